@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from bayes_seir.api import Comparison, compare, example, fit, guaranteed_bounds, identify
     from bayes_seir.classical.forward import simulate
     from bayes_seir.errors import InputError
-    from bayes_seir.evaluation.forecast import forecast
-    from bayes_seir.evaluation.scenario import scenarios
+    from bayes_seir.evaluation.forecasting.forecast import forecast
+    from bayes_seir.evaluation.scenarios.study import scenarios
     from bayes_seir.posterior.fit import Fit
     from bayes_seir.runs.store import open_run
     from bayes_seir.series.counts import Counts
@@ -38,10 +38,10 @@ _HOMES = {
     "Counts": "series.counts",
     "Fit": "posterior.fit",
     "InputError": "errors",
-    "forecast": "evaluation.forecast",
+    "forecast": "evaluation.forecasting.forecast",
     "load": "series.load",
     "open_run": "runs.store",
-    "scenarios": "evaluation.scenario",
+    "scenarios": "evaluation.scenarios.study",
     "simulate": "classical.forward",
 }
 

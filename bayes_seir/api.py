@@ -152,7 +152,7 @@ class Comparison:
 
 def compare(fit: Fit) -> Comparison:
     """Set a posterior's bands against the guaranteed bounds, on the days that it held out."""
-    from bayes_seir.evaluation.comparison import compare_fit
+    from bayes_seir.evaluation.comparison.held_out import compare_fit
     from bayes_seir.posterior.fit import Fit
     from bayes_seir.runs.store import labelled
 

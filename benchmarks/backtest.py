@@ -9,7 +9,7 @@ import sys
 import time
 from pathlib import Path
 
-from bayes_seir.evaluation.scores import summarise
+from bayes_seir.evaluation.forecasting.scores import summarise
 from bayes_seir.runs.forecasts import run_forecasts
 from bayes_seir.runs.outlook import Outlook, parse_origins
 

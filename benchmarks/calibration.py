@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
 
-from bayes_seir.evaluation.calibration import RANKS, ranks, uniformity
+from bayes_seir.posterior.calibration import RANKS, ranks, uniformity
 from bayes_seir.runs.execute import Resources, execute
 from bayes_seir.study.specs import load_spec, model_names
 from benchmarks.problem import region

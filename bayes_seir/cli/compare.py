@@ -68,6 +68,6 @@ def report(run: _Run) -> None:
 
     stored = open_run(run)
 
-    from bayes_seir.report.comparison import write_report
+    from bayes_seir.report.comparison.writing import write_report
 
     print(write_report(stored, os.cpu_count() or 1))

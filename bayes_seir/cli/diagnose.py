@@ -44,7 +44,7 @@ def diagnose(
     for fit in fits:
         result = _examine(fit)
         if plots and result["status"] != "failed":
-            from bayes_seir.report.arviz_figures import save_arviz_plots
+            from bayes_seir.report.comparison.arviz_figures import save_arviz_plots
 
             result["plots"] = save_arviz_plots(fit)
         if not as_json:
@@ -74,7 +74,7 @@ def _chosen(fits: list[StoredFit], key: str, names: list[str] | None) -> list[St
 
 def _examine(fit: StoredFit) -> dict[str, Any]:
     from bayes_seir.posterior import diagnostics
-    from bayes_seir.report.draws import unreadable
+    from bayes_seir.report.comparison.draws import unreadable
 
     named = {"region": fit.region, "model": fit.model, "simulated": fit.record["simulated"]}
     if fit.status == "failed":

@@ -110,8 +110,8 @@ def backtest(
         scheduler=scheduler,
         timeout=timeout,
     )
-    from bayes_seir.evaluation.scores import summarise
-    from bayes_seir.report.backtest import write_report
+    from bayes_seir.evaluation.forecasting.scores import summarise
+    from bayes_seir.report.forecasting.backtest import write_report
 
     if run.scores.empty:
         opt.note(["Nothing is scored: the data hold no whole week after any forecast's origin."])

@@ -133,7 +133,7 @@ def _delays(setup: Setup, found: Identification) -> dict[str, Any]:
 
 
 def _plot(setup: Setup, found: Identification, out: Path) -> None:
-    from bayes_seir.evaluation.reproduction.panels import identification_panels
+    from bayes_seir.evaluation.papers.panels import identification_panels
     from bayes_seir.report.page import picture
     from bayes_seir.report.papers.figures import draw
     from bayes_seir.runs.files import claim

@@ -25,7 +25,7 @@ def reproduce(
 
     claim(out, "reproduce")
 
-    from bayes_seir.evaluation.reproduction import papers
+    from bayes_seir.evaluation.papers import reproduce as papers
     from bayes_seir.report.papers.writing import tally, write_reproduction
 
     result = papers.reproduce(data or ())

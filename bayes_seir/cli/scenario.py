@@ -52,7 +52,7 @@ def scenario(
     sets: options.Sets = None,
 ) -> None:
     """Set lockdown schedules side by side, from the day after the data."""
-    from bayes_seir.evaluation import scenario_plans as plans
+    from bayes_seir.evaluation.scenarios import plans
     from bayes_seir.runs.files import claim
     from bayes_seir.study.specs import load_spec
 
@@ -69,10 +69,10 @@ def scenario(
     if out is not None:
         claim(out, "scenario")
 
-    from bayes_seir.evaluation.scenario import scenarios
+    from bayes_seir.evaluation.scenarios.study import scenarios
     from bayes_seir.posterior.fit import fit_setup
-    from bayes_seir.report.scenario import scenario_text, write_scenarios
-    from bayes_seir.report.scenario_words import assumptions, warnings
+    from bayes_seir.report.scenarios.words import assumptions, warnings
+    from bayes_seir.report.scenarios.writing import scenario_text, write_scenarios
 
     options.note([f"Fitting {spec.name} to {setup.region}. The first run also compiles it."])
     fit = fit_setup(setup, spec, seed)

@@ -76,5 +76,5 @@ def _follow_parent() -> None:
 
 
 def _warm_up() -> None:
-    import_module("bayes_seir.report.comparison")
+    import_module("bayes_seir.report.comparison.writing")
     gc.freeze()

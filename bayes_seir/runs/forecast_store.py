@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bayes_seir.evaluation.forecast import HUB_COLUMNS
-from bayes_seir.evaluation.scores import score, summarise
+from bayes_seir.evaluation.forecasting.forecast import HUB_COLUMNS
+from bayes_seir.evaluation.forecasting.scores import score, summarise
 from bayes_seir.runs.files import write_csv, write_stacked
 from bayes_seir.runs.store import REPORT, fit_folder
 from bayes_seir.series.counts import Counts

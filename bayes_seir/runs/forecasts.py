@@ -10,8 +10,8 @@ from typing import Any
 
 from bayes_seir.disk import write_atomic
 from bayes_seir.errors import InputError, UnusableRegion
-from bayes_seir.evaluation.forecast import forecast_setup, setup_at
-from bayes_seir.evaluation.weekly import WEEK
+from bayes_seir.evaluation.forecasting.forecast import forecast_setup, setup_at
+from bayes_seir.evaluation.forecasting.weekly import WEEK
 from bayes_seir.runs.execute import Resources, execute, failure_text
 from bayes_seir.runs.files import claim, csv_text
 from bayes_seir.runs.forecast_store import GATHERED, Entry, ForecastRun, folder_of, gather

@@ -26,10 +26,10 @@ class Job:
 def run_job(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
     """The fit's record, and its files by name."""
     # Imported here, so that a run with nothing left to fit never loads PyMC.
-    from bayes_seir.evaluation.comparison import compare_fit
-    from bayes_seir.evaluation.estimates import side_by_side
-    from bayes_seir.evaluation.loo import pointwise_loo
-    from bayes_seir.evaluation.rates import rates
+    from bayes_seir.evaluation.comparison.estimates import side_by_side
+    from bayes_seir.evaluation.comparison.held_out import compare_fit
+    from bayes_seir.evaluation.comparison.loo import pointwise_loo
+    from bayes_seir.evaluation.forecasting.rates import rates
     from bayes_seir.posterior.fit import fit_setup
 
     fit = fit_setup(job.setup, job.spec, job.seed, job.timeout)

@@ -161,7 +161,7 @@ class Run:
 
     def loo(self) -> pd.DataFrame:
         """Each region's models, ranked by PSIS-LOO."""
-        from bayes_seir.evaluation.loo import rank_models
+        from bayes_seir.evaluation.comparison.loo import rank_models
 
         pointwise = self.table("pointwise_loo")
         if pointwise.empty:

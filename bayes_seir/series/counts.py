@@ -23,6 +23,8 @@ class Counts:
         source: Where the counts came from, in words.
         notes: What the reader assumed or changed, a sentence each.
         truth: For simulated counts only, the noise-free trajectory, laid out as `table`.
+        columns: Further numeric columns for a model file to observe, by their own names, on the
+            dates of `table`. Nothing is added up or filled in.
     """
 
     region: str
@@ -31,6 +33,7 @@ class Counts:
     source: str = ""
     notes: tuple[str, ...] = ()
     truth: pd.DataFrame | None = field(default=None, repr=False)
+    columns: pd.DataFrame | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.table)
@@ -52,11 +55,13 @@ class Counts:
         """The days from `start` to `end`, both included."""
         days = slice(start and pd.Timestamp(start), end and pd.Timestamp(end))
         truth = None if self.truth is None else self.truth.loc[days]
-        return replace(self, table=self.table.loc[days], truth=truth)
+        columns = None if self.columns is None else self.columns.loc[days]
+        return replace(self, table=self.table.loc[days], truth=truth, columns=columns)
 
     def digest(self) -> str:
         """A SHA-256 of the dates and values, the same however the file was written."""
-        text = self.table[list(SERIES)].to_csv(float_format="%.17g", lineterminator="\n")
+        values = pd.concat([self.table[list(SERIES)], self.columns], axis=1)
+        text = values.to_csv(float_format="%.17g", lineterminator="\n")
         return hashlib.sha256(text.encode()).hexdigest()
 
 

@@ -4,9 +4,9 @@ import pytest
 import scoringrules
 
 import bayes_seir as bs
-from bayes_seir.evaluation.agreement import score, widths_by_horizon
-from bayes_seir.evaluation.envelopes import Envelope
-from bayes_seir.evaluation.loo import rank_models
+from bayes_seir.evaluation.comparison.agreement import score, widths_by_horizon
+from bayes_seir.evaluation.comparison.envelopes import Envelope
+from bayes_seir.evaluation.comparison.loo import rank_models
 
 DATES = pd.date_range("2020-05-01", periods=4)
 DAYS = np.arange(11, 15)

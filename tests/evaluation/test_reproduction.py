@@ -7,9 +7,9 @@ from typer.testing import CliRunner
 
 from bayes_seir.cli.main import app
 from bayes_seir.errors import InputError
-from bayes_seir.evaluation.reproduction.ledger import about, compare, printed_rows
-from bayes_seir.evaluation.reproduction.papers import reproduce
-from bayes_seir.evaluation.reproduction.sources import Library
+from bayes_seir.evaluation.papers.ledger import about, compare, printed_rows
+from bayes_seir.evaluation.papers.reproduce import reproduce
+from bayes_seir.evaluation.papers.sources import Library
 
 
 def test_a_number_reproduces_only_if_ours_rounds_to_it():

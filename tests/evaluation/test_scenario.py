@@ -11,14 +11,14 @@ import pandas as pd
 import pytest
 
 from bayes_seir.errors import InputError
-from bayes_seir.evaluation import scenario_search as search
-from bayes_seir.evaluation.scenario import compare_plans
-from bayes_seir.evaluation.scenario_outlook import Outlook
-from bayes_seir.evaluation.scenario_plans import ALWAYS, DEFAULT_PLANS, NONE, cycle, parse_plans
+from bayes_seir.evaluation.scenarios import search
+from bayes_seir.evaluation.scenarios.outlook import Outlook
+from bayes_seir.evaluation.scenarios.plans import ALWAYS, DEFAULT_PLANS, NONE, cycle, parse_plans
+from bayes_seir.evaluation.scenarios.study import compare_plans
 from bayes_seir.posterior.predict import Projection
-from bayes_seir.report import scenario_figures
-from bayes_seir.report.scenario import scenario_text, write_scenarios
-from bayes_seir.report.scenario_words import answers, assumptions, warnings
+from bayes_seir.report.scenarios import figures as scenario_figures
+from bayes_seir.report.scenarios.words import answers, assumptions, warnings
+from bayes_seir.report.scenarios.writing import scenario_text, write_scenarios
 from bayes_seir.study.examples import example
 from bayes_seir.study.setup import prepare
 

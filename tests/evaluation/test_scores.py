@@ -9,8 +9,8 @@ import pytest
 import scoringrules
 from scipy import stats
 
-from bayes_seir.evaluation import scores
-from bayes_seir.evaluation.weekly import LEVELS, baseline_quantiles, weekly_counts
+from bayes_seir.evaluation.forecasting import scores
+from bayes_seir.evaluation.forecasting.weekly import LEVELS, baseline_quantiles, weekly_counts
 from bayes_seir.series.counts import Counts
 
 RNG = np.random.default_rng(0)

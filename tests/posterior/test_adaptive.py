@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from bayes_seir.errors import InputError
-from bayes_seir.evaluation.rates import rates
+from bayes_seir.evaluation.forecasting.rates import rates
 from bayes_seir.posterior import compat, sampling
 from bayes_seir.posterior.drift import LEVELS, STEADY, Drift
 from bayes_seir.posterior.fit import family_of, fit_setup

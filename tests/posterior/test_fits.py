@@ -10,8 +10,8 @@ import pytest
 import xarray as xr
 
 import bayes_seir as bs
-from bayes_seir.evaluation.calibration import ranks, simulated, uniformity
-from bayes_seir.evaluation.loo import pointwise_loo
+from bayes_seir.evaluation.comparison.loo import pointwise_loo
+from bayes_seir.posterior.calibration import ranks, simulated, uniformity
 from bayes_seir.posterior.fit import fit_setup
 from bayes_seir.study.setup import prepare
 from bayes_seir.study.specs import load_spec

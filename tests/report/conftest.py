@@ -86,6 +86,6 @@ def stored(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def report(stored):
-    from bayes_seir.report.comparison import write_report
+    from bayes_seir.report.comparison.writing import write_report
 
     return Page(write_report(stored))

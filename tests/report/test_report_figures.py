@@ -9,9 +9,10 @@ from matplotlib.dates import date2num
 
 from bayes_seir.errors import InputError
 from bayes_seir.posterior.diagnostics import scalars
-from bayes_seir.report import estimators, page, style, ticks
-from bayes_seir.report.checks import checks_figure
-from bayes_seir.report.draws import read_draws, worth_plotting
+from bayes_seir.report import page, style, ticks
+from bayes_seir.report.comparison import estimators
+from bayes_seir.report.comparison.checks import checks_figure
+from bayes_seir.report.comparison.draws import read_draws, worth_plotting
 from bayes_seir.report.envelopes import envelope_figure, plot_envelopes
 
 DATES = pd.date_range("2020-03-01", periods=30)

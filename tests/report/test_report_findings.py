@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from bayes_seir.report import findings, tables, wording
-from bayes_seir.report.evidence import Evidence
+from bayes_seir.report import wording
+from bayes_seir.report.comparison import findings, tables
+from bayes_seir.report.comparison.evidence import Evidence
 
 
 def banded(lower, upper):

@@ -12,8 +12,9 @@ import pytest
 from PIL import Image
 
 from bayes_seir.errors import InputError
-from bayes_seir.report import comparison, wording
-from bayes_seir.report.comparison import write_report
+from bayes_seir.report import wording
+from bayes_seir.report.comparison import writing as comparison
+from bayes_seir.report.comparison.writing import write_report
 
 HOSTILE = '../<script>"x"</script>$\\frac{$ {{7*7}}\x07東京'
 
@@ -182,7 +183,7 @@ def test_the_command_loads_no_sampler_and_helpers_change_nothing(build):
     path = write_report(build.run())
     alone = path.read_bytes()
     script = (
-        "import sys; from bayes_seir.report.comparison import write_report;"
+        "import sys; from bayes_seir.report.comparison.writing import write_report;"
         "from bayes_seir.runs.store import open_run; write_report(open_run(sys.argv[1]), 2);"
         "assert not {'pymc', 'numba', 'matplotlib.pyplot'} & set(sys.modules)"
     )

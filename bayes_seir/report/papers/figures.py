@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from bayes_seir.evaluation.reproduction.panels import Panel
+from bayes_seir.evaluation.papers.panels import Panel
 from bayes_seir.report import style
 
 _COLOURS = {

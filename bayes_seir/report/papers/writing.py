@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_seir.evaluation.reproduction.ledger import about
-from bayes_seir.evaluation.reproduction.papers import Reproduction
+from bayes_seir.evaluation.papers.ledger import about
+from bayes_seir.evaluation.papers.reproduce import Reproduction
 from bayes_seir.report import page
 from bayes_seir.report.papers.figures import draw
 from bayes_seir.runs.files import write_csv

@@ -1,0 +1,1 @@
+"""One fit's bands against the guaranteed bounds."""

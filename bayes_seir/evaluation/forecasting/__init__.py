@@ -1,0 +1,1 @@
+"""Weekly forecasts, and their scores."""

@@ -1,0 +1,193 @@
+"""One region's weekly cases and deaths, forecast from the data up to an origin and no others."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from datetime import date
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from bayes_seir.arrays import Floats, Ints
+from bayes_seir.errors import InputError, UnusableRegion
+from bayes_seir.evaluation.forecasting.rates import rates
+from bayes_seir.evaluation.forecasting.weekly import HORIZONS, LEVELS, TARGETS, WEEK
+from bayes_seir.posterior.observations import Observations, observe
+from bayes_seir.series.counts import SERIES, Counts
+from bayes_seir.study.forecasters import Forecaster, load_forecaster, name_of
+from bayes_seir.study.settings import Settings, validate
+from bayes_seir.study.setup import Setup, prepare
+from bayes_seir.study.specs import ModelSpec
+
+HUB_COLUMNS = (
+    "model_id",
+    "reference_date",
+    "target",
+    "horizon",
+    "target_end_date",
+    "location",
+    "output_type",
+    "output_type_id",
+    "value",
+)
+
+_STALE_DAYS = 28
+_LONGEST_LAG = 13
+_RECENT_WEEKS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """Weekly counts for the four weeks after `origin`. Read `status` before anything else.
+
+    Attributes:
+        status: `ok`, or `unconverged` if the fit failed its diagnostics.
+        table: In the forecast hubs' columns: 23 quantiles of each target and horizon, or the
+            interval predictor's `lower` and `upper` bound.
+        rates: R(t), growth and doubling time up to the origin; empty unless the model is adaptive.
+        details: The diagnostics, what they missed, and the seconds spent sampling.
+    """
+
+    region: str
+    model: str
+    origin: date
+    status: str
+    table: pd.DataFrame = field(repr=False)
+    rates: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    details: dict[str, Any] = field(default_factory=dict, repr=False)
+
+
+def forecast(
+    counts: Counts,
+    model: str | Path | ModelSpec = "adaptive",
+    origin: date | str | None = None,
+    *,
+    preset: str | None = None,
+    seed: int = 0,
+    **settings: Any,
+) -> Forecast:
+    """Fit `model`, or the `published` or `tight` predictor, up to `origin` (default: the last day).
+
+    `settings` are those of `--set`, such as `population`.
+    """
+    if decided := sorted({"end", "holdout"} & settings.keys()):
+        raise InputError(f"A forecast takes an origin in place of {decided[0]}.")
+    last = origin if isinstance(origin, str) else pd.Timestamp(origin or counts.dates[-1]).date()
+    day = validate(Settings, {"end": last}, "The origin").end
+    assert day is not None
+    setup = setup_at(counts, day, preset, settings)
+    result = forecast_setup(setup, day, load_forecaster(model), seed)
+    if failures := result.details.get("failures"):
+        warnings.warn(f"{counts.region}: unconverged: {'; '.join(failures)}.", stacklevel=2)
+    return result
+
+
+def setup_at(counts: Counts, origin: date, preset: str | None, given: Mapping[str, Any]) -> Setup:
+    """The cut comes first, so that no later day can reach the cleaning or any default."""
+    if pd.Timestamp(origin) < counts.dates[0]:
+        raise UnusableRegion(
+            f"{counts.region}: the origin {origin} is before the first day of data, "
+            f"{counts.dates[0].date()}. Choose a later one."
+        )
+    return prepare(counts.between(end=origin), preset, {**given, "end": origin, "holdout": 0})
+
+
+def forecast_setup(
+    setup: Setup, origin: date, model: Forecaster, seed: int, timeout: float | None = None
+) -> Forecast:
+    """From a result of `setup_at`. Raises `InputError` if the counts give nothing to go on."""
+    if isinstance(model, str):
+        return _bounded(setup, origin, model)
+    # Imported here, so that the interval predictor and a finished run never load PyMC.
+    from bayes_seir.posterior.fit import family_of, fit_setup
+
+    seen = _current(family_of(model).window(setup), origin)
+    fit = fit_setup(setup, model, seed, timeout)
+    day = fit.setup.day_of(origin)
+    course = fit.project(day + WEEK * int(HORIZONS[-1]) - fit.setup.origin)
+    edges = week_edges(seen, day, len(course.reported), np.random.default_rng(seed))
+    targets = _targets(seen)
+    weeks = [
+        np.diff(np.take_along_axis(course.noisy(TARGETS[target]), edges - course.first_day, axis=1))
+        for target in targets
+    ]
+    values = np.moveaxis(np.quantile(weeks, LEVELS, axis=1, method="inverted_cdf"), 0, -1)
+    record = {
+        "kind": model.kind,
+        "diagnostics": asdict(fit.diagnostics),
+        "failures": fit.diagnostics.failures,
+        "seconds": fit.seconds,
+        "attempts": fit.attempts,
+    }
+    table = _hub_table(setup.region, model, origin, targets, values.astype(np.int64))
+    drift = rates(fit) if model.kind == "adaptive" else pd.DataFrame()
+    return Forecast(setup.region, model.name, origin, fit.status, table, drift, record)
+
+
+def week_edges(seen: Observations, origin: int, draws: int, rng: np.random.Generator) -> Ints:
+    """(draws, horizons + 1): the last day that is reported by the origin and by each week's end.
+
+    A week's count is whatever is reported in it. Days still unreported at the origin fall into the
+    first week, and each later report is as far behind as in one of the recent weeks.
+    """
+    reported = np.unique(np.append(seen.spans[seen.spans[:, 0] == 0, 1:], seen.anchor))
+    past = origin - WEEK * np.arange(_RECENT_WEEKS)
+    past = past[past >= reported[0]]
+    lags = past - reported[np.searchsorted(reported, past, side="right") - 1]
+    lags = np.minimum(lags, _LONGEST_LAG)
+    ends = origin + WEEK * HORIZONS - rng.choice(lags, (draws, len(HORIZONS)))
+    return np.maximum.accumulate(np.insert(ends, 0, origin - lags[0], axis=1), axis=1)
+
+
+def _bounded(setup: Setup, origin: date, method: Literal["published", "tight"]) -> Forecast:
+    from bayes_seir.bounds.box import delta_box
+    from bayes_seir.classical.least_squares import identify
+    from bayes_seir.evaluation.forecasting.bounded_weeks import bounded_rises
+
+    targets = _targets(_current(setup, origin))
+    box = delta_box(setup, identify(setup), "end")
+    edges = setup.day_of(origin) + WEEK * np.append(0, HORIZONS)
+    values = bounded_rises(box, method, setup.mapping, [TARGETS[t] for t in targets], edges)
+    if np.isnan(values).all():
+        raise UnusableRegion(
+            f"{setup.region}: the guarantee of the bounds ends within a week of {origin}. "
+            "Lower delta with --set."
+        )
+    table = _hub_table(setup.region, method, origin, targets, values)
+    return Forecast(setup.region, method, origin, "ok", table.dropna(ignore_index=True))
+
+
+def _current(setup: Setup, origin: date) -> Observations:
+    seen = observe(setup)
+    if setup.day_of(origin) - seen.anchor > _STALE_DAYS:
+        raise UnusableRegion(
+            f"{setup.region}: the last report of cases, on {setup.counts.dates[seen.anchor].date()}"
+            f", is over {_STALE_DAYS} days before {origin}. Choose an earlier origin."
+        )
+    return seen
+
+
+def _targets(seen: Observations) -> list[str]:
+    """A series with no reports has only its prior to go on, and so is not forecast."""
+    return [name for name, series in TARGETS.items() if SERIES.index(series) in seen.spans[:, 0]]
+
+
+def _hub_table(
+    region: str, model: Forecaster, origin: date, targets: list[str], values: Floats
+) -> pd.DataFrame:
+    """From `values` (targets, horizons, levels or bounds)."""
+    kind, ids = ("bound", ["lower", "upper"]) if isinstance(model, str) else ("quantile", [*LEVELS])
+    names = ["target", "horizon", "output_type_id"]
+    table = pd.MultiIndex.from_product([targets, HORIZONS, ids], names=names).to_frame(index=False)
+    return table.assign(
+        model_id=name_of(model),
+        reference_date=pd.Timestamp(origin),
+        target_end_date=pd.Timestamp(origin) + pd.to_timedelta(WEEK * table["horizon"], unit="D"),
+        location=region,
+        output_type=kind,
+        value=values.ravel(),
+    )[list(HUB_COLUMNS)]

@@ -1,0 +1,1 @@
+"""Lockdown schedules side by side."""

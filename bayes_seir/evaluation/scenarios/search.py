@@ -1,0 +1,113 @@
+"""The cycle with the fewest strict days that stays under a capacity.
+
+More strict days need not give a lower peak: a lockdown can put a wave off until it is worse, and
+the fitted contacts of a lockdown can be above the relaxed ones. So every cycle is examined.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from bayes_seir.dynamics.system import PARAMETERS
+from bayes_seir.evaluation.comparison.envelopes import LEVEL
+from bayes_seir.evaluation.scenarios.outlook import Guarantee, Outlook
+from bayes_seir.evaluation.scenarios.plans import ALWAYS, NONE, Plan, cycle
+
+MAX_WEEKS = 26
+"""The longest strict, and the longest relaxed, part of a cycle that is searched."""
+
+Ceiling = Callable[[Plan, float], float]
+"""The least capacity that a plan keeps to. Given a height to beat, it may answer with infinity
+as soon as it knows that the plan does not beat it."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """A plan whose `ceiling` is below that of every plan with fewer strict days."""
+
+    plan: Plan
+    strict_days: int
+    ceiling: float
+
+
+def cycles(outlook: Outlook) -> list[Plan]:
+    """No lockdown, a permanent one and every whole-week cycle that differs within the horizon.
+
+    They come in order of strict days, and then the shortest cycle first.
+    """
+    weeks = sorted(product(range(1, MAX_WEEKS + 1), repeat=2), key=sum)
+    distinct: dict[bytes, Plan] = {}
+    for plan in (NONE, ALWAYS, *(cycle(*pair) for pair in weeks)):
+        distinct.setdefault(plan.strict(outlook.today, outlook.days).tobytes(), plan)
+    return sorted(distinct.values(), key=outlook.strict_days)
+
+
+def frontier(outlook: Outlook, plans: Iterable[Plan], ceiling: Ceiling) -> list[Step]:
+    """The answer for every capacity at once: by rising strict days, ever lower ceilings."""
+    steps: dict[int, Step] = {}
+    lowest = math.inf
+    for plan in sorted(plans, key=outlook.strict_days):
+        if (height := ceiling(plan, lowest)) < lowest:
+            lowest, days = height, outlook.strict_days(plan)
+            steps[days] = Step(plan, days, height)
+    return list(steps.values())
+
+
+def cheapest(steps: list[Step], capacity: float) -> Step | None:
+    """The fewest strict days that keep to `capacity`; of equals, the one with most room."""
+    return next((step for step in steps if step.ceiling <= capacity), None)
+
+
+def probable_ceiling(outlook: Outlook) -> Ceiling:
+    """The height that 95% of the draws never pass on any day."""
+    count = len(outlook.draws.states)
+    spare = count - math.ceil(LEVEL * count - 1e-9)
+    active = outlook.draws.mapping.weights("active")
+    worst_first = np.arange(count)
+
+    def ceiling(plan: Plan, to_beat: float) -> float:
+        nonlocal worst_first
+        # Once more than `spare` draws reach the height, the others cannot save the plan. Trying
+        # those first that were worst before changes only how soon that is known.
+        tops = np.full(count, -math.inf)
+        for block in np.array_split(worst_first, min(count, 16)):
+            tops[block] = (outlook.states(plan, block) @ active).max(axis=1)
+            if (tops >= to_beat).sum() > spare:
+                return math.inf
+        worst_first = np.argsort(-tops)
+        return float(tops[worst_first[spare]])
+
+    return ceiling
+
+
+def proven_ceiling(outlook: Outlook, guarantee: Guarantee) -> Ceiling:
+    """The top of the upper bound; infinite if the proof ends before the horizon does."""
+    fastest, active = _fastest(outlook, guarantee), guarantee.mapping.weights("active")
+
+    def ceiling(plan: Plan, to_beat: float) -> float:
+        # No bound is below a course from its own box, and a course is far quicker to compute.
+        if (fastest.states(plan) @ active).max() >= to_beat:
+            return math.inf
+        bounds = outlook.bounds(plan, guarantee, "active")
+        return float(bounds.upper["active"].max()) if bounds.guaranteed.all() else math.inf
+
+    return ceiling
+
+
+def _fastest(outlook: Outlook, guarantee: Guarantee) -> Outlook:
+    """Two corners of the box as draws: most transmission, least removal, and either end of σ."""
+    box = guarantee.box
+    ends = {"sigma": [0, 1], "gamma": [0, 0], "mu": [0, 0]}
+    corners = {
+        name: np.array(box.parameters[name])[ends.get(name, [1, 1])]
+        for name in PARAMETERS[box.system.kind]
+    }
+    low, high = box.initial_ends
+    start = np.r_[0, high[1:3], low[3:]]
+    start[0] = box.system.population - start.sum()
+    states = np.tile(start if low[0] <= start[0] <= high[0] else box.central_state, (2, 1, 1))
+    draws = replace(outlook.draws, first_day=box.first_day, parameters=corners, states=states)
+    return replace(outlook, draws=draws)

@@ -1,0 +1,105 @@
+"""What one plan leads to, as rows: peaks, deaths and the capacity, and the phases behind them."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_seir.arrays import Floats
+from bayes_seir.bounds.analysis import peaks
+from bayes_seir.bounds.enclose import Enclosure
+from bayes_seir.dynamics.mapping import COMPARTMENTS
+from bayes_seir.dynamics.schedule import CONTACTS, PHASES, Schedule
+from bayes_seir.dynamics.system import discrete_rates
+from bayes_seir.evaluation.comparison.envelopes import LEVEL
+from bayes_seir.evaluation.scenarios.outlook import Outlook
+from bayes_seir.evaluation.scenarios.plans import Plan
+
+TAILS = ((1 - LEVEL) / 2, 0.5, (1 + LEVEL) / 2)
+BOUNDS_COLUMNS = (
+    *("schedule", "envelope", "guaranteed_through", "peak_lower", "peak_upper"),
+    *("peak_date_lower", "peak_date_upper", "deaths_lower", "deaths_upper"),
+    "verdict",
+)
+Row = dict[str, Any]
+
+# Days 0 to 3 of this schedule are the four phases in turn.
+_EACH_PHASE = Schedule(lockdown=1, tau_p=1, strict_days=2)
+
+
+def posterior_row(outlook: Outlook, paths: dict[str, Floats], capacity: float | None) -> Row:
+    """From each quantity's (draws, days + 1). Every draw has its own peak and date of peak."""
+    active = paths["active"]
+    deaths = paths.get("deaths", np.full((1, 2), np.nan))
+    tops, when = active.max(axis=1), active.argmax(axis=1)
+    dates = [outlook.date_of(day) for day in np.quantile(when, TAILS, method="inverted_cdf")]
+    over = np.full((1, 2), np.nan) if capacity is None else active > capacity
+    return {
+        **_spread("peak", np.quantile(tops, TAILS)),
+        **_spread("peak_date", dates),
+        "p_peak_at_end": np.mean(when == outlook.days),
+        "p_rising_at_end": np.mean(active[:, -1] > active[:, -2]),
+        **_spread("deaths", np.quantile(deaths[:, -1], TAILS)),
+        **_spread("further_deaths", np.quantile(deaths[:, -1] - deaths[:, 0], TAILS)),
+        "p_over_capacity": over.max(axis=1).mean(),
+        **_spread("days_over_capacity", np.quantile(over[:, 1:].sum(axis=1, dtype=float), TAILS)),
+    }
+
+
+def bounds_row(outlook: Outlook, bounds: dict[str, Enclosure], capacity: float | None) -> Row:
+    """From each quantity's enclosure. A proof that ends early bounds neither peak nor deaths."""
+    origin, active = outlook.setup.origin, bounds["active"]
+    through = active.certificate["guaranteed_through"] - origin
+    row: Row = {"guaranteed_through": outlook.date_of(through), "verdict": "no guarantee"}
+    if not active.guaranteed.all():
+        return row
+    top = peaks(active, "active")
+    if capacity is None:
+        row["verdict"] = None
+    elif top.pessimistic <= capacity:
+        row["verdict"] = "stays under"
+    else:
+        row["verdict"] = "passes" if top.optimistic > capacity else "undecided"
+    if deaths := bounds.get("deaths"):
+        row["deaths_lower"] = deaths.lower["deaths"][-1]
+        row["deaths_upper"] = deaths.upper["deaths"][-1]
+    return row | {
+        "peak_lower": top.optimistic,
+        "peak_upper": top.pessimistic,
+        "peak_date_lower": outlook.date_of(top.earliest_day - origin),
+        "peak_date_upper": outlook.date_of(top.latest_day - origin),
+    }
+
+
+def phase_table(outlook: Outlook, plans: Iterable[Plan]) -> pd.DataFrame:
+    """For each phase that the plans use: its days in the data, and its reproduction number.
+
+    `p_above_no_lockdown` is the posterior probability that it transmits more than `none` does.
+    """
+    draws = outlook.draws
+    seen = np.bincount(draws.system.schedule.phases(draws.first_day), minlength=len(PHASES))
+    used = np.unique([outlook.phases(plan) for plan in plans])
+    numbers = _reproduction_numbers(outlook)
+    free = numbers[outlook.free_phase]
+    return pd.DataFrame(
+        {"phase": PHASES[phase], "days_in_data": int(seen[phase])}
+        | _spread("r", np.quantile(numbers[phase], TAILS))
+        | {"p_above_no_lockdown": np.mean(numbers[phase] > free)}
+        for phase in used
+    )
+
+
+def _reproduction_numbers(outlook: Outlook) -> Floats:
+    """(phases, draws): infections for each infection, with the susceptibles of the last report."""
+    system, values = outlook.draws.system, outlook.draws.parameters
+    state = dict(zip(COMPARTMENTS, outlook.draws.states[:, 0].T, strict=True))
+    share = state["S"] / system.population / (1 + system.eta * state[system.feedback])
+    contacts = np.array([values[name] for name in CONTACTS])
+    p, r = _EACH_PHASE.contact_indices(len(PHASES))
+    beta_i, beta_e, sigma, gamma, mu = discrete_rates(system.kind, values, contacts[p], contacts[r])
+    return share * (beta_e / sigma + beta_i / (gamma + mu)) / (1 + system.kappa)
+
+
+def _spread(name: str, values: Iterable[Any]) -> Row:
+    return dict(zip((f"{name}_lower", name, f"{name}_upper"), values, strict=True))

@@ -1,0 +1,197 @@
+"""Figures across regions. Each gives None if the fits that it is given have nothing for it."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.dates import date2num
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from bayes_seir.report import envelopes, style, wording
+from bayes_seir.report.comparison.evidence import leading_quantity
+from bayes_seir.runs.store import StoredFit
+
+LEAD_IN = 14
+"""Training days in the small multiples: more would leave no room to tell five envelopes apart."""
+
+_FOREST = {
+    "r0": "Reproduction R₀",
+    "r_now": "R at end of training",
+    "gamma": "Removal γ, a day",
+    "sigma": "Onset σ, a day",
+    "period": "Period of β(t), days",
+}
+
+
+def small_multiples(fits: Sequence[StoredFit]) -> Figure | None:
+    """The held-out days, a panel for each fit's leading quantity."""
+    if not fits:
+        return None
+    fig, axes = _grid(len(fits), envelopes.MARGINS)
+    tables = [fit.table("envelopes") for fit in fits]
+    for fit, rows, ax in zip(fits, tables, axes, strict=True):
+        envelopes.plot_envelopes(
+            rows,
+            leading_quantity([fit]),
+            ax,
+            lockdowns=lockdowns(fit),
+            history=LEAD_IN,
+            legend=False,
+        )
+        envelopes.name_panel(ax, rows, "region", *["model"] * _several_models(fits))
+    style.legend(fig, envelopes.handles(tables, [p for fit in fits for p in lockdowns(fit)]), 5)
+    return fig
+
+
+def widths(fits: Sequence[StoredFit]) -> Figure | None:
+    """The width of each kind of bounds over the credible band's, by horizon."""
+    shown = f"quantity == '{leading_quantity(fits)}' and width_ratio > 0"
+    tables = [fit.table("widths").query(shown) for fit in fits]
+    names = [n for n in wording.BOUNDS if any((rows["envelope"] == n).any() for rows in tables)]
+    if not names:
+        return None
+    legend_rows = -(-len(fits) // 3)
+    margins = (0.7, 0.15, 0.35 + 0.19 * legend_rows, 0.5)
+    fig, axes = style.figure(1, len(names), panel_height=2.2, margins=margins, gaps=(0.5, 0))
+    ratios = pd.concat(tables)["width_ratio"]
+    lines = {}
+    for name, ax in zip(names, axes, strict=True):
+        for index, (fit, rows) in enumerate(zip(fits, tables, strict=True)):
+            turn, colour = divmod(index, len(style.PALETTE))
+            curve = rows[rows["envelope"] == name]
+            (lines[index],) = ax.plot(
+                curve["horizon"].to_numpy(),
+                curve["width_ratio"].to_numpy(),
+                color=style.PALETTE[colour],
+                linestyle=("-", "--", ":")[turn % 3],
+                linewidth=1.3,
+                marker="o" if len(curve) == 1 else "",
+                label=_line_label(fit, _several_models(fits)),
+            )
+        ax.axhline(1, color=style.INK, linewidth=0.7)
+        style.count_axis(ax, log=True)
+        ax.set_ylim(ratios.min() / 1.2, ratios.max() * 1.2)
+        ax.set_xlabel("Days after the last training day", size=style.SMALL)
+        style.title(ax, wording.ENVELOPES[name].capitalize())
+    axes[0].set_ylabel("Width ÷ credible band's", size=style.SMALL)
+    style.legend(fig, list(lines.values()), 3)
+    return fig
+
+
+def forest(fits: Sequence[StoredFit]) -> Figure | None:
+    """Medians and 95% intervals of the parameters that mean the same in every region."""
+    if not fits:
+        return None
+    table = pd.concat([fit.table("parameters") for fit in fits])
+    names = [name for name in _FOREST if (table["parameter"] == name).any()]
+    if not names:
+        return None
+    labels = {fit.region: _region(fit) for fit in fits}
+    looks = style.model_looks(fit.model for fit in fits)
+    offsets = dict(zip(looks, (np.arange(len(looks)) + 1) / (len(looks) + 1) - 0.5, strict=True))
+    places = {region: row for row, region in enumerate(labels)}
+    table["y"] = table["region"].map(places) + table["model"].map(offsets)
+    height = max(len(labels) * (0.16 + 0.09 * len(looks)), 1)
+    margins = (0.25 + 0.075 * max(map(len, labels.values())), 0.2, 0.6, 0.3)
+    fig, axes = style.figure(1, len(names), panel_height=height, margins=margins, gaps=(0.25, 0))
+    for name, ax in zip(names, axes, strict=True):
+        rows = table[table["parameter"] == name]
+        for model, look in looks.items():
+            _intervals(ax, rows[rows["model"] == model], look)
+        style.count_axis(ax, log=name != "r_now" and rows["lower"].min() > 0, along="x", ticks=4)
+        if name in ("r0", "r_now"):
+            ax.axvline(1, color=style.INK, linewidth=0.7, zorder=1)
+        ax.autoscale_view()
+        ax.set(ylim=(len(labels) - 0.5, -0.5), yticks=[])
+        for row in range(1, len(labels), 2):
+            ax.axhspan(row - 0.5, row + 0.5, color="#f4f6f8", linewidth=0, zorder=0)
+        style.title(ax, _FOREST[name])
+    axes[0].set_yticks(range(len(labels)), list(labels.values()))
+    entries = [_marker(look, style.plain(model, 20)) for model, look in looks.items()]
+    if (table["status"] != "ok").any():
+        entries.append(_marker(style.Look(style.GREY), "unconverged", hollow=True))
+    style.legend(fig, entries)
+    return fig
+
+
+def reproduction(fits: Sequence[StoredFit]) -> Figure | None:
+    """R(t), a panel for each fit that has it."""
+    shown = [(fit, rows) for fit in fits if len(rows := fit.table("rates"))]
+    if not shown:
+        return None
+    several = _several_models([fit for fit, _ in shown])
+    colour = style.MODELS["adaptive"].colour
+    fig, axes = _grid(len(shown), (0.72, 0.2, 0.6, 0.42), height=1.4)
+    for (fit, rows), ax in zip(shown, axes, strict=True):
+        x = date2num(rows["date"].to_numpy())
+        lower, middle, upper = (
+            rows[f"reproduction_number{end}"].to_numpy() for end in ("_lower", "", "_upper")
+        )
+        ax.set(xlim=(x[0], x[-1]), ylim=(0, 1.05 * max(min(upper.max(), 2 * middle.max()), 1.5)))
+        envelopes.fill(ax, x, lower, upper, colour, 0.35)
+        ax.add_line(Line2D(x, middle, color=colour))
+        ax.axhline(1, color=style.INK, linewidth=0.7)
+        envelopes.mark_lockdowns(ax, lockdowns(fit))
+        style.date_axis(ax, 4)
+        style.count_axis(ax)
+        style.y_label(ax, "R(t)")
+        envelopes.name_panel(ax, rows, "region", *["model"] * several)
+    entries = [
+        Line2D([], [], color=colour, label="median"),
+        Patch(color=colour, alpha=0.35, linewidth=0, label="95% credible band"),
+    ]
+    if any(lockdowns(fit) for fit, _ in shown):
+        entries.append(envelopes.lockdown_handle())
+    style.legend(fig, entries)
+    return fig
+
+
+def lockdowns(fit: StoredFit) -> envelopes.Lockdowns:
+    return fit.record["setup"]["lockdowns"]
+
+
+def _grid(panels: int, margins: Any, height: float = 1.8) -> tuple[Figure, list[Axes]]:
+    columns = 2 if panels == 4 else min(panels, 3)
+    return style.figure(
+        -(-panels // columns),
+        columns,
+        width=style.WIDTH if panels > 1 else 8.5,
+        panel_height=height * (1.5 if panels < 3 else 1),
+        margins=margins,
+        gaps=envelopes.GAPS,
+        panels=panels,
+    )
+
+
+def _intervals(ax: Axes, rows: pd.DataFrame, look: style.Look) -> None:
+    spans: Iterable[Any] = rows[["lower", "y", "upper", "y"]].to_numpy(float).reshape(-1, 2, 2)
+    ax.add_collection(LineCollection(list(spans), colors=look.colour, linewidths=1.3))
+    for status, part in rows.groupby("status"):
+        dots = _marker(look, "", hollow=status != "ok")
+        dots.set_data(part["median"].to_numpy(), part["y"].to_numpy())
+        ax.add_line(dots)
+
+
+def _marker(look: style.Look, label: str, hollow: bool = False) -> Line2D:
+    face = "white" if hollow else look.colour
+    return Line2D(
+        [], [], color=look.colour, marker=look.marker, ms=4.5, mfc=face, ls="", label=label
+    )
+
+
+def _region(fit: StoredFit) -> str:
+    return wording.region_label(style.plain(fit.region, 28), fit.record["simulated"])
+
+
+def _line_label(fit: StoredFit, with_model: bool) -> str:
+    name = _region(fit) + f", {style.plain(fit.model, 20)}" * with_model
+    return wording.fit_label(name, fit.status)
+
+
+def _several_models(fits: Sequence[StoredFit]) -> bool:
+    return len({fit.model for fit in fits}) > 1

@@ -1,0 +1,144 @@
+"""The report of `compare`, made from a stored run alone."""
+
+import gc
+import json
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from bayes_seir.disk import write_atomic
+from bayes_seir.report import style, wording
+from bayes_seir.report.comparison import findings, overview, tables
+from bayes_seir.report.comparison.evidence import Evidence, leading_quantity
+from bayes_seir.report.comparison.region import Section, region_section
+from bayes_seir.report.page import Picture, picture, write_page
+from bayes_seir.report.workers import share_out
+from bayes_seir.runs.files import folder_name
+from bayes_seir.runs.store import REPORT, Run, StoredFit
+
+MAX_REGIONS = 12
+"""With more regions than this, each has a page of its own and the overview draws the largest."""
+
+_FITS_FOR_HELPERS = 6
+_DRAWN = "figures/.drawn.json"
+_SHARED = {"wording": wording, "tables": tables, "findings": findings, "looks": style.ENVELOPES}
+
+
+def write_report(run: Run, processes: int = 1) -> Path:
+    """Write `report.html` and its `figures/` into the run's directory, and return the page's path.
+
+    More than one process makes it faster. Python starts them by importing the main script again,
+    so a script that asks for them must keep its work under `if __name__ == "__main__":`.
+    """
+    evidence = Evidence(run)
+    crowded = len(evidence.regions) > MAX_REGIONS
+    shown = _largest(evidence) if crowded else list(evidence.regions)
+    draw = _region_page if crowded else region_section
+    regions = [partial(draw, fits, run.directory) for fits in evidence.regions.values()]
+    figures = _overview(evidence, shown)
+
+    _remove_figures(run.directory)
+    worthwhile = processes if len(evidence.finished) >= _FITS_FOR_HELPERS else 1
+    results = share_out([*regions, *figures.values()], worthwhile)
+    by_region, pictures = results[: len(regions)], results[len(regions) :]
+    files = by_region if crowded else [_files(section.pictures) for section in by_region]
+    drawn = [file for some in (*files, _files(filter(None, pictures))) for file in some]
+    write_atomic(run.directory / _DRAWN, json.dumps(drawn))
+
+    links = [
+        f"{folder_name(region)}/{REPORT}" if crowded else f"#region-{index}"
+        for index, region in enumerate(evidence.regions, 1)
+    ]
+    return write_page(
+        run.directory / REPORT,
+        "comparison.html",
+        evidence=evidence,
+        pictures=dict(zip(figures, pictures, strict=True)),
+        sections=[] if crowded else by_region,
+        links=dict(zip(evidence.regions, links, strict=True)),
+        shown=shown,
+        **_SHARED,
+    )
+
+
+def _overview(evidence: Evidence, regions: list[str]) -> dict[str, Callable[[], Picture | None]]:
+    fits = [fit for fit in evidence.finished if fit.region in regions]
+    model = evidence.leading_model
+    alone = len(evidence.regions) == 1
+    leading = fits if alone else [fit for fit in fits if fit.model == model]
+    whose = "each model" if alone else model
+    drawn = {leading_quantity([fit]) for fit in leading}
+    panels = "Active cases" if "active" in drawn else "Confirmed cases"
+    panels += " (or confirmed cases, where active ones are not reported)" * (len(drawn) > 1)
+    planned: dict[str, tuple[Any, list[StoredFit], str]] = {
+        "regions": (
+            overview.small_multiples,
+            leading,
+            f"{panels}, with the bands of {whose}. The last {overview.LEAD_IN} "
+            f"training days are left of the line, and the held-out days right. {wording.CAVEAT}",
+        ),
+        "parameters": (
+            overview.forest,
+            fits,
+            "Parameters across regions: posterior medians and 95% intervals, most on log scales. "
+            "Each depends on its model, so models can disagree by more than their intervals. "
+            "γ is how fast reported cases are closed. Where recoveries are recorded late it is too "
+            "low, and R₀ too high: neither is then a clinical figure.",
+        ),
+        "reproduction": (
+            overview.reproduction,
+            fits,
+            "The reproduction number R(t) of the adaptive model over its training days. It is the "
+            "number of infections that each infection causes, so above 1 the epidemic grows. Dates "
+            "are those of the reports, which trail infection.",
+        ),
+        "widths": (
+            overview.widths,
+            leading,
+            f"Width of the bounds on {wording.QUANTITIES[leading_quantity(leading)]} against "
+            f"{whose}'s credible band, by horizon. Above 1 the bounds are the wider.",
+        ),
+    }
+    directory = evidence.run.directory
+    return {name: partial(_draw, directory, name, *plan) for name, plan in planned.items()}
+
+
+def _draw(
+    directory: Path,
+    name: str,
+    plot: Callable[[Sequence[StoredFit]], Figure | None],
+    fits: list[StoredFit],
+    caption: str,
+) -> Picture | None:
+    fig = plot(fits)
+    return None if fig is None else picture(fig, directory, name, caption)
+
+
+def _region_page(fits: list[StoredFit], directory: Path) -> list[str]:
+    """Writes the section as a page, and returns only its figures' names, to keep memory flat."""
+    section: Section = region_section(fits, directory)
+    path = directory / folder_name(fits[0].region) / REPORT
+    write_page(path, "region_page.html", section=section, overview=f"../{REPORT}", **_SHARED)
+    # Figures are full of reference cycles, which Python would let pile up.
+    gc.collect()
+    return _files(section.pictures)
+
+
+def _largest(evidence: Evidence) -> list[str]:
+    sizes = {f.region: f.record["setup"]["settings"]["population"] for f in evidence.finished}
+    return sorted(sizes, key=lambda region: -sizes[region])[:MAX_REGIONS]
+
+
+def _files(pictures: Iterable[Picture]) -> list[str]:
+    return [file for shown in pictures for file in shown.files]
+
+
+def _remove_figures(directory: Path) -> None:
+    """Those of an earlier report, which may be of fits that are gone. A user's own files stay."""
+    with suppress(FileNotFoundError, ValueError, TypeError):
+        for file in json.loads((directory / _DRAWN).read_text(encoding="utf-8")):
+            (directory / "figures" / Path(file).name).unlink(missing_ok=True)
