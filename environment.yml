@@ -20,6 +20,7 @@ dependencies:
   - nutpie>=0.16.8,<0.17
   - openpyxl>=3.1
   - pandas>=2.2
+  - platformdirs>=4
   - pooch>=1.8
   - pydantic>=2.7
   - pymc>=5.28,<7

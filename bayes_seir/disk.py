@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
+from platformdirs import user_cache_dir
+
 PARTIAL = ".bayes-seir-partial"
 """Ends the name of a file that is still being written."""
 
@@ -33,9 +35,7 @@ def write_atomic(path: Path, content: bytes | str) -> None:
 
 def cache_folder() -> Path:
     """Where downloads and compiled models are kept. It is always safe to delete."""
-    from pooch import os_cache
-
-    return Path(os.environ.get("BAYES_SEIR_CACHE") or os_cache("bayes-seir"))
+    return Path(os.environ.get("BAYES_SEIR_CACHE") or user_cache_dir("bayes-seir"))
 
 
 @cache

@@ -8,21 +8,19 @@ With the pressure P = βᵢI + βₑE and the crowd C = N (1 + ηᵢI + η_d D),
 new infections are λS. Nothing here may use fastmath.
 """
 
-from numba import njit
-
 from bayes_seir.arrays import Floats
 from bayes_seir.bounds.published import SLACK, TINY
 from bayes_seir.bounds.rates import BETA_E, BETA_I, FATALITY, GAMMA, MU, SIGMA, Model
+from bayes_seir.compiling import inlined, kernel
 
 SHARE, FORCE = 6, 7
 """y = S / C, and λ."""
 
-_inlined = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 # Tuples stay in registers through the loops over targets.
 _Row = tuple[float, float, float, float, float, float, float, float]
 
 
-@_inlined
+@inlined
 def _row(limits: Floats, n: int, side: int) -> _Row:
     return (
         limits[n, side, 0], limits[n, side, 1], limits[n, side, 2], limits[n, side, 3],
@@ -30,12 +28,12 @@ def _row(limits: Floats, n: int, side: int) -> _Row:
     )  # fmt: skip
 
 
-@_inlined
+@inlined
 def _bound(tape: Floats, n: int, k: int) -> tuple[float, float, float, float, float, float]:
     return tape[n, 0, k], tape[n, 1, k], tape[n, 2, k], tape[n, 3, k], tape[n, 4, k], tape[n, 5, k]
 
 
-@_inlined
+@inlined
 def _plane(more: bool, mix: float, low: _Row, high: _Row) -> tuple[float, float, float, float]:
     """(a, b, l, k) with λS ≤ aI + bE + lS − kC if `more`, and with ≥ if not.
 
@@ -51,13 +49,13 @@ def _plane(more: bool, mix: float, low: _Row, high: _Row) -> tuple[float, float,
     )
 
 
-@_inlined
+@inlined
 def _best(worth: float, rate: int, low: _Row, high: _Row) -> float:
     """The end of a rate's interval that makes rate × `worth` greatest."""
     return high[rate] if worth > 0 else low[rate]
 
 
-@_inlined
+@inlined
 def _drift(
     ws: float, we: float, wi: float, wr: float, wd: float,
     mix: float, low: _Row, high: _Row, model: Model,
@@ -79,7 +77,7 @@ def _drift(
     )
 
 
-@_inlined
+@inlined
 def _slack(high: _Row, model: Model) -> float:
     """Times the sum of all |w|, this is above the rounding error in w_E + H_E and w_I + H_I."""
     _, kappa, _, crowd_i, _ = model
@@ -87,13 +85,13 @@ def _slack(high: _Row, model: Model) -> float:
     return SLACK * (1 + transmission + (1 + kappa) * high[SIGMA] + 2 * high[GAMMA] + high[MU])
 
 
-@_inlined
+@inlined
 def _add_up(value: float, product: float) -> float:
     """A number above the exact sum of `value` and what `product` was rounded from."""
     return value + product + (SLACK * (abs(value) + abs(product)) + TINY)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def discrete_steps(tape: Floats, mixes: Floats, limits: Floats, last: int, model: Model) -> None:
     """Move every bound from day `last` back to the start, by w ← w + H(w)."""
     for n in range(last - 1, -1, -1):
@@ -111,7 +109,7 @@ def discrete_steps(tape: Floats, mixes: Floats, limits: Floats, last: int, model
             tape[n, 5, k] = _add_up(c, hc)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def continuous_steps(tape: Floats, mixes: Floats, limits: Floats, last: int, model: Model) -> None:
     """Move every bound back to the start by the midpoint rule, plus what that rule can miss.
 
@@ -144,7 +142,7 @@ def continuous_steps(tape: Floats, mixes: Floats, limits: Floats, last: int, mod
             tape[n, 5, k] = c + (hc0 + hc1 + hc2) * (1 / 3) + error_c
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def improve_mixes(
     mixes: Floats, states: Floats, tape: Floats, limits: Floats, last: int, model: Model
 ) -> None:
@@ -184,7 +182,7 @@ def improve_mixes(
             mixes[n, k] = _unit(mixes[n, k] + shift)
 
 
-@_inlined
+@inlined
 def _unit(value: float) -> float:
     """The nearest number in [0, 1]; 0 for NaN."""
     return (value if value < 1 else 1.0) if value > 0 else 0.0

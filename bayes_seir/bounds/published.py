@@ -4,10 +4,10 @@ A range is (2, 5): the lower and the upper S, E, I, R, D. Nothing here may use f
 """
 
 import numpy as np
-from numba import njit
 
 from bayes_seir.arrays import Floats
 from bayes_seir.bounds.rates import BETA_E, BETA_I, FATALITY, GAMMA, MU, SIGMA, Model
+from bayes_seir.compiling import kernel
 
 SLACK = 2.0**-48
 """32 unit roundoffs: the relative error allowed to an expression up to 24 operations deep."""
@@ -15,33 +15,33 @@ TINY = 1e-100
 """Covers underflow, and keeps later products clear of the slow subnormal numbers."""
 
 
-@njit(cache=True)
+@kernel
 def widen(value: float, side: int) -> float:
     """A bound below (side 0) or above (side 1) a computed sum of non-negative products."""
     return value * (1 + SLACK) + TINY if side else max(0.0, value * (1 - SLACK) - TINY)
 
 
-@njit(cache=True)
+@kernel
 def kept(loss: float, side: int) -> float:
     """A bound on 1 − `loss`, the share that stays in a compartment."""
     return max(0.0, 1 - widen(loss, 1 - side))
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def crowd(now: Floats, model: Model, side: int) -> float:
     """The least (side 0) or greatest (side 1) N (1 + ηZ), which divides the force."""
     population, _, _, crowd_i, crowd_d = model
     return population + crowd_i * now[side, 2] + crowd_d * now[side, 4]
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def force(now: Floats, rates: Floats, model: Model, side: int) -> float:
     """λ⁻ or λ⁺ from separate bounds on E and I."""
     pressure = rates[side, BETA_I] * now[side, 2] + rates[side, BETA_E] * now[side, 1]
     return widen(pressure / crowd(now, model, 1 - side), side)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def step(now: Floats, forces: Floats, rates: Floats, model: Model, out: Floats) -> None:
     """Write tomorrow's range to `out`, given today's range and (λ⁻, λ⁺)."""
     population, kappa, direct, _, _ = model
@@ -61,7 +61,7 @@ def step(now: Floats, forces: Floats, rates: Floats, model: Model, out: Floats) 
             out[side, k] = min(widen(out[side, k], side), population)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def predict(initial: Floats, rates: Floats, model: Model) -> tuple[Floats, Floats]:
     """Ranges (days + 1, 2, 5) and forces (days, 2), whether or not the conditions hold."""
     ranges = np.empty((len(rates) + 1, 2, 5))

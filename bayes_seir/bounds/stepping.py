@@ -5,12 +5,12 @@ from dataclasses import replace
 from itertools import pairwise, product
 
 import numpy as np
-from numba import njit
 
 from bayes_seir.arrays import Floats
 from bayes_seir.bounds.box import Box
 from bayes_seir.bounds.published import kept, widen
 from bayes_seir.bounds.rates import BETA_I, FATALITY, GAMMA, SIGMA, season_spreads
+from bayes_seir.compiling import kernel
 from bayes_seir.errors import InputError
 
 _FASTEST = 32
@@ -71,7 +71,7 @@ def season_slices(box: Box, days: int) -> list[Box]:
     ]
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def rough_step(now: Floats, rates: Floats, population: float, forces: Floats) -> None:
     """Move the range `now` (2, 5) over one step, and write the range of λ during it to `forces`.
 

@@ -5,7 +5,6 @@ grows as the square of the days. docs/bounds.md has the proof. Nothing here may 
 """
 
 import numpy as np
-from numba import njit
 
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds import published
@@ -20,6 +19,7 @@ from bayes_seir.bounds.box import TOTAL_TOLERANCE, Box
 from bayes_seir.bounds.published import SLACK, TINY, crowd, widen
 from bayes_seir.bounds.rates import BETA_E, BETA_I, FATALITY, Model, model_of
 from bayes_seir.bounds.stepping import rough_step
+from bayes_seir.compiling import kernel
 
 # From this many targets on, a loop over them runs as vector instructions, so padding can pay.
 _LANES = 16
@@ -71,7 +71,7 @@ def enclose(
     return ranges, np.array([-pairs[::2], pairs[1::2]]), forces
 
 
-@njit(cache=True)
+@kernel
 def _narrow(now: Floats, greatest: Floats, compartments: Ints) -> None:
     for k in range(len(compartments)):
         j = compartments[k]
@@ -79,7 +79,7 @@ def _narrow(now: Floats, greatest: Floats, compartments: Ints) -> None:
         now[1, j] = min(now[1, j], greatest[2 * k + 1])
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def _maximise(
     greatest: Floats, where: Floats, bounds: Floats, initial: Floats, total: float
 ) -> None:
@@ -102,13 +102,13 @@ def _maximise(
         where[0, k] = total - where[1, k] - where[2, k] - where[3, k] - where[4, k]
 
 
-@njit(cache=True)
+@kernel
 def _guess(limits: Floats, day: int, side: int, model: Model) -> float:
     """A guess L at the bound on λ. Any is valid, and without feedback none is needed."""
     return limits[day - 1, side, FORCE] if day > 0 and model[3] + model[4] > 0 else 0.0
 
 
-@njit(cache=True)
+@kernel
 def _aim_at_force(targets: Floats, limits: Floats, day: int, model: Model) -> None:
     """Make the last two targets ∓(P − LC), rounded up. That is linear, where λ = P / C is not."""
     population, _, _, crowd_i, crowd_d = model
@@ -121,7 +121,7 @@ def _aim_at_force(targets: Floats, limits: Floats, day: int, model: Model) -> No
         targets[5, k] = (SLACK - sign) * guess * population
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def _discrete_day(
     now: Floats, tomorrow: Floats, limits: Floats, day: int, greatest: Floats, model: Model
 ) -> None:
@@ -137,7 +137,7 @@ def _discrete_day(
     published.step(now, forces, limits[day], model, tomorrow)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def _continuous_day(
     now: Floats, tomorrow: Floats, limits: Floats, first: int, last: int, population: float
 ) -> None:

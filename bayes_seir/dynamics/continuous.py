@@ -12,9 +12,9 @@ half the evaluations of the classical order-4 method for the accuracy wanted her
 import math
 
 import numpy as np
-from numba import njit
 
 from bayes_seir.arrays import Floats
+from bayes_seir.compiling import kernel
 
 _Triple = tuple[float, float, float]
 _Step = tuple[float, float, float, float]
@@ -29,8 +29,8 @@ _A51, _A52, _A53, _A54 = 19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729
 _A61, _A62, _A63, _A64, _A65 = 9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656
 _B1, _B3, _B4, _B5, _B6 = 35 / 384, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84
 
-_kernel = njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
-_part = njit(cache=True, forceinline=True, fastmath={"contract"}, error_model="numpy")
+_kernel = kernel(fastmath={"contract"})
+_part = kernel(forceinline=True, fastmath={"contract"})
 
 
 def steps_per_day(beta: float, sigma: float, removal: float, omega: float = 0.0) -> int:
@@ -203,7 +203,7 @@ def adjoint(
     return np.array((*w, wr, wd)), np.array(d_rates)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def forward_many(initial: Floats, rates: Floats, constants: Floats) -> Floats:
     """The states of `forward` over a leading axis of draws."""
     states = np.empty((len(initial), int(constants[0]) + 1, 5), dtype=initial.dtype)

@@ -11,17 +11,17 @@ Each rate is an array over days that holds its last value, so length 1 means con
 """
 
 import numpy as np
-from numba import njit
 
 from bayes_seir.arrays import Floats
+from bayes_seir.compiling import kernel
 
 
-@njit(cache=True, inline="always")
+@kernel
 def _day(rate: Floats, t: int) -> int:
     return min(t, len(rate) - 1)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def forward(
     initial: Floats,
     beta_i: Floats,
@@ -57,7 +57,7 @@ def forward(
     return states
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def adjoint(
     initial: Floats,
     beta_i: Floats,
@@ -102,7 +102,7 @@ def adjoint(
     return np.array([ws, we, wi, wr, wd]), d_beta_i, d_beta_e, d_sigma, d_gamma, d_mu
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def forward_many(
     initial: Floats,
     beta_i: Floats,

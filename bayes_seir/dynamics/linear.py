@@ -4,11 +4,11 @@ PyTensor's own product adds several reshaping nodes each time, and every node ha
 """
 
 import numpy as np
-from numba import njit
 
 from bayes_seir.arrays import Floats
+from bayes_seir.compiling import kernel
 
-_kernel = njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
+_kernel = kernel(fastmath={"contract", "reassoc"})
 
 
 @_kernel

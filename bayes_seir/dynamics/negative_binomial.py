@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
 
 from bayes_seir.arrays import Floats
+from bayes_seir.compiling import kernel
 
 _LARGE = 12
 """From here on the series below are exact to 1e-12."""
@@ -30,8 +31,8 @@ _ONE = 0x3FF0000000000000
 _FRACTION = 2**52 - 1
 _TWO_TO_52 = 0x4330000000000000
 
-_kernel = njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
-_part = njit(cache=True, forceinline=True, fastmath={"contract"}, error_model="numpy")
+_kernel = kernel(fastmath={"contract"})
+_part = kernel(forceinline=True, fastmath={"contract"})
 
 
 @intrinsic

@@ -12,15 +12,14 @@ negative number where they are unknown.
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from bayes_seir.arrays import Floats, Ints
+from bayes_seir.compiling import kernel
 
 _FLOOR = 0.03
 """Expected counts are kept smoothly above zero: one of 0 becomes this."""
 
-_kernel = njit(cache=True, nogil=True, error_model="numpy")
-_part = njit(cache=True, forceinline=True, error_model="numpy")
+_part = kernel(forceinline=True)
 
 
 @_part
@@ -51,7 +50,7 @@ def _span(spans: Ints, n: int) -> tuple[Any, Any, Any]:
     return np.uint64(spans[n, 0]), np.uint64(spans[n, 1]), np.uint64(spans[n, 2])
 
 
-@_kernel
+@kernel
 def forward(states: Floats, active: Floats, alphas: Floats, spans: Ints) -> Floats:
     """The expected count of each report."""
     shares = 1 / alphas[0], 1 / alphas[1], 1 / alphas[2]
@@ -68,7 +67,7 @@ def forward(states: Floats, active: Floats, alphas: Floats, spans: Ints) -> Floa
     return means
 
 
-@_kernel
+@kernel
 def adjoint(
     states: Floats, active: Floats, alphas: Floats, spans: Ints, means: Floats, weights: Floats
 ) -> Floats:
@@ -103,7 +102,7 @@ def adjoint(
     return d_states
 
 
-@_kernel
+@kernel
 def forward_many(states: Floats, active: Floats, alphas: Floats, spans: Ints) -> Floats:
     """`forward` over a leading axis of draws."""
     means = np.empty((len(states), len(spans)))
@@ -112,13 +111,13 @@ def forward_many(states: Floats, active: Floats, alphas: Floats, spans: Ints) ->
     return means
 
 
-@_kernel
+@kernel
 def draw_count(mean: float, size: float, rng: np.random.Generator) -> float:
     """A negative binomial, as the gamma mixture of Poissons that it is."""
     return float(rng.poisson(min(mean * rng.standard_gamma(size) / size, 1e15)))
 
 
-@_kernel
+@kernel
 def draw_counts(means: Floats, sizes: Floats, rng: np.random.Generator) -> Floats:
     """`draw_count` over (draws, reports)."""
     counts = np.empty(means.shape)
@@ -128,7 +127,7 @@ def draw_counts(means: Floats, sizes: Floats, rng: np.random.Generator) -> Float
     return counts
 
 
-@_kernel
+@kernel
 def draw_totals(
     states: Floats,
     start: Floats,

@@ -10,15 +10,13 @@ one. `weekdays` has the weekday on which each day's flow is reported. `spans` is
 import math
 
 import numpy as np
-from numba import njit
 
 from bayes_seir.arrays import Floats, Ints
+from bayes_seir.compiling import kernel
 from bayes_seir.dynamics import observation
 
-_kernel = njit(cache=True, nogil=True, error_model="numpy")
 
-
-@_kernel
+@kernel
 def _effects(logs: Floats) -> Floats:
     effects = np.empty((3, 7))
     for series in range(3):
@@ -31,7 +29,7 @@ def _effects(logs: Floats) -> Floats:
     return effects
 
 
-@_kernel
+@kernel
 def _untied(active: Floats, spans: Ints) -> tuple[Floats, int]:
     """Active cases that are all unknown, and how many reports come before the recoveries."""
     count = 0
@@ -40,7 +38,7 @@ def _untied(active: Floats, spans: Ints) -> tuple[Floats, int]:
     return np.full(len(active), -1.0), count
 
 
-@_kernel
+@kernel
 def forward(
     states: Floats, logs: Floats, active: Floats, alphas: Floats, spans: Ints, weekdays: Ints
 ) -> tuple[Floats, Floats]:
@@ -58,7 +56,7 @@ def forward(
     return means, plain
 
 
-@_kernel
+@kernel
 def adjoint(
     states: Floats,
     logs: Floats,
@@ -93,7 +91,7 @@ def adjoint(
     return d_states, d_logs
 
 
-@_kernel
+@kernel
 def forward_many(
     states: Floats, logs: Floats, active: Floats, alphas: Floats, spans: Ints, weekdays: Ints
 ) -> Floats:

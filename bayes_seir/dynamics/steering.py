@@ -14,9 +14,9 @@ row's onsets over later columns. On each day β makes up for the susceptible peo
 import math
 
 import numpy as np
-from numba import njit
 
 from bayes_seir.arrays import Floats, Ints
+from bayes_seir.compiling import kernel
 from bayes_seir.dynamics import discrete
 
 SOFTNESS = 0.004
@@ -29,7 +29,7 @@ _TINY = 1e-12
 # The rows of the daily work that `plan` returns.
 BETA, DEATH, SURVIVOR_RECOVERY, _FACTOR, _CONTACT, _LEFT, _FATALITY, _DUE, _RECOVERY = range(9)
 
-_kernel = njit(cache=True, nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+_kernel = kernel(fastmath={"contract", "reassoc"})
 
 
 @_kernel

@@ -1,10 +1,7 @@
 """The compiled kernels as differentiable PyTensor operations."""
 
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -14,6 +11,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
+from bayes_seir.compiling import module_digest
 from bayes_seir.dynamics import (
     continuous,
     discrete,
@@ -104,15 +102,10 @@ class _Adjoint(_Compiled):
         return Apply(self, tensors, [x.type() for x in tensors[: self.layout.differentiable]])
 
 
-@cache
-def _version(module: ModuleType) -> int:
-    return zlib.crc32(Path(str(module.__file__)).read_bytes())
-
-
 @register_funcify_default_op_cache_key(_Compiled)
-def _as_numba(op: _Compiled, **_: Any) -> tuple[Any, int]:
+def _as_numba(op: _Compiled, **_: Any) -> tuple[Any, str]:
     # The version keeps PyTensor's cache from serving a graph built on an older kernel.
-    return op.function, _version(op.layout.module)
+    return op.function, module_digest(op.layout.module.__name__)
 
 
 discrete_states = Kernel("discrete")

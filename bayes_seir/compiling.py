@@ -1,0 +1,78 @@
+"""Numba kernels, cached under a hash of all the source that they can depend on.
+
+Numba's own cache watches only the file that a function is in, and so goes on serving a kernel whose
+callee, or constant, has changed in another file.
+"""
+
+import hashlib
+import re
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from numba import config, njit
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, UserWideCacheLocator
+
+from bayes_seir.disk import cache_folder
+
+_ROOT = Path(__file__).parents[1]
+_IMPORT = re.compile(r"^\s*from (bayes_seir[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+def kernel(function: Any = None, /, **options: Any) -> Any:
+    """`numba.njit`, with no interpreter lock, NumPy's arithmetic errors, and that cache."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        compiled = njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+        # With no folder to write to, it is compiled in each process.
+        with suppress(RuntimeError):
+            if not config.DISABLE_JIT:
+                compiled._cache = _Cache(function)
+        return compiled
+
+    return decorate if function is None else decorate(function)
+
+
+def inlined(function: Any = None, /, **options: Any) -> Any:
+    """A part of other kernels. It is quicker to compile, as Python cannot call it."""
+    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    decorate = njit(forceinline=True, error_model="numpy", **wrappers, **options)
+    return decorate if function is None else decorate(function)
+
+
+@cache
+def module_digest(name: str) -> str:
+    """A hash of a module's source, and of every module of this package that it imports."""
+    sources: dict[Path, str] = {}
+    waiting = [Path(str(sys.modules[name].__file__))]
+    while waiting:
+        if (path := waiting.pop()) not in sources and path.is_file():
+            sources[path] = path.read_text(encoding="utf-8")
+            for module, names in _IMPORT.findall(sources[path]):
+                folder = _ROOT.joinpath(*module.split("."))
+                waiting.append(folder.with_suffix(".py"))
+                waiting += [folder / f"{inner}.py" for inner in re.findall(r"\w+", names)]
+    return hashlib.sha256("".join(sorted(sources.values())).encode()).hexdigest()[:24]
+
+
+class _Locator(UserWideCacheLocator):
+    def __init__(self, function: Any, file: str) -> None:
+        self._py_file, self._lineno = file, function.__code__.co_firstlineno
+        self._digest = module_digest(function.__module__)
+
+    def get_cache_path(self) -> str:
+        return str(cache_folder() / "kernels" / self._digest)
+
+    def get_source_stamp(self) -> str:
+        return self._digest
+
+
+class _Storage(CompileResultCacheImpl):
+    _locator_classes = (_Locator,)
+
+
+class _Cache(FunctionCache):
+    _impl_class = _Storage
