@@ -65,6 +65,7 @@ def bounds(
     end: options.End = None,
     holdout: options.Holdout = None,
     column: options.Columns = None,
+    where: options.Where = None,
     sets: options.Sets = None,
     seed: options.UnusedSeed = None,
 ) -> None:
@@ -74,7 +75,9 @@ def bounds(
     intervals = parse_intervals(options.pairs(interval, "--interval"))
     if certificate is not None:
         _check_target(certificate)
-    given = options.settings(sets, start=start, end=end, holdout=holdout)
+    given = options.settings(
+        sets, start=start, end=end, holdout=holdout, where=options.choices(where)
+    )
     setup = whole_setup(data, region, preset, column, given)
 
     from bayes_seir.bounds.box import delta_box

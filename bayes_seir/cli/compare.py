@@ -27,6 +27,7 @@ def compare(
     seed: opt.Seed = None,
     out: opt.Out = None,
     column: opt.Columns = None,
+    where: opt.Where = None,
     sets: opt.Sets = None,
     jobs: opt.Jobs = None,
     scheduler: opt.Scheduler = None,
@@ -41,7 +42,9 @@ def compare(
         "models": model or None,
         "preset": preset,
         "columns": opt.pairs(column, "--column"),
-        "settings": opt.settings(sets, start=start, end=end, holdout=holdout),
+        "settings": opt.settings(
+            sets, start=start, end=end, holdout=holdout, where=opt.choices(where)
+        ),
         "seed": seed,
         "out": out,
         "jobs": jobs,

@@ -24,19 +24,19 @@ def data(
     start: options.Start = None,
     end: options.End = None,
     column: options.Columns = None,
+    where: options.Where = None,
     sets: options.Sets = None,
     seed: options.UnusedSeed = None,
 ) -> None:
     """Print the counts as they were read, as CSV, with notes on their quality."""
     from bayes_seir.study.selection import Selection
 
-    window = {key: day for key, day in (("start", start), ("end", end)) if day is not None}
     selection = Selection.of(
         data=data,
         regions=region or [],
         preset=preset,
         columns=options.pairs(column, "--column"),
-        settings=options.pairs(sets, "--set") | window,
+        settings=options.settings(sets, start=start, end=end, where=options.choices(where)),
     )
     from bayes_seir.runs.files import csv_text
 
@@ -63,9 +63,11 @@ def data(
 
 
 def _in_window(selection: Selection, name: str) -> Counts:
+    from bayes_seir.series.fitness import require_series
     from bayes_seir.study.settings import Settings
 
     whole = selection.read(name)
+    require_series(whole)
     given = selection.overrides(name)
     window = Settings(start=given.get("start"), end=given.get("end"))
     counts = whole.between(window.start, window.end)

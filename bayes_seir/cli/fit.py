@@ -57,6 +57,7 @@ def fit(
     holdout: options.Holdout = None,
     seed: options.Seed = None,
     column: options.Columns = None,
+    where: options.Where = None,
     sets: options.Sets = None,
     as_json: options.Json = False,
 ) -> None:
@@ -71,7 +72,9 @@ def fit(
             "sets the phase's prior and the sampler's effort."
         )
     spec = None if model is None else load_spec(model)
-    given = options.settings(sets, start=start, end=end, holdout=holdout)
+    given = options.settings(
+        sets, start=start, end=end, holdout=holdout, where=options.choices(where)
+    )
     setup = whole_setup(data, region, preset, column, given)
     spec = spec or load_spec(setup.settings.equations)
     if method is Method.nuts:

@@ -64,6 +64,7 @@ def identify(
     end: options.End = None,
     holdout: options.Holdout = None,
     column: options.Columns = None,
+    where: options.Where = None,
     sets: options.Sets = None,
     seed: options.UnusedSeed = None,
     as_json: options.Json = False,
@@ -74,7 +75,9 @@ def identify(
     if (alpha or contacts) and table is not Table.grid:
         raise InputError("--alpha and --contacts are for --table grid. Otherwise use --set.")
     pairs, split_day = [_pair(text) for text in contacts or ()], _date(split)
-    given = options.settings(sets, start=start, end=end, holdout=holdout)
+    given = options.settings(
+        sets, start=start, end=end, holdout=holdout, where=options.choices(where)
+    )
     setup = whole_setup(data, region, preset, column, given)
 
     from bayes_seir.classical import least_squares, projection

@@ -14,8 +14,8 @@ from bayes_seir.errors import InputError
 Data = Annotated[
     str | None,
     typer.Option(
-        help="A CSV, TSV or xlsx file, a JHU folder, or a download: jhu, efimov-april, "
-        "efimov-june. Default: the shipped examples."
+        help="A CSV, TSV or xlsx file (or a gz or zip of one), a JHU folder, or a download: jhu, "
+        "efimov-april, efimov-june. Default: the shipped examples."
     ),
 ]
 Regions = Annotated[
@@ -43,6 +43,12 @@ Columns = Annotated[
     list[str] | None,
     typer.Option(
         "--column", metavar="ROLE=NAME", help="Name a column, as confirmed=totale_casi. Repeatable."
+    ),
+]
+Where = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="COLUMN=VALUE", help="Read only the rows with this value, as sex=all. Repeatable."
     ),
 ]
 Sets = Annotated[
@@ -76,6 +82,17 @@ def pairs(items: Iterable[str] | None, option: str) -> dict[str, str]:
         if result.setdefault(key, value) != value:
             raise InputError(f"{option} gives {key} twice, as {result[key]!r} and {value!r}.")
     return result
+
+
+def choices(items: Iterable[str] | None) -> dict[str, list[str]] | None:
+    """Repeated `--where` options. A column may be given several values, or an empty one."""
+    result: dict[str, list[str]] = {}
+    for item in items or ():
+        column, equals, value = (part.strip() for part in item.partition("="))
+        if not (column and equals):
+            raise InputError(f"--where takes COLUMN=VALUE, not {item!r}.")
+        result.setdefault(column, []).append(value)
+    return result or None
 
 
 def settings(sets: list[str] | None, **flags: Any) -> dict[str, Any]:

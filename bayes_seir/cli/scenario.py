@@ -49,6 +49,7 @@ def scenario(
     seed: options.Seed = None,
     out: options.Out = None,
     column: options.Columns = None,
+    where: options.Where = None,
     sets: options.Sets = None,
 ) -> None:
     """Set lockdown schedules side by side, from the day after the data."""
@@ -61,7 +62,9 @@ def scenario(
     plans.check_question(spec.name, spec.kind, days, capacity)
     schedules = schedule or plans.DEFAULT_PLANS
     parsed = plans.parse_plans(schedules)
-    given = options.settings(sets, start=start, end=end, holdout=holdout)
+    given = options.settings(
+        sets, start=start, end=end, holdout=holdout, where=options.choices(where)
+    )
     if not (data or region or preset):
         region = _EXAMPLE
     setup = whole_setup(data, region, preset, column, given)

@@ -48,6 +48,7 @@ def simulate(
     end: options.End = None,
     holdout: options.Holdout = None,
     column: options.Columns = None,
+    where: options.Where = None,
     sets: options.Sets = None,
     seed: options.UnusedSeed = None,
 ) -> None:
@@ -55,7 +56,9 @@ def simulate(
 
     With --data, --region or --preset, whatever --parameter leaves out is estimated from the counts.
     """
-    settings = options.settings(sets, start=start, end=end, holdout=holdout)
+    settings = options.settings(
+        sets, start=start, end=end, holdout=holdout, where=options.choices(where)
+    )
     # --set takes the parameters too, so that one need not know which names are settings.
     moved = {name: settings.pop(name) for name in (*_RATES, *_PEOPLE) if name in settings}
     given = _numbers(moved | options.pairs(parameter, "--parameter"))
@@ -65,8 +68,10 @@ def simulate(
             # Least squares reads the setting, but a MAP estimate would replace it.
             given.setdefault("sigma", setup.settings.sigma)
         states = _from_counts(setup, model, given, days, origin)
-    elif origin is Origin.end or column or {"end", "holdout"} & settings.keys():
-        raise InputError("--origin, --end, --holdout and --column need --data or --preset.")
+    elif origin is Origin.end or column or {"end", "holdout", "where"} & settings.keys():
+        raise InputError(
+            "--origin, --end, --holdout, --column and --where need --data or --preset."
+        )
     else:
         states = _from_parameters(model or "continuous", given, days, settings)
 

@@ -17,7 +17,7 @@ from bayes_seir.study.specs import ModelSpec, load_spec, read_toml
 
 DEFAULT_MODELS = ("seird", "continuous", "periodic", "adaptive")
 _TABLES = ("columns", "settings")
-_SHORTHANDS = ("start", "end", "holdout")
+_SHORTHANDS = ("start", "end", "holdout", "where")
 
 
 class Study(Frozen):
@@ -59,7 +59,10 @@ def load_study(path: Path | None, flags: Mapping[str, Any]) -> Study:
     values = {} if path is None else _from_file(path)
     for key, value in flags.items():
         if key in _TABLES:
+            where = values.get(key, {}).get("where")
             values[key] = values.get(key, {}) | value
+            if isinstance(where, dict) and isinstance(value.get("where"), dict):
+                values[key]["where"] = where | value["where"]
         elif value is not None:
             values[key] = value
     return validate(Study, values, "Options")

@@ -35,6 +35,7 @@ _SYNONYMS = {
     "guariti gueris recuperados genesen genesene",
     "population": "population pop inhabitants popdata2019 popdata2020 popolazione poblacion "
     "einwohner",
+    "as_of": "asof",
     "series": "series type casetype variable indicator metric",
 }
 _KNOWN = {
@@ -106,7 +107,16 @@ def find_header(rows: Sequence[Sequence[Any]], options: ReadOptions) -> int | No
             if len(days) > 100:
                 return index
             wide += [(-len(days), index)] if len(days) > 1 else []
-    return indexed[0] if indexed else min(wide)[1] if wide else None
+    return indexed[0] if indexed else min(wide)[1] if wide else _further(rows, options)
+
+
+def _further(rows: Sequence[Sequence[Any]], options: ReadOptions) -> int | None:
+    for index, cells in enumerate(rows[:-1]):
+        found = _candidates(cells[:_NAMED_WITHIN], options)
+        counted = {*found, *options.columns} & set(SERIES)
+        if "date" in found and len(cells) > 1 and (options.observe or not counted):
+            return index
+    return None
 
 
 def no_header(rows: Sequence[Sequence[Any]], options: ReadOptions, label: str) -> InputError:
@@ -136,6 +146,7 @@ def read_header(cells: Sequence[Any], options: ReadOptions, label: str) -> Layou
     found = _candidates(cells[:_NAMED_WITHIN], options)
     _check_named(found, names, options, label)
     days = [] if found.get("date") and found.get("confirmed") else _day_columns(cells)
+    days = days if len(days) > 1 else []
     if days:
         # Whatever stands between two dates has to be one, or a day would be lost unnoticed.
         days = [i for i in range(days[0], days[-1] + 1) if names[i]]
@@ -159,7 +170,7 @@ def read_header(cells: Sequence[Any], options: ReadOptions, label: str) -> Layou
             notes.append(f"Column {shown(names[best])} was read as {role}{rivals}.")
     roles = {role: positions[0] for role, positions in found.items()}
     unused = [name for i, name in enumerate(names) if name and i not in roles.values()]
-    for series in SERIES if unused and not days else ():
+    for series in SERIES if unused and "confirmed" in roles else ():
         if series not in roles and series not in options.columns:
             notes.append(
                 f"No column was read as {series}. If it is among {_listing(unused)}, "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date
 
@@ -24,7 +25,11 @@ class Counts:
         notes: What the reader assumed or changed, a sentence each.
         truth: For simulated counts only, the noise-free trajectory, laid out as `table`.
         columns: Further numeric columns for a model file to observe, by their own names, on the
-            dates of `table`. Nothing is added up or filled in.
+            dates of `table`. Nothing is accumulated or filled in.
+        incident: The series that were given as new counts. Their first total is the first
+            row's own count, whereas any other first total covers all that went before.
+        vintages: If the table has an `as_of` column, the counts as they stood on each of those
+            days, oldest first. These counts are then the newest.
     """
 
     region: str
@@ -34,6 +39,8 @@ class Counts:
     notes: tuple[str, ...] = ()
     truth: pd.DataFrame | None = field(default=None, repr=False)
     columns: pd.DataFrame | None = field(default=None, repr=False)
+    incident: tuple[str, ...] = field(default=(), repr=False)
+    vintages: Mapping[date, Counts] | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.table)
@@ -52,11 +59,17 @@ class Counts:
         return active_cases(self.table)
 
     def between(self, start: date | None = None, end: date | None = None) -> Counts:
-        """The days from `start` to `end`, both included."""
+        """The days from `start` to `end`, both included, with no vintages to look ahead in."""
         days = slice(start and pd.Timestamp(start), end and pd.Timestamp(end))
         truth = None if self.truth is None else self.truth.loc[days]
         columns = None if self.columns is None else self.columns.loc[days]
-        return replace(self, table=self.table.loc[days], truth=truth, columns=columns)
+        table = self.table.loc[days]
+        # Once the first row is cut off, the first total is no longer one row's count.
+        earlier = self.table.iloc[: self.dates.searchsorted(days.start) if days.start else 0]
+        incident = tuple(series for series in self.incident if earlier[series].isna().all())
+        return replace(
+            self, table=table, truth=truth, columns=columns, incident=incident, vintages=None
+        )
 
     def digest(self) -> str:
         """A SHA-256 of the dates and values, the same however the file was written."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -21,6 +20,7 @@ from bayes_seir.series.sheets import file_sheets, frame_sheet, read_bytes
 from bayes_seir.series.source import Source
 from bayes_seir.series.tables import table_source
 from bayes_seir.series.text import decode
+from bayes_seir.series.vintages import amended
 
 Data: TypeAlias = str | PathLike[str] | pd.DataFrame
 
@@ -43,7 +43,7 @@ def load(
         region: Its name, in any case. Needed only if the source has several.
         population: Inhabitants, in place of what the source says.
         columns: Columns whose names are not recognised, as `{"confirmed": "totale_casi"}`.
-        **reading: Any of `ReadOptions`, as `date_order="dmy"`.
+        **reading: Any of `ReadOptions`, as `date_order="dmy"` or `where={"sex": "female"}`.
 
     Raises:
         InputError: If the source cannot be read, or could be read in two ways.
@@ -54,7 +54,7 @@ def load(
     if region is None and len(opened.names) > 1:
         raise InputError(f"Name one region of {opened.label}: it has {opened.listing()}.")
     counts = opened.get(region or opened.names[0])
-    return counts if population is None else replace(counts, population=int(population))
+    return counts if population is None else amended(counts, population=int(population))
 
 
 def open_source(source: Data, options: ReadOptions = _DEFAULTS) -> Source:

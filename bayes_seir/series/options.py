@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import codecs
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from bayes_seir.series.text import tidy
 
 DOWNLOADS = ("jhu", "efimov-april", "efimov-june")
 ROLES = ("date", "region", "province", "confirmed", "deaths", "recovered", "population")
@@ -24,6 +27,9 @@ class ReadOptions(BaseModel):
         separator: The character between cells, or `comma`, `semicolon` or `tab`.
         decimal: The decimal mark. The other of point and comma then groups thousands.
         sheet: The worksheet of an xlsx file.
+        where: Keep only the rows that have one of these values in each of these columns.
+        observe: Further columns that a model needs, to be read into `Counts.columns`. With any,
+            the table need not have confirmed cases.
         duplicates: What to do with different rows for one date and region.
     """
 
@@ -37,6 +43,8 @@ class ReadOptions(BaseModel):
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
     duplicates: Literal["first", "last", "sum"] | None = None
+    where: dict[str, tuple[str, ...]] = {}
+    observe: tuple[str, ...] = ()
 
     @field_validator("columns")
     @classmethod
@@ -45,6 +53,16 @@ class ReadOptions(BaseModel):
             if role.casefold() not in ROLES:
                 raise ValueError(f"{role!r} is not a role; use one of {', '.join(ROLES)}")
         return {role.casefold(): name for role, name in columns.items()}
+
+    @field_validator("where", mode="before")
+    @classmethod
+    def _listed_values(cls, where: Any) -> Any:
+        if not isinstance(where, Mapping):
+            raise ValueError("give columns with their values, as --where sex=female")
+        return {
+            column: tuple(map(tidy, values if isinstance(values, list | tuple | set) else [values]))
+            for column, values in where.items()
+        }
 
     @field_validator("separator", "decimal", mode="before")
     @classmethod

@@ -17,7 +17,7 @@ from bayes_seir.series.dates import looks_like_date, read_dates
 from bayes_seir.series.numbers import decimal_mark, is_number
 from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.sheets import Row, Sheet
-from bayes_seir.series.text import shown, tidy
+from bayes_seir.series.text import fold, listing, shown, tidy
 
 Place = tuple[str, str]
 """A region and a province, either of which may be empty."""
@@ -33,6 +33,7 @@ class Cells:
     values: list[Any] = field(default_factory=list)
     dates: list[Any] = field(default_factory=list)
     rows: list[int] = field(default_factory=list)
+    issued: list[Any] = field(default_factory=list)
 
 
 @dataclass
@@ -52,6 +53,8 @@ class Records:
     spellings: dict[str, str] = field(default_factory=dict)
     titles: dict[str, str] = field(default_factory=dict)
     days: dict[Any, int] = field(default_factory=dict)
+    further: list[str] = field(default_factory=list)
+    issued: dict[Any, int] = field(default_factory=dict)
     decimal: str = "."
     notes: list[str] = field(default_factory=list)
 
@@ -64,19 +67,25 @@ def read_records(sheet: Sheet, options: ReadOptions, series: str | None = None) 
         raise no_header(head, options, sheet.label)
     layout = read_header(head[header], options, sheet.label)
     records = Records(sheet, layout, notes=[*sheet.notes, *layout.notes])
-    rows = _data_rows(records, header)
+    rows = _data_rows(records, header, options)
     if layout.days:
         dates = [head[header][i] for i in layout.days]
         check_days(len(dates), sheet.label)
         _sort_wide(records, rows, dates, series)
     else:
-        dates = _sort_long(records, rows)
+        dates = _sort_long(records, rows, options)
     if not records.places:
         raise InputError(f"{sheet.label} has a header but no rows of dates and counts.")
 
     records.days, notes = read_dates(dates, options.date_order, sheet.label)
     records.notes += notes
-    columns = (cells.values for place in records.places.values() for cells in place.values())
+    records.issued = read_dates(records.issued, None, sheet.label)[0]
+    columns = (
+        cells.values
+        for place in records.places.values()
+        for name, cells in place.items()
+        if name not in records.further
+    )
     usual = "," if sheet.separator == ";" else "."
     records.decimal = options.decimal or decimal_mark(columns, usual, sheet.label)
     if records.decimal != (options.decimal or usual):
@@ -110,11 +119,15 @@ def series_named(title: str) -> str | None:
     return roles.pop() if len(roles) == 1 else None
 
 
-def _data_rows(records: Records, header: int) -> Iterator[tuple[Place, Row]]:
+def _data_rows(records: Records, header: int, options: ReadOptions) -> Iterator[tuple[Place, Row]]:
     """Each row of counts with its place, padded to the header's width."""
     sheet, layout = records.sheet, records.layout
     roles, width = layout.roles, len(layout.names)
     counted = layout.days or [roles[series] for series in SERIES if series in roles]
+    counted = counted or list(range(width))
+    where = {
+        _position(records, name): set(map(fold, values)) for name, values in options.where.items()
+    }
     last_used = max(*roles.values(), *counted)
     named = [roles.get("region"), roles.get("province")]
     spellings: Counter[str] = Counter()
@@ -124,6 +137,8 @@ def _data_rows(records: Records, header: int) -> Iterator[tuple[Place, Row]]:
 
     for number, given in sheet.below(header):
         cells = [*given, *[None] * (width - len(given))]
+        if where and any(fold(tidy(cells[i])) not in values for i, values in where.items()):
+            continue
         region, province = ("" if i is None else _name(cells[i]) for i in named)
         if layout.days or not looks_like_date(cells[roles["date"]]):
             labels = [region or province] if layout.days else map(tidy, cells)
@@ -165,11 +180,25 @@ def _data_rows(records: Records, header: int) -> Iterator[tuple[Place, Row]]:
         )
 
 
-def _sort_long(records: Records, rows: Iterator[tuple[Place, Row]]) -> list[Any]:
+def _position(records: Records, name: str) -> int:
+    names = records.layout.names
+    if fold(name) not in map(fold, names):
+        raise InputError(f"{records.sheet.label} has no column {name!r}. It has {listing(names)}.")
+    return list(map(fold, names)).index(fold(name))
+
+
+def _sort_long(
+    records: Records, rows: Iterator[tuple[Place, Row]], options: ReadOptions
+) -> list[Any]:
     """File the rows under their places, and return every date cell."""
     roles = records.layout.roles
     quantities = {name: roles[name] for name in (*SERIES, "population") if name in roles}
     records.titles = {name: records.layout.names[roles[name]] for name in SERIES if name in roles}
+    further = {name: _position(records, name) for name in options.observe if name not in SERIES}
+    spare = {name: i for i, name in enumerate(records.layout.names) if i not in roles.values()}
+    further = further if options.observe else {n: i for n, i in spare.items() if n not in SERIES}
+    records.further = list(further)
+    quantities |= further
     dates: dict[Any, Any] = {}
     for place, (number, cells) in rows:
         if place not in records.places:
@@ -180,6 +209,9 @@ def _sort_long(records: Records, rows: Iterator[tuple[Place, Row]]) -> list[Any]
             target.values.append(cells[column])
             target.dates.append(date)
             target.rows.append(number)
+            if "as_of" in roles:
+                target.issued.append(cells[roles["as_of"]])
+                records.issued[cells[roles["as_of"]]] = 0
     return list(dates)
 
 

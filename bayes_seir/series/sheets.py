@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import csv
+import gzip
 import io
 import re
 import warnings
 import zipfile
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -27,7 +29,6 @@ Row = tuple[int, Sequence[Any]]
 _HEADER_WITHIN = 100
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
-    b"\x1f\x8b": "a gzip archive",
     b"%PDF": "a PDF",
     b"PAR1": "a Parquet file",
 }
@@ -90,6 +91,12 @@ def check_size(size: int, label: str) -> None:
 def file_sheets(path: Path, options: ReadOptions) -> list[Sheet]:
     """The one sheet of a text file, or those of a workbook that hold a table of counts."""
     content = read_bytes(path)
+    if content.startswith(b"\x1f\x8b"):
+        try:
+            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(limits.MAX_FILE_BYTES + 1)
+        except (OSError, EOFError, zlib.error):
+            raise InputError(f"{path} is a damaged archive. Fetch it again.") from None
+        check_size(len(content), f"{path}, unpacked,")
     for signature, kind in _OTHER_FORMATS.items():
         if content.startswith(signature):
             raise InputError(f"{path} is {kind}. Save the table as CSV or xlsx.")

@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.series.counts import Counts
 from bayes_seir.series.text import fold
+from bayes_seir.series.vintages import amended
 
 # Common names that no measure of spelling would connect with JHU's. They are only suggested.
 _ALIASES = {
@@ -45,7 +46,7 @@ class Source:
     def get(self, name: str) -> Counts:
         """One region. A fault in its rows raises `InputError` and leaves the others readable."""
         if self.anonymous:
-            return replace(self.readers[self.names[0]](), region=name)
+            return amended(self.readers[self.names[0]](), region=name)
         return self.readers[self.spelled(name)]()
 
     def spelled(self, name: str) -> str:

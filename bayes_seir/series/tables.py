@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
 from itertools import islice
@@ -21,6 +21,7 @@ from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.records import Cells, Place, Records, check_days
 from bayes_seir.series.source import Source
 from bayes_seir.series.text import shown, tidy
+from bayes_seir.series.vintages import Vintages
 
 _SAMPLED_PLACES = 25
 _LONG_GAP = 90
@@ -37,7 +38,8 @@ def table_source(
     """One source from tables that hold different series. With no region, it is called `stem`."""
     holders = {series: records for records in tables for series in records.titles}
     titles = {series: records.titles[series] for series, records in holders.items()}
-    unsettled = {} if options.counts else holders
+    holders |= {name: records for records in tables for name in records.further}
+    unsettled = {} if options.counts else {series: holders[series] for series in titles}
     shapes = {s: Shape.of(_samples(records, s, options)) for s, records in unsettled.items()}
     daily, counting_notes = daily_series(titles, shapes, options.counts, label)
     shared = [note for records in tables for note in records.notes] + counting_notes + list(notes)
@@ -71,9 +73,38 @@ class _Reader:
     notes: Sequence[str]
 
     def read(self, name: str, place: Place) -> Counts:
+        records = next(iter(self.holders.values()))
+        if not records.issued:
+            return self._counts(name, place)
+        own = {p: q for p, q in records.places.items() if p[0] == place[0]}
+        stamps = {
+            p: np.array([records.issued[cell] for cell in next(iter(q.values())).issued])
+            for p, q in own.items()
+        }
+
+        def vintage(day: date) -> Counts:
+            places = {p: _known_on(q, stamps[p], day) for p, q in own.items()}
+            holders = dict.fromkeys(self.holders, replace(records, places=places))
+            return replace(self, holders=holders)._counts(name, place)
+
+        first = min(issued.min() for issued in stamps.values())
+        days = {date.fromordinal(day) for day in records.issued.values() if day >= first}
+        newest = vintage(max(days))
+        note = f"The table has {len(days)} vintages, and the newest is of {max(days)}."
+        return replace(newest, notes=(*newest.notes, note), vintages=Vintages(days, vintage))
+
+    def _counts(self, name: str, place: Place) -> Counts:
         notes = list(self.notes)
-        columns = {series: self._totals(series, place, notes) for series in self.holders}
-        table = pd.DataFrame(columns).sort_index().reindex(columns=list(SERIES)).astype(float)
+        columns = {}
+        for series in self.holders:
+            strict = series in SERIES or self.options.observe
+            with nullcontext() if strict else suppress(InputError):
+                columns[series] = self._totals(series, place, notes if strict else [])
+        further = [name for name in columns if name not in SERIES]
+        table = pd.DataFrame(columns).sort_index().reindex(columns=[*SERIES, *further])
+        table = table.astype(float)
+        if counted := any(series in SERIES for series in columns) and not self.options.observe:
+            table = table[table[list(SERIES)].notna().any(axis=1)]
         known = table.index[table.notna().any(axis=1)].to_numpy(int)
         if not len(known):
             raise InputError(f"{self.label} has no counts for {name!r}.")
@@ -82,7 +113,7 @@ class _Reader:
         for i in np.flatnonzero(np.diff(known) > _LONG_GAP)[:1]:
             before, after = map(date.fromordinal, known[i : i + 2])
             notes.append(f"There are no rows between {before} and {after}. Is a date mistyped?")
-        if (table % 1 > 0).any(axis=None):
+        if counted and (table[list(SERIES)] % 1 > 0).any(axis=None):
             notes.append(
                 "Some counts are not whole numbers. If the mark in them groups thousands, name "
                 "the decimal mark with --set decimal=point or --set decimal=comma."
@@ -90,7 +121,17 @@ class _Reader:
         table = table.reindex(range(known[0], known[-1] + 1))
         table.index = pd.date_range(first, last, name="date")
         population = self.populations.get(place) or self._population(place, notes)
-        return Counts(name, table, population, self.label, tuple(dict.fromkeys(notes)))
+        if not any(series in SERIES for series in columns):
+            notes.append("No column was read as confirmed, deaths or recovered.")
+        return Counts(
+            name,
+            table[list(SERIES)],
+            population,
+            self.label,
+            tuple(dict.fromkeys(notes)),
+            columns=table[further] if further else None,
+            incident=tuple(series for series in SERIES if series in self.daily),
+        )
 
     def _totals(self, series: str, place: Place, notes: list[str]) -> pd.Series:
         """Running totals by ordinal day: the place's own, or else the sum of its provinces."""
@@ -102,7 +143,7 @@ class _Reader:
                 if np.isnan(values[np.isfinite(values).argmax() :]).any():
                     notes.append(f"Some daily {series} are unknown, and later totals omit them.")
                 values = np.where(np.isnan(values), np.nan, np.nancumsum(values))
-            elif (values < 0).any():
+            elif series in SERIES and (values < 0).any():
                 day = date.fromordinal(days[np.argmax(values < 0)])
                 notes.append(f"Negative {series} totals, the first on {day}, were read as unknown.")
                 values = np.where(values < 0, np.nan, values)
@@ -129,6 +170,17 @@ class _Reader:
         return None
 
 
+def _known_on(quantities: dict[str, Cells], issued: Days, day: date) -> dict[str, Cells]:
+    dates = np.array(next(iter(quantities.values())).dates, object)
+    order = np.argsort(-issued, kind="stable")
+    order = order[issued[order] <= day.toordinal()]
+    kept = order[~pd.Series(dates[order]).duplicated().to_numpy()].tolist()
+    return {
+        name: Cells(*([column[i] for i in kept] for column in (c.values, c.dates, c.rows)))
+        for name, c in quantities.items()
+    }
+
+
 def _parts(records: Records, place: Place, quantity: str) -> list[Place]:
     if quantity in records.places.get(place, ()):
         return [place]
@@ -143,6 +195,9 @@ def _samples(records: Records, series: str, options: ReadOptions) -> Iterator[Va
     places = [place for place in records.places.values() if series in place]
     for place in islice(places, 0, None, len(places) // _SAMPLED_PLACES + 1):
         with suppress(InputError):  # It is raised again if that region is asked for.
+            if records.issued:
+                issued = np.array([records.issued[cell] for cell in place[series].issued])
+                place = _known_on(place, issued, date.fromordinal(issued.min()))
             yield _dated(records, place[series], options, [])[1]
 
 

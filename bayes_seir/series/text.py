@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import re
 import unicodedata
+from collections.abc import Iterable
 
 from bayes_seir.errors import InputError
 
@@ -86,3 +87,10 @@ def shown(cell: object) -> str:
     """A cell, quoted and short enough for a one-line message."""
     text = tidy(cell)
     return repr(text if len(text) <= 40 else text[:39] + "…")
+
+
+def listing(cells: Iterable[object], most: int = 12) -> str:
+    """The first few cells, for a message."""
+    cells = list(cells)
+    more = f" and {len(cells) - most:,} more" if len(cells) > most else ""
+    return ", ".join(map(shown, cells[:most])) + more

@@ -47,10 +47,16 @@ class Selection:
         columns: Mapping[str, str] | None = None,
         settings: Mapping[str, Any] | None = None,
         by_region: Mapping[str, Mapping[str, Any]] | None = None,
+        observe: Sequence[str] = (),
     ) -> Selection:
-        """`settings` may mix keys of `Settings` and of `ReadOptions`."""
+        """`settings` may mix keys of `Settings` and of `ReadOptions`.
+
+        `observe` names the columns that the models need.
+        """
         own = dict(settings or {})
         reading = {key: own.pop(key) for key in ReadOptions.model_fields if key in own}
+        if observe:
+            reading["observe"] = tuple(dict.fromkeys(observe))
         options = validate(ReadOptions, reading | {"columns": dict(columns or {})}, "Reading")
         preset = data if preset is None and data in _OWN_PRESET else preset
         if preset is not None:

@@ -15,6 +15,7 @@ from bayes_seir.dynamics.schedule import CONTACTS, Schedule
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError, UnusableRegion
 from bayes_seir.series.counts import Counts
+from bayes_seir.series.fitness import require_series
 from bayes_seir.study.defaults import (
     fit_alphas,
     lockdown_from_growth,
@@ -113,6 +114,7 @@ def prepare(
     region, and that before the preset's defaults. What is still open is chosen from the training
     days alone, and said in the notes.
     """
+    require_series(counts)
     given = {key: value for key, value in (overrides or {}).items() if value is not None}
     notes: list[str] = []
     if preset is None:
