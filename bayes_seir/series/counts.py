@@ -30,6 +30,8 @@ class Counts:
             row's own count, whereas any other first total covers all that went before.
         vintages: If the table has an `as_of` column, the counts as they stood on each of those
             days, oldest first. These counts are then the newest.
+        peers: The confirmed totals of the source's other regions, a column for each, if they
+            were attached for a model that learns from them.
     """
 
     region: str
@@ -41,6 +43,7 @@ class Counts:
     columns: pd.DataFrame | None = field(default=None, repr=False)
     incident: tuple[str, ...] = field(default=(), repr=False)
     vintages: Mapping[date, Counts] | None = field(default=None, repr=False)
+    peers: pd.DataFrame | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.table)
@@ -61,19 +64,16 @@ class Counts:
     def between(self, start: date | None = None, end: date | None = None) -> Counts:
         """The days from `start` to `end`, both included, with no vintages to look ahead in."""
         days = slice(start and pd.Timestamp(start), end and pd.Timestamp(end))
-        truth = None if self.truth is None else self.truth.loc[days]
-        columns = None if self.columns is None else self.columns.loc[days]
-        table = self.table.loc[days]
+        frames = {name: getattr(self, name) for name in ("table", "truth", "columns", "peers")}
+        cut = {name: frame.loc[days] for name, frame in frames.items() if frame is not None}
         # Once the first row is cut off, the first total is no longer one row's count.
         earlier = self.table.iloc[: self.dates.searchsorted(days.start) if days.start else 0]
         incident = tuple(series for series in self.incident if earlier[series].isna().all())
-        return replace(
-            self, table=table, truth=truth, columns=columns, incident=incident, vintages=None
-        )
+        return replace(self, **cut, incident=incident, vintages=None)
 
     def digest(self) -> str:
         """A SHA-256 of the dates and values, the same however the file was written."""
-        values = pd.concat([self.table[list(SERIES)], self.columns], axis=1)
+        values = pd.concat([self.table[list(SERIES)], self.columns, self.peers], axis=1, sort=True)
         text = values.to_csv(float_format="%.17g", lineterminator="\n")
         return hashlib.sha256(text.encode()).hexdigest()
 

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from datetime import date
 from functools import cached_property, partial
+
+import pandas as pd
 
 from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.series.counts import Counts
@@ -39,6 +43,7 @@ class Source:
     names: Sequence[str]
     readers: Mapping[str, Callable[[], Counts]] = field(repr=False)
     anonymous: bool = False
+    _confirmed: dict[date | None, pd.DataFrame] = field(default_factory=dict, init=False)
 
     def __contains__(self, name: str) -> bool:
         return bool(self._matches(name))
@@ -61,6 +66,29 @@ class Source:
         hint = f" Did you mean {near}?" if near and wanted else did_you_mean(name, self.readers)
         hint = hint or f" It has {self.listing()}."
         raise InputError(f"{self.label} has no region {name!r}.{hint}")
+
+    def peers(self, name: str, as_of: date | None = None) -> pd.DataFrame:
+        """The other regions' confirmed totals, in one vintage or else the newest.
+
+        A region that cannot be read is left out.
+        """
+        if as_of not in self._confirmed:
+            totals = {}
+            for other, counts in self._regions.items():
+                with suppress(InputError, KeyError):
+                    known = counts.vintages[as_of] if counts.vintages and as_of else counts
+                    totals[other] = known.table["confirmed"]
+            self._confirmed[as_of] = pd.DataFrame(totals, None if totals else pd.DatetimeIndex([]))
+        own = self.names[0] if self.anonymous else name
+        return self._confirmed[as_of].drop(columns=own, errors="ignore")
+
+    @cached_property
+    def _regions(self) -> dict[str, Counts]:
+        regions = {}
+        for name in self.names:
+            with suppress(InputError):
+                regions[name] = self.get(name)
+        return regions
 
     def credited(self, origin: str) -> Source:
         """The same source, with `origin` as the `source` of its counts."""

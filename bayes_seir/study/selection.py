@@ -13,6 +13,10 @@ from bayes_seir.study.presets import SIMULATED, load_preset
 from bayes_seir.study.settings import Settings, validate
 
 if TYPE_CHECKING:
+    from datetime import date
+
+    import pandas as pd
+
     from bayes_seir.series.counts import Counts
     from bayes_seir.series.source import Source
     from bayes_seir.study.setup import Setup
@@ -113,6 +117,10 @@ class Selection:
 
     def read(self, name: str) -> Counts:
         return self._source.get(name)
+
+    def peers(self, name: str, as_of: date | None = None) -> pd.DataFrame:
+        """What `Counts.peers` should be for one of `names`, whichever regions were asked for."""
+        return self._source.peers(name, as_of)
 
     def setup(self, name: str) -> Setup:
         from bayes_seir.study.setup import prepare
