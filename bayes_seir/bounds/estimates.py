@@ -6,10 +6,11 @@ from pathlib import Path
 import pandas as pd
 
 from bayes_seir.classical.least_squares import KINDS, Identification, identify
+from bayes_seir.classical.point import PointFit
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.system import CONTINUOUS, PARAMETERS, System
 from bayes_seir.study.setup import Setup
-from bayes_seir.study.specs import load_spec
+from bayes_seir.study.specs import ModelSpec, load_spec
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,9 @@ class Fitted:
     notes: tuple[str, ...]
 
 
-def central_estimate(setup: Setup, model: str | Path | None = None) -> Identification | Fitted:
+def central_estimate(
+    setup: Setup, model: str | Path | ModelSpec | None = None
+) -> Identification | Fitted:
     """The papers' least squares for `sir`, `seir` and `seird`, and MAP for any other model."""
     if model is None or model in KINDS:
         return identify(setup, None if model is None else str(model))
@@ -32,7 +35,12 @@ def central_estimate(setup: Setup, model: str | Path | None = None) -> Identific
     # It loads the compiled kernels, which a mistyped name must not wait for.
     from bayes_seir.classical.optimise import point_fit
 
-    fit = point_fit(setup, spec, "map")
+    return centred_on(point_fit(setup, spec, "map"), spec)
+
+
+def centred_on(fit: PointFit, spec: ModelSpec) -> Fitted:
+    """The centre that a MAP fit of `spec` gives."""
+    setup = fit.setup
     notes = [*fit.notes, "The box is around the MAP estimate, and its states are the fitted ones."]
     if setup.settings.eta and spec.kind in CONTINUOUS:
         notes.append(f"{spec.kind} has no feedback, so eta is not used.")

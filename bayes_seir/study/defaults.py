@@ -59,10 +59,7 @@ def window(counts: Counts, settings: Settings, notes: list[str]) -> Counts:
         )
     first, last = confirmed.index[0], confirmed.index[-1]
     if settings.start is None:
-        # Judged on the training days, and never at the cost of most of them.
-        known = confirmed.iloc[: max(1, len(confirmed) - settings.holdout)]
-        threshold = min(_ESTABLISHED, max(1, known.max() / 20))
-        first = (confirmed >= threshold).idxmax()
+        first, threshold = _default_start(confirmed, settings)
         if first > confirmed.index[0]:
             notes.append(
                 f"Starts on {first.date()}, the first day with {threshold:.0f} cases or more; "
@@ -78,6 +75,25 @@ def window(counts: Counts, settings: Settings, notes: list[str]) -> Counts:
     elif settings.end is not None and last.date() < settings.end:
         notes.append(f"The data stop on {last.date()}, before the end of {settings.end}.")
     return counts.between(first, last)
+
+
+def _default_start(confirmed: pd.Series, settings: Settings) -> tuple[pd.Timestamp, float]:
+    """The first day with enough cases, and how many that is: 100, or fewer in a small outbreak.
+
+    A long series is cut to the days after its start, so each day is judged on the training days
+    that it would itself lead to. A long series also waits for an outbreak within them.
+    """
+    days, totals = (confirmed.index - confirmed.index[0]).days.to_numpy(), confirmed.to_numpy()
+    cut = (days[-1] - days > _LONG_SERIES) & (settings.end is None)
+
+    def last_report(by: np.ndarray) -> np.ndarray:
+        return np.maximum(np.searchsorted(days, by, side="right") - 1, 0)
+
+    ends = days[last_report(np.where(cut, days + _FIRST_WAVE + settings.holdout, days[-1]))]
+    reached = np.maximum.accumulate(totals)[last_report(ends - settings.holdout)]
+    thresholds = np.clip(reached / 20, 1, _ESTABLISHED)
+    first = int(np.argmax((totals >= thresholds) & (~cut | (reached >= _ESTABLISHED))))
+    return confirmed.index[first], float(thresholds[first])
 
 
 def fit_alphas(

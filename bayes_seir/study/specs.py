@@ -123,6 +123,11 @@ class ModelSpec(Frozen):
     sampler: Sampler = Sampler()
     options: dict[str, float] = Field(default_factory=dict)
 
+    @property
+    def drifts(self) -> bool:
+        """Whether the rates change freely in time, so that the model chooses its own window."""
+        return self.kind == "adaptive"
+
     @model_validator(mode="after")
     def _possible(self) -> Self:
         for name, prior in self.priors.items():

@@ -52,6 +52,16 @@ def test_every_trim_of_the_window_is_noted():
     assert [note.split()[0] for note in setup.notes[:2]] == ["Starts", "Ends"]
 
 
+@pytest.mark.parametrize("step", [1, 7])
+def test_a_long_series_start_owes_nothing_to_days_after_the_training(step):
+    quiet = counts(np.r_[np.ones(150), np.linspace(1, 900, 650)])
+    quiet.table[np.arange(800) % step > 0] = np.nan
+    setup = prepare(quiet)
+    assert setup.training.table["confirmed"].max() >= 100
+    quiet.table.loc[setup.training.dates[-1] + pd.Timedelta(days=1) :] *= 1000
+    assert prepare(quiet).settings == setup.settings
+
+
 def test_an_inherited_alpha_never_outgrows_the_population():
     setup = prepare(counts(np.linspace(1000, 4000, 40), population=10_000))
     assert setup.settings.alpha1 * setup.training.table["confirmed"].max() <= 5000.01
