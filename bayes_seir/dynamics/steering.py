@@ -1,220 +1,175 @@
-"""The daily rates under which the discrete model follows three given curves, and the adjoint.
+"""The discrete SEIR model under the daily rates that make it follow three curves, and the adjoint.
 
     βS/N = exp(g) − 1 + σ          so that E grows by the factor exp(g)
     μ    = due / (due + I)         where due = case fatality × delayed onsets
     γ    = (1 − μ) × odds / (1 + odds)
 
-`curves` is a flattened (3, 1 + knots): the logarithm on day 0 and the knots of the daily slope, for
-E, for case fatality and for the odds of recovery. E's own level comes from `initial`.
-`interpolation` (knots, days) turns knots into daily slopes, and `delays` (days, days) spreads a
-row's onsets over later columns. On each day β makes up for the susceptible people lost by the day
-`last_known`: fitted growth already holds their effect, whereas a future wave must slow itself down.
+`curves` is laid out as in `coordinates`, for E over I, case fatality and the odds of recovery.
+Their daily slopes are linear between weekly knots. Up to the origin β makes up for the susceptible
+people lost: fitted growth already holds their effect, whereas a future wave must slow itself down.
+
+`calendar` has a column a day, and the rows named below. Its last row is not by day: it starts with
+the state on day 0, with nobody exposed, and goes on as `ORIGIN` and the rest say.
 """
 
 import math
 
 import numpy as np
 
-from bayes_seir.arrays import Floats, Ints
-from bayes_seir.compiling import kernel
-from bayes_seir.dynamics import discrete
+from bayes_seir.arrays import Floats
+from bayes_seir.compiling import inlined, kernel
+from bayes_seir.dynamics.coordinates import KNOTS, LEVEL
 
 SOFTNESS = 0.004
 """Transmission is kept smoothly above zero: a rate of 0 becomes this."""
 
-_ENDLESS = 1e100
+DELAY, EARLIER, WEEKDAY, ACTIVE, FIXED = range(5)
+"""The share of deaths due so many days after onset, longest first; the share due later still; the
+weekday on which the day's flow is reported; and reported active cases, negative if unknown."""
+
+ORIGIN, DAYS, LEAD, ALPHA, FIXED_SIZE = range(5, 10)
+"""`LEAD` is the days from the first knot to day 0. The last knot must come after the last day."""
+
+# The rows of the daily work.
+BETA, DEATH, SURVIVOR_RECOVERY, _FACTOR, _FATALITY, _ODDS, _CONTACT, _ONSETS, _DUE = range(9)
+
 _LEAST_LEFT = 0.01
 _TINY = 1e-12
-
-# The rows of the daily work that `plan` returns.
-BETA, DEATH, SURVIVOR_RECOVERY, _FACTOR, _CONTACT, _LEFT, _FATALITY, _DUE, _RECOVERY = range(9)
 
 _kernel = kernel(fastmath={"contract", "reassoc"})
 
 
-@_kernel
+@inlined
 def transmission(factor: float, sigma: float) -> float:
     """The βS/N at which E grows by `factor` a day; for numbers or arrays."""
     exact = factor - 1 + sigma
-    return (exact + np.sqrt(exact * exact + 4 * SOFTNESS**2)) / 2
+    return (exact + np.sqrt(exact * exact + 4 * SOFTNESS * SOFTNESS)) / 2
 
 
 @_kernel
-def _endless(initial: Floats, constants: Floats) -> tuple[Floats, Floats]:
-    """The same start in a population so large that infection never thins it."""
-    initial, constants = initial.copy(), constants.copy()
-    initial[0] = constants[1] = _ENDLESS
-    return initial, constants
-
-
-@_kernel
-def plan(
-    initial: Floats,
-    curves: Floats,
-    sigma: Floats,
-    interpolation: Floats,
-    delays: Floats,
-    last_known: Ints,
-    constants: Floats,
-) -> tuple[Floats, Floats, Floats]:
-    """The daily work (9, days), and the states in an endless population and without deaths."""
-    knots, days = interpolation.shape
-    slopes, work, none = np.zeros((3, days)), np.zeros((9, days)), np.zeros(1)
+def forward(curves: Floats, sigma: Floats, calendar: Floats) -> tuple[Floats, Floats]:
+    """The states (days + 1, 5), and the daily work."""
+    fixed = calendar[FIXED]
+    days, origin, s, i, r, d = (
+        int(fixed[DAYS]),
+        fixed[ORIGIN],
+        fixed[0],
+        fixed[2],
+        fixed[3],
+        fixed[4],
+    )
+    states, work = np.empty((days + 1, 5)), np.empty((9, days))
+    # Between two knots exp(slope) is a geometric series, which spares most of the exponentials.
     for c in range(3):
-        for k in range(knots):
-            knot = curves[c * (knots + 1) + 1 + k]
-            for t in range(days):
-                slopes[c, t] += knot * interpolation[k, t]
-    log_fatality, log_odds = curves[knots + 1], curves[2 * (knots + 1)]
+        t = -int(fixed[LEAD])
+        for k in range(KNOTS, curves.shape[1] - 1):
+            factor, ratio = math.exp(curves[c, k]), math.exp((curves[c, k + 1] - curves[c, k]) / 7)
+            for _ in range(7):
+                if 0 <= t < days:
+                    work[_FACTOR + c, t] = factor
+                t, factor = t + 1, factor * ratio
     for t in range(days):
-        work[_FACTOR, t] = math.exp(slopes[0, t])
         work[_CONTACT, t] = transmission(work[_FACTOR, t], sigma[0])
-        work[_FATALITY, t] = math.exp(min(log_fatality, 30.0))
-        work[SURVIVOR_RECOVERY, t] = 1 / (1 + math.exp(-log_odds))
-        log_fatality += slopes[1, t]
-        log_odds += slopes[2, t]
 
-    start, vast = _endless(initial, constants)
-    endless = discrete.forward(start, none, work[_CONTACT], sigma, none, none, vast)
+    per_head, e = 1 / (s + i + r + d), curves[0, LEVEL] * i
+    s, left = s - e, 1.0
     for t in range(days):
-        _, e, i, r, d = endless[last_known[t]]
-        left = 1 - (e + i + r + d) / constants[1]
-        work[_LEFT, t] = left if left > _LEAST_LEFT else _LEAST_LEFT
-        work[BETA, t] = work[_CONTACT, t] / work[_LEFT, t]
+        states[t, 0], states[t, 1], work[_ONSETS, t] = s, e, sigma[0] * e
+        if t <= origin:
+            left = max(s * per_head, _LEAST_LEFT)
+        work[BETA, t] = beta = work[_CONTACT, t] / left
+        infected = min(beta * (e * per_head), 1.0) * s
+        s, e = s - infected, (1 - sigma[0]) * e + infected
+    states[days, 0], states[days, 1] = s, e
 
-    recovery = work[SURVIVOR_RECOVERY]
-    spared = discrete.forward(initial, none, work[BETA], sigma, recovery, none, constants)
-    due = work[_DUE]
-    for s in range(days):
-        onsets = sigma[0] * spared[s, 1]
-        for t in range(days):
-            due[t] += onsets * delays[s, t]
+    fatality, odds = curves[1, LEVEL], curves[2, LEVEL]
     for t in range(days):
-        due[t] *= work[_FATALITY, t]
-        work[DEATH, t] = due[t] / (due[t] + spared[t, 2] + _TINY)
-        work[_RECOVERY, t] = recovery[t] * (1 - work[DEATH, t])
-    return work, endless, spared
-
-
-@_kernel
-def forward(
-    initial: Floats,
-    curves: Floats,
-    sigma: Floats,
-    interpolation: Floats,
-    delays: Floats,
-    last_known: Ints,
-    constants: Floats,
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """The states (days + 1, 5) under those rates, and what `plan` gives."""
-    work, endless, spared = plan(
-        initial, curves, sigma, interpolation, delays, last_known, constants
-    )
-    states = discrete.forward(
-        initial, np.zeros(1), work[BETA], sigma, work[_RECOVERY], work[DEATH], constants
-    )
-    return states, work, endless, spared
+        delayed, back = (
+            work[_ONSETS, 0] * calendar[EARLIER, t],
+            np.uint64(calendar.shape[1] - 1 - t),
+        )
+        for day in range(np.uint64(t + 1)):
+            delayed += work[_ONSETS, day] * calendar[DELAY, back + day]
+        work[_DUE, t], work[SURVIVOR_RECOVERY, t] = fatality * delayed, odds / (1 + odds)
+        fatality, work[_FATALITY, t] = fatality * work[_FATALITY, t], fatality
+        odds *= work[_ODDS, t]
+    for t in range(days):
+        states[t, 2], states[t, 3], states[t, 4] = i, r, d
+        work[DEATH, t] = death = work[_DUE, t] / (work[_DUE, t] + i + _TINY)
+        survivors, recovery = i - death * i, work[SURVIVOR_RECOVERY, t]
+        r, d = r + recovery * survivors, d + death * i
+        i = (1 - recovery) * survivors + work[_ONSETS, t]
+    states[days, 2], states[days, 3], states[days, 4] = i, r, d
+    return states, work
 
 
 @_kernel
 def adjoint(
-    initial: Floats,
-    curves: Floats,
-    sigma: Floats,
-    interpolation: Floats,
-    delays: Floats,
-    last_known: Ints,
-    constants: Floats,
-    states: Floats,
-    work: Floats,
-    endless: Floats,
-    spared: Floats,
-    weights: Floats,
-) -> tuple[Floats, Floats, Floats]:
-    """The gradient of Σ `weights` · `states` in `initial`, `curves` and `sigma`."""
-    days = len(last_known)
-    beta, death, recovery = work[BETA], work[DEATH], work[SURVIVOR_RECOVERY]
-    none = np.zeros(1)
-    d_initial, _, d_beta, d_sigma, d_recovery, d_death = discrete.adjoint(
-        initial, none, beta, sigma, work[_RECOVERY], death, constants, states, weights
-    )
+    curves: Floats, sigma: Floats, calendar: Floats, states: Floats, work: Floats, weights: Floats
+) -> tuple[Floats, Floats]:
+    """The gradient of Σ `weights` · `states` in `curves` and `sigma`."""
+    fixed, days = calendar[FIXED], len(states) - 1
+    per_head = 1 / (fixed[0] + fixed[2] + fixed[3] + fixed[4])
+    d_curves, d_sigma, d_daily = np.zeros(curves.shape), np.zeros(1), np.empty((5, days))
+    # wi, wr and so on are what one more person in each compartment is worth.
+    wi = wr = wd = d_fatality = d_odds = d_earlier = 0.0
+    for t in range(days - 1, -1, -1):
+        wi, wr, wd = wi + weights[t + 1, 2], wr + weights[t + 1, 3], wd + weights[t + 1, 4]
+        i, death, recovery = states[t, 2], work[DEATH, t], work[SURVIVOR_RECOVERY, t]
+        survivor = wi + recovery * (wr - wi)
+        d_death = (wd - survivor) * (i / (work[_DUE, t] + i + _TINY))
+        d_daily[1, t], d_daily[2, t], d_daily[3, t] = d_fatality, d_odds, wi
+        d_daily[4, days - 1 - t] = d_delayed = d_death * (1 - death) * work[_FATALITY, t]
+        d_earlier += d_delayed * calendar[EARLIER, t]
+        d_fatality += d_death * (1 - death) * work[_DUE, t]
+        d_odds += (wr - wi) * (1 - death) * i * recovery * (1 - recovery)
+        wi = survivor + death * (wd - survivor - d_death)
 
-    # Back through the deaths that are due, to the run without deaths.
-    d_daily, d_delayed, d_spared = np.zeros((3, days)), np.zeros(days), np.zeros(spared.shape)
-    for t in range(days):
-        share = (d_death[t] - d_recovery[t] * recovery[t]) / (work[_DUE, t] + spared[t, 2] + _TINY)
-        d_spared[t, 2] = -share * death[t]
-        d_daily[1, t] = share * (1 - death[t]) * work[_DUE, t]
-        d_delayed[t] = share * (1 - death[t]) * work[_FATALITY, t]
-    for s in range(days):
-        d_onsets = 0.0
-        for t in range(days):
-            d_onsets += delays[s, t] * d_delayed[t]
-        d_spared[s, 1] = d_onsets * sigma[0]
-        d_sigma[0] += d_onsets * spared[s, 1]
-    second = discrete.adjoint(
-        initial, none, beta, sigma, recovery, none, constants, spared, d_spared
-    )
-
-    # Back through the susceptible share, to the endless run.
-    d_endless = np.zeros(endless.shape)
-    for t in range(days):
-        d_chance = d_recovery[t] * (1 - death[t]) + second[4][t]
-        d_daily[2, t] = d_chance * recovery[t] * (1 - recovery[t])
-        d_beta[t] = (d_beta[t] + second[2][t]) / work[_LEFT, t]
-        if work[_LEFT, t] > _LEAST_LEFT:
-            for k in range(1, 5):
-                d_endless[last_known[t], k] += d_beta[t] * beta[t] / constants[1]
-    start, vast = _endless(initial, constants)
-    third = discrete.adjoint(
-        start, none, work[_CONTACT], sigma, none, none, vast, endless, d_endless
-    )
-    for k in range(5):
-        d_initial[k] += second[0][k] + third[0][k]
-    d_sigma[0] += second[3][0] + third[3][0]
-    for t in range(days):
-        square = work[_CONTACT, t] ** 2
-        d_exact = (d_beta[t] + third[2][t]) * square / (square + SOFTNESS**2)
-        d_sigma[0] += d_exact
+    ws = we = d_left = 0.0
+    for t in range(days - 1, -1, -1):
+        ws, we = ws + weights[t + 1, 0], we + weights[t + 1, 1]
+        s, e, contact, beta = states[t, 0], states[t, 1], work[_CONTACT, t], work[BETA, t]
+        onset, back = d_earlier if t == 0 else 0.0, np.uint64(calendar.shape[1] - days + t)
+        for later in range(np.uint64(days - t)):
+            onset += d_daily[4, later] * calendar[DELAY, back + later]
+        onset += d_daily[3, t] - we
+        force = beta * (e * per_head)
+        pressure = 0.0 if force > 1 else (we - ws) * (s * per_head * beta)
+        d_exact = pressure * e * contact / (contact * contact + SOFTNESS * SOFTNESS)
         d_daily[0, t] = d_exact * work[_FACTOR, t]
-    return d_initial, _by_knot(d_daily, interpolation), d_sigma
+        d_sigma[0] += d_exact + onset * e
+        ws += (we - ws) * min(force, 1.0)
+        we += pressure + onset * sigma[0]
+        d_left -= pressure * e
+        if t <= fixed[ORIGIN]:
+            ws, d_left = ws + (d_left * (1 / s) if s * per_head > _LEAST_LEFT else 0.0), 0.0
 
-
-@_kernel
-def _by_knot(d_daily: Floats, interpolation: Floats) -> Floats:
-    """From gradients in daily growth, log fatality and log odds, that in `curves`."""
-    knots, days = interpolation.shape
-    d_curves = np.zeros(3 * (knots + 1))
     for c in range(3):
-        level = c * (knots + 1)
-        for t in range(days - 1, -1, -1):
-            if c > 0:  # A day's slope moves the curve on every later day.
-                d_daily[c, t], d_curves[level] = d_curves[level], d_curves[level] + d_daily[c, t]
-        for k in range(knots):
-            total = 0.0
-            for t in range(days):
-                total += d_daily[c, t] * interpolation[k, t]
-            d_curves[level + 1 + k] = total
-    return d_curves
+        t = -int(fixed[LEAD])
+        for k in range(KNOTS, curves.shape[1] - 1):
+            whole = later_share = 0.0
+            for day in range(7):
+                if 0 <= t + day < days:
+                    whole += d_daily[c, t + day]
+                    later_share += d_daily[c, t + day] * (day / 7)
+            d_curves[c, k] += whole - later_share
+            d_curves[c, k + 1] += later_share
+            t += 7
+    d_curves[0, LEVEL] = (we + weights[0, 1] - ws - weights[0, 0]) * fixed[2]
+    d_curves[1, LEVEL], d_curves[2, LEVEL] = (
+        d_fatality / curves[1, LEVEL],
+        d_odds / curves[2, LEVEL],
+    )
+    return d_curves, d_sigma
 
 
-@_kernel
-def plan_many(
-    initial: Floats,
-    curves: Floats,
-    sigma: Floats,
-    interpolation: Floats,
-    delays: Floats,
-    last_known: Ints,
-    constants: Floats,
-) -> Floats:
+@kernel
+def rates_many(curves: Floats, sigma: Floats, calendar: Floats) -> Floats:
     """(3, draws, days): `BETA`, `DEATH` and `SURVIVOR_RECOVERY` over a leading axis of draws."""
-    rates = np.empty((3, len(initial), len(last_known)))
-    for n in range(len(initial)):
-        work = plan(initial[n], curves[n], sigma[n], interpolation, delays, last_known, constants)[
-            0
-        ]
+    rates = np.empty((3, len(curves), int(calendar[FIXED, DAYS])))
+    for n in range(len(curves)):
+        work = forward(curves[n], sigma[n], calendar)[1]
         for row in range(3):
-            for t in range(len(last_known)):
+            for t in range(work.shape[1]):
                 rates[row, n, t] = work[row, t]
     return rates

@@ -1,4 +1,4 @@
-"""`adaptive`: the discrete SEIR model with rates that drift. docs/forecasts.md has the details."""
+"""The discrete SEIR model with rates that drift. docs/adaptive.md has the details."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,24 +6,36 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
-from scipy.special import softmax
 
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.dynamics import observation, rhythm, steering
+from bayes_seir.dynamics.coordinates import COMPLETENESS, DENSITY, KNOTS, LEVEL, STEADY, WEEKDAYS
 from bayes_seir.posterior import ops
-from bayes_seir.posterior.drift import CURVES, LEVELS, STEADY, WEEK, Drift
-from bayes_seir.posterior.family import Draws, Family, daily, declare_reports, with_exposed
+from bayes_seir.posterior.drift import CURVES, LEVELS, WEEK, Drift
+from bayes_seir.posterior.family import Draws, Family, daily, declare_reports
 from bayes_seir.posterior.observations import Observations
-from bayes_seir.posterior.priors import DIMS, declare, draw_priors
-from bayes_seir.posterior.whitening import coordinates, declare_curves
+from bayes_seir.posterior.priors import declare, draw_priors
+from bayes_seir.posterior.revisions import revisions_of
+from bayes_seir.posterior.whitening import draw_units, pilot_table
 from bayes_seir.series.counts import SERIES
 from bayes_seir.series.quality import reports
 from bayes_seir.study.setup import Setup
 
 _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
-_DIMS = {"drift": ("curve",), "trend": ("curve", "week"), "weekday": ("series", "day")}
-_CALENDAR = ("interpolation", "delays", "last_known", "constants")
+_DIMS = {
+    "drift": ("curve",),
+    "curves_unit": ("curve", "coordinate"),
+    "trend": ("curve", "week"),
+    "weekday": ("series", "day"),
+    "completeness": ("series",),
+}
+# Where each variable lies in the kernels' `curves`.
+_PARTS: dict[str, Any] = {
+    **{name: (k, LEVEL) for k, name in enumerate(LEVELS)},
+    "completeness": np.s_[:, COMPLETENESS],
+    "weekday": np.s_[:, WEEKDAYS:KNOTS],
+    "trend": np.s_[:, KNOTS:],
+}
 _MAX_SHARE_INFECTED = 0.5
 
 
@@ -42,66 +54,71 @@ class Adaptive(Family):
         return replace(setup, counts=counts, settings=setup.settings.model_copy(update=update))
 
     def coords(self) -> dict[str, Any]:
-        weeks = list(range(-int(self.spec.options["weeks"]), 1))
-        return {"series": list(SERIES), "curve": list(CURVES), "week": weeks, "day": _WEEKDAYS}
+        weeks = int(self.spec.options["weeks"])
+        return {
+            "series": list(SERIES),
+            "curve": list(CURVES),
+            "coordinate": list(range(STEADY + weeks)),
+            "week": list(range(-weeks, 1)),
+            "day": _WEEKDAYS,
+        }
 
     def dims(self, name: str) -> tuple[str, ...]:
         return _DIMS.get(name) or super().dims(name)
 
     def data(self, observations: Observations) -> dict[str, np.ndarray]:
-        setup = observations.setup
+        shared = super().data(observations)
         return {
-            **super().data(observations),
-            **coordinates(self._drift(observations), observations),
-            **self._calendar(observations, setup.origin),
-            "weekdays": _weekdays(setup, setup.origin),
+            **{name: value for name, value in shared.items() if name.startswith("report_")},
+            "pilot": pilot_table(self.drift(observations), observations),
+            "calendar": self._calendar(observations, observations.setup.origin),
+            "report_table": self._report_table(observations),
         }
 
     def variables(self, data: Mapping[str, Any]) -> None:
-        priors = self.spec.priors
-        sigma = declare("sigma", priors["sigma"])
-        dispersion = declare("dispersion", priors["dispersion"], DIMS["dispersion"])
-        drift = declare("drift", priors["drift"], "curve")
-        weeks = int(self.spec.options["weeks"])
-        curves, logs = declare_curves(drift, dispersion, data, weeks)
-
-        ratio, *_ = (
-            pm.Deterministic(name, pt.exp(curves[k * (weeks + 2)])) for k, name in enumerate(LEVELS)
+        sigma, dispersion, drift = (
+            declare(name, self.spec.priors[name], *self.dims(name))
+            for name in ("sigma", "dispersion", "drift")
         )
-        pm.Deterministic("trend", curves.reshape((len(CURVES), -1))[:, 1:], dims=_DIMS["trend"])
-        effects = WEEK * pt.special.softmax(logs.reshape((len(SERIES), WEEK)), axis=1)
-        pm.Deterministic("weekday", effects, dims=_DIMS["weekday"])
-
-        initial = with_exposed(data["initial_state"], ratio)
-        states = ops.steered_states(initial, curves, daily(sigma), *(data[n] for n in _CALENDAR))
-        layout = (data[name] for name in ("reported_active", "alphas", "spans", "weekdays"))
-        means = ops.rhythmic_reports(pm.Deterministic("states", states), logs, *layout)
+        given = drift, dispersion, data["pilot"]
+        unit = pm.CustomDist(
+            "curves_unit",
+            np.zeros((len(CURVES), len(self.coords()["coordinate"]))),
+            *given,
+            logp=lambda unit, _, *given: ops.drifting_curves(unit, *given)[0, DENSITY],
+            random=lambda _, *given, rng, size: draw_units(*given, rng, size),
+            signature="(c,k),(c),(c),(c,r,w)->(c,k)",
+            dims=self.dims("curves_unit"),
+        )
+        curves = ops.drifting_curves(unit, *given)
+        for name, part in _PARTS.items():
+            pm.Deterministic(name, curves[part], dims=self.dims(name))
+        states = ops.steered_states(curves, daily(sigma), data["calendar"])
+        states = pm.Deterministic("states", states)
+        means = ops.rhythmic_reports(states, curves, data["calendar"], data["report_table"])
         declare_reports(means, dispersion, data)
 
     def prior(self, observations: Observations, size: int, rng: np.random.Generator) -> Draws:
-        drift, priors = self._drift(observations), self.spec.priors
+        drift, priors = self.drift(observations), self.spec.priors
         draws = draw_priors(
             {n: priors[n] for n in ("sigma", "dispersion")}, self.coords(), size, rng
         )
         draws["drift"] = priors["drift"].quantile(rng.uniform(size=(size, len(CURVES))))
-        coefficients = rng.standard_normal((size, len(CURVES), STEADY + drift.weeks))
-        coefficients[..., STEADY:] *= draws["drift"][..., None]
-        curves = drift.centres() + np.einsum("cvk,nck->ncv", drift.loadings(), coefficients)
-        draws |= dict(zip(LEVELS, np.exp(curves[..., 0].T), strict=True))
-        weekday = WEEK * softmax(curves[..., -WEEK:], axis=-1)
-        return draws | {"trend": curves[..., 1:-WEEK], "weekday": weekday}
+        coefficients = rng.standard_normal((len(CURVES), size, STEADY + drift.weeks))
+        coefficients[..., STEADY:] *= draws["drift"].T[..., None]
+        curves = drift.centres() + (coefficients @ drift.loadings().swapaxes(1, 2)).swapaxes(0, 1)
+        curves[..., :KNOTS] = np.exp(curves[..., :KNOTS])
+        curves[..., WEEKDAYS:KNOTS] /= curves[..., WEEKDAYS:KNOTS].mean(axis=-1, keepdims=True)
+        return draws | {name: curves[:, *part] for name, part in _PARTS.items()}
 
     def parameters(
         self, draws: Draws, observations: Observations, days: int, rng: np.random.Generator
     ) -> Draws:
-        levels = np.log(np.column_stack([draws[name] for name in LEVELS]))
-        trend = self._drift(observations).continued(draws["trend"], draws["drift"], days, rng)
-        curves = np.concatenate([levels[..., None], trend], axis=-1).reshape(len(trend), -1)
-        beta, death, recovery = steering.plan_many(
-            self.initial(draws, observations),
-            np.ascontiguousarray(curves),
+        trend = self.drift(observations).continued(draws["trend"], draws["drift"], days, rng)
+        beta, death, recovery = steering.rates_many(
+            _curves({**draws, "trend": trend}),
             np.array(draws["sigma"][:, None], order="C"),
-            *self._calendar(observations, days).values(),
+            self._calendar(observations, days),
         )
         return {"beta": beta, "sigma": draws["sigma"], **_removal(death, recovery)}
 
@@ -119,15 +136,9 @@ class Adaptive(Family):
         return {**rescaled, **_removal((deaths / (active + 1e-12)).clip(0, 1), recovery.clip(0, 1))}
 
     def report_means(self, draws: Draws, states: Floats, observations: Observations) -> Floats:
-        setup = observations.setup
-        return rhythm.forward_many(
-            states,
-            np.log(draws["weekday"]).reshape(len(states), -1),
-            observations.active,
-            setup.active_mapping.alphas,
-            observations.spans,
-            _weekdays(setup, setup.origin),
-        )
+        calendar = self._calendar(observations, observations.setup.origin)
+        table = self._report_table(observations)
+        return rhythm.forward_many(np.ascontiguousarray(states), _curves(draws), calendar, table)
 
     def draw_totals(
         self,
@@ -141,7 +152,7 @@ class Adaptive(Family):
         totals = setup.active_mapping.totals(states)
         days = states.shape[1] - 1
         effects = draws["weekday"][..., _weekdays(setup, days, first_day)]
-        effects = effects * self._drift(observations).upsets(len(states), first_day, days, rng)
+        effects = effects * self.drift(observations).upsets(len(states), first_day, days, rng)
         rises = np.maximum(np.diff(totals, axis=1), 0) * effects.swapaxes(1, 2)
         sizes = np.array(draws["dispersion"], order="C")
         modelled = states @ setup.active_mapping.weights("active")
@@ -160,19 +171,36 @@ class Adaptive(Family):
         transmission = steering.transmission.py_func(np.exp(growth), sigma)
         return {"growth_now": growth, "r_now": transmission / sigma}
 
-    def _drift(self, observations: Observations) -> Drift:
-        return Drift(self.spec, observations.setup.origin)
+    def drift(self, observations: Observations) -> Drift:
+        return Drift(self.spec, observations.setup.origin, revisions_of(observations.setup))
 
-    def _calendar(self, observations: Observations, days: int) -> dict[str, np.ndarray]:
-        """The last arguments of the steering kernel."""
-        drift = self._drift(observations)
-        arrays = (
-            drift.interpolation(days),
-            drift.delays(days),
-            np.minimum(np.arange(days), drift.origin),
-            observations.setup.system(self.spec.kind).constants(days),
-        )
-        return dict(zip(_CALENDAR, arrays, strict=True))
+    def _calendar(self, seen: Observations, days: int) -> Floats:
+        """The `calendar` of the kernels, for `days` days from day 0."""
+        setup, drift = seen.setup, self.drift(seen)
+        size = max(days, steering.FIXED_SIZE)
+        calendar = np.full((steering.FIXED + 1, size), -1.0)
+        delay, calendar[steering.EARLIER] = drift.delays(size)
+        calendar[steering.DELAY] = delay[::-1]
+        calendar[steering.WEEKDAY] = _weekdays(setup, size)
+        calendar[steering.ACTIVE, : len(seen.active)] = seen.active[:size]
+        lead = WEEK * drift.weeks - setup.origin
+        fixed = *seen.initial_state, setup.origin, days, lead, setup.settings.alpha1
+        calendar[steering.FIXED, : steering.FIXED_SIZE] = fixed
+        return calendar
+
+    def _report_table(self, seen: Observations) -> Floats:
+        """The `reports` of the kernel `rhythm`."""
+        shares = self.drift(seen).revisions.of_reports(seen.spans, seen.setup.origin)
+        return np.array([*seen.spans.T, *shares])
+
+
+def _curves(draws: Draws) -> Floats:
+    """(draws, 3, values): the kernels' `curves`."""
+    size, count, knots = draws["trend"].shape
+    curves = np.zeros((size, count, KNOTS + knots))
+    for name, part in _PARTS.items():
+        curves[:, *part] = draws[name]
+    return curves
 
 
 def _weekdays(setup: Setup, days: int, first_day: int = 0) -> Ints:

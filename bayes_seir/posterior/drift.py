@@ -13,6 +13,8 @@ from scipy.linalg import helmert
 from scipy.special import gammainc
 
 from bayes_seir.arrays import Floats
+from bayes_seir.dynamics.coordinates import COMPLETENESS, KNOTS, LEVEL, STEADY, WEEKDAYS
+from bayes_seir.posterior.revisions import Revisions
 from bayes_seir.study.specs import ModelSpec
 
 CURVES = ("growth", "fatality", "recovery")
@@ -24,8 +26,6 @@ LEVELS = ("exposed_ratio", "case_fatality", "recovery")
 _UPSET_FREEDOM = 3
 
 WEEK = 7
-STEADY = 2 + WEEK - 1
-"""A curve's coefficients that do not scale with its drift: level, first slope and weekdays."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Drift:
 
     spec: ModelSpec
     origin: int
+    revisions: Revisions
 
     @property
     def weeks(self) -> int:
@@ -44,15 +45,16 @@ class Drift:
         return np.array([self.spec.options[f"{curve}_{name}"] for curve in CURVES])
 
     def centres(self) -> Floats:
-        """(3, weeks + 9): the prior mean of what `loadings` gives."""
-        centres = np.zeros((len(CURVES), self.weeks + 2 + WEEK))
-        centres[:, 0] = [np.log(self.spec.priors[name].median) for name in LEVELS]
+        """(3, values): the prior mean of what `loadings` gives."""
+        centres = np.zeros((len(CURVES), KNOTS + self.weeks + 1))
+        centres[:, LEVEL] = [np.log(self.spec.priors[name].median) for name in LEVELS]
+        centres[:, COMPLETENESS] = self.revisions.mean[:, 0]
         return centres
 
     def loadings(self) -> Floats:
-        """(3, weeks + 9, 8 + weeks): each curve's level, knots and log weekday effects.
+        """(3, values, coefficients): the kernels' `curves`, in logarithms but for the knots.
 
-        They are linear in its coefficients, of which the first `STEADY` are standard normal and
+        They are linear in the coefficients, of which the first `STEADY` are standard normal and
         the rest have the spread `drift`. Knots before a short series begins repeat its first.
         """
         knots = np.arange(self.weeks + 1)
@@ -62,21 +64,17 @@ class Drift:
         memory, step, start = map(self.setting, ("memory", "step", "start"))
         loadings = np.zeros((*self.centres().shape, STEADY + self.weeks))
         for k, block in enumerate(loadings):
-            block[0, 0] = self.spec.priors[LEVELS[k]].log_sd
-            block[1:-WEEK, 1] = start[k] * memory[k] ** np.maximum(knots - first, 0)
-            block[1:-WEEK, STEADY:] = step[k] * felt * memory[k] ** np.maximum(lags, 0)
-            block[-WEEK:, 2:STEADY] = self.spec.options["weekday_sd"] * helmert(WEEK).T
+            block[LEVEL, 0] = self.spec.priors[LEVELS[k]].log_sd
+            block[KNOTS:, 1] = start[k] * memory[k] ** np.maximum(knots - first, 0)
+            block[COMPLETENESS, 2] = self.revisions.spread[k, 0]
+            block[WEEKDAYS:KNOTS, 3:STEADY] = self.spec.options["weekday_sd"] * helmert(WEEK).T
+            block[KNOTS:, STEADY:] = step[k] * felt * memory[k] ** np.maximum(lags, 0)
         return loadings
 
-    def interpolation(self, days: int) -> Floats:
-        """(knots, days): each day's slope from the knots, with as many future ones as it takes."""
-        knots = np.arange(self.weeks + 1 + self._weeks_ahead(days))
-        places = self.weeks + (np.arange(days) - self.origin) / WEEK
-        return np.maximum(1 - np.abs(places - knots[:, None]), 0)
-
-    def accumulation(self, days: int) -> Floats:
-        """(knots, days): how far a curve has moved since day 0."""
-        slopes = self.interpolation(days)
+    def accumulation(self) -> Floats:
+        """(knots, training days): how far each knot has moved its curve since day 0."""
+        places = self.weeks + (np.arange(self.origin) - self.origin) / WEEK
+        slopes = np.maximum(1 - np.abs(places - np.arange(self.weeks + 1)[:, None]), 0)
         return slopes.cumsum(axis=1) - slopes
 
     def continued(
@@ -103,17 +101,14 @@ class Drift:
         logs[..., 0] = 0
         return np.exp(logs.clip(-3, 3))[..., week]
 
-    def delays(self, days: int) -> Floats:
-        """(days, days): the share of a row's cases whose deaths are due on a column's day.
+    def delays(self, days: int) -> tuple[Floats, Floats]:
+        """The share of deaths that are due 0, 1, … days after onset, and the share due later.
 
         The days before day 0 are taken to be like it; the first slope of fatality corrects that.
         """
         mean, shape = (self.spec.options[name] for name in ("death_delay", "death_delay_shape"))
-        lags = np.arange(days) - np.arange(days)[:, None]
         due = gammainc(shape, np.maximum(np.arange(-1, days) + 0.5, 0) * shape / mean)
-        shares = np.where(lags >= 0, np.diff(due)[lags], 0.0)
-        shares[:1] += 1 - due[1:]
-        return shares
+        return np.diff(due), 1 - due[1:]
 
     def _weeks_ahead(self, days: int) -> int:
-        return max(0, -((self.origin + 1 - days) // WEEK))
+        return max(0, -((self.origin - days) // WEEK))

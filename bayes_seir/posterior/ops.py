@@ -14,8 +14,8 @@ from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache
 from bayes_seir.compiling import module_digest
 from bayes_seir.dynamics import (
     continuous,
+    coordinates,
     discrete,
-    linear,
     negative_binomial,
     observation,
     rhythm,
@@ -42,9 +42,9 @@ _KERNELS = {
     "continuous": _Layout(continuous, (2, 3, 3), 2),
     "observation": _Layout(observation, (1,), 1),
     "negative_binomial": _Layout(negative_binomial, (1, 2), 2),
-    "linear": _Layout(linear, (1,), 1),
-    "steering": _Layout(steering, (2, 2, 2, 2), 3),
-    "rhythm": _Layout(rhythm, (1, 1), 2),
+    "coordinates": _Layout(coordinates, (2, 2), 3),
+    "steering": _Layout(steering, (2, 2), 2),
+    "rhythm": _Layout(rhythm, (1, 2), 2),
 }
 
 
@@ -105,13 +105,13 @@ class _Adjoint(_Compiled):
 @register_funcify_default_op_cache_key(_Compiled)
 def _as_numba(op: _Compiled, **_: Any) -> tuple[Any, str]:
     # The version keeps PyTensor's cache from serving a graph built on an older kernel.
-    return op.function, module_digest(op.layout.module.__name__)
+    return op.function, int(module_digest(op.layout.module.__name__), 16)
 
 
 discrete_states = Kernel("discrete")
 continuous_states = Kernel("continuous")
 expected_reports = Kernel("observation")
 report_logp = Kernel("negative_binomial")
-mapped = Kernel("linear")
+drifting_curves = Kernel("coordinates")
 steered_states = Kernel("steering")
 rhythmic_reports = Kernel("rhythm")

@@ -6,17 +6,13 @@ is then centred as far as it is known. This is an exact change of variables: a p
 the sampler, and leaves the posterior as it is.
 """
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from scipy.linalg import block_diag
 
 from bayes_seir.arrays import Floats
-from bayes_seir.posterior import ops
-from bayes_seir.posterior.drift import CURVES, STEADY, WEEK, Drift
+from bayes_seir.dynamics.coordinates import COMPLETENESS, KNOTS, LEVEL, STEADY, WEEKDAYS
+from bayes_seir.posterior.drift import WEEK, Drift
 from bayes_seir.posterior.observations import Observations
 
 _ITERATIONS = 20
@@ -32,40 +28,25 @@ class _Pilot(NamedTuple):
     daily_count: float
 
 
-def declare_curves(
-    drift: Any, dispersion: Any, data: Mapping[str, Any], weeks: int
-) -> tuple[Any, Any]:
-    """The kernels' flat `curves` and weekday `logs`, with the prior of `Drift`.
-
-    A rotated step u ~ N(0, drift²) is sampled as (u − m)/s, where m and s are its mean and spread
-    in the pilot fit at that drift and dispersion. The steady coefficients are treated alike.
-    """
-    # How much more the reports say at this dispersion than they did in the pilot.
-    trust = data["pilot_variance"] / (data["poisson_variance"] + 1 / dispersion)
-
-    spread, weight = (ops.mapped(value, data["curve_of_step"]) for value in (drift, trust))
-    root = pt.sqrt(weight * data["step_precision"] + spread**-2)
-    shift = weight * data["step_score"] / root
-    unit = pm.Normal("steps_unit", -shift, spread * root, shape=len(CURVES) * weeks)
-    steps = (unit + shift) / root
-
-    mean = data["steady_mean"] - ops.mapped(steps, data["steady_by_steps"])
-    root = pt.sqrt(ops.mapped(trust, data["steady_precision"]) + 1)
-    steady = pm.Normal("steady_unit", -mean * root, root, shape=len(CURVES) * STEADY) / root + mean
-    moved = ops.mapped(steady, data["curves_by_steady"]) + ops.mapped(
-        steps, data["curves_by_steps"]
-    )
-    return data["centres"] + moved, ops.mapped(steady, data["logs_by_steady"])
+def pilot_table(drift: Drift, observations: Observations) -> Floats:
+    """The `pilot` of the kernel `coordinates`."""
+    parts = drift.centres(), drift.loadings(), _pilots(drift, observations)
+    return np.array(list(map(_rotated, *parts)))
 
 
-def coordinates(drift: Drift, observations: Observations) -> dict[str, Floats]:
-    """The data that `declare_curves` reads."""
-    blocks = map(_rotated, drift.loadings(), _pilots(drift, observations))
-    data = {"centres": drift.centres()[:, :-WEEK].ravel()}
-    for parts in zip(*(block.items() for block in blocks), strict=True):
-        (name, *_), values = zip(*parts, strict=True)
-        data[name] = block_diag(*values) if np.ndim(values[0]) == 2 else np.hstack(values)
-    return {name: np.ascontiguousarray(value) for name, value in data.items()}
+def draw_units(
+    drift: Floats, dispersion: Floats, pilot: Floats, rng: np.random.Generator, size: Any = None
+) -> Floats:
+    """(…, 3, coefficients): draws of the sampler's coordinates from their prior."""
+    count = pilot.shape[-2] - 1
+    precision, score = pilot[..., :-1, 0], pilot[..., :-1, 1]
+    axes, mean = pilot[..., :-1, 2 : 2 + count], pilot[..., -1, 2 : 2 + count]
+    trust = (pilot[..., -1, 1] / (pilot[..., -1, 0] + 1 / dispersion))[..., None]
+    spread = np.where(np.arange(count) < STEADY, 1.0, drift[..., None])
+    root = np.sqrt(trust * precision + spread**-2)
+    shape = root.shape if size is None else (*size, *root.shape[-2:])
+    moved = spread * rng.standard_normal(shape) - mean
+    return (moved[..., None, :] @ np.linalg.inv(axes))[..., 0, :] * root - trust * score / root
 
 
 def _weekday_shares(observations: Observations) -> Floats:
@@ -83,24 +64,30 @@ def _day_shares(observations: Observations) -> Floats:
 
 def _pilots(drift: Drift, seen: Observations) -> list[_Pilot]:
     days, averaged = drift.origin, _day_shares(seen)
-    curve = np.column_stack([np.ones(days), drift.accumulation(days).T])
-    design = np.hstack([averaged @ curve, _weekday_shares(seen)])
     loadings, centres = drift.loadings(), drift.centres()
+    curve = np.zeros((days, centres.shape[1]))
+    curve[:, LEVEL], curve[:, KNOTS:] = 1, drift.accumulation().T
+    design = averaged @ curve
+    design[:, WEEKDAYS:KNOTS] = _weekday_shares(seen)
+    share, design[:, COMPLETENESS] = drift.revisions.of_reports(seen.spans, days)
     usual_size = float(drift.spec.priors["dispersion"].quantile(0.5))
 
     def pilot(series: int, base: Floats) -> _Pilot:
         own = seen.spans[:, 0] == series
-        offset = np.log(averaged[own] @ base * seen.lengths[own]) + centres[series, 0]
+        offset = np.log(averaged[own] @ base * (seen.lengths * share)[own])
+        offset += design[own] @ centres[series]
         columns = design[own] @ loadings[series]
         return _regression(columns, offset, seen.counts[own], seen.lengths[own], usual_size)
 
     active = seen.start[0] - seen.start[1:].sum()
     onsets = np.full(days, drift.spec.priors["sigma"].quantile(0.5) * active)
     cases = pilot(0, onsets)
-    onsets = onsets * np.exp(curve @ (centres[0] + loadings[0] @ cases.fitted)[:-WEEK])
+    onsets = onsets * np.exp(curve @ (centres[0] + loadings[0] @ cases.fitted))
     known = seen.active[:-1]
     open_cases = np.where(known >= 0, known + 1, 2 * WEEK * onsets)
-    return [cases, pilot(1, onsets @ drift.delays(days)), pilot(2, open_cases)]
+    delay, earlier = drift.delays(days)
+    due = np.convolve(onsets, delay)[:days] + onsets[0] * earlier
+    return [cases, pilot(1, due), pilot(2, open_cases)]
 
 
 def _regression(
@@ -123,7 +110,7 @@ def _regression(
     return _Pilot(fitted, precision, score, size, float(daily_count))
 
 
-def _rotated(loadings: Floats, pilot: _Pilot) -> dict[str, Any]:
+def _rotated(centres: Floats, loadings: Floats, pilot: _Pilot) -> Floats:
     """Turn the steady coefficients, and the steps, to axes on which the pilot is uncorrelated."""
     steady, steps = slice(STEADY), slice(STEADY, None)
     precision, score = pilot.precision, pilot.score
@@ -132,16 +119,16 @@ def _rotated(loadings: Floats, pilot: _Pilot) -> dict[str, Any]:
     by_steps = cross / steady_precision[:, None]
     steady_mean = steady_axes.T @ score[steady] / steady_precision
     step_precision, step_axes = np.linalg.eigh(precision[steps, steps] - cross.T @ by_steps)
-    return {
-        "poisson_variance": 1 / pilot.daily_count,
-        "pilot_variance": 1 / pilot.daily_count + 1 / pilot.size,
-        "curve_of_step": np.ones((len(step_axes), 1)),
-        "step_precision": np.maximum(step_precision, 0),
-        "step_score": step_axes.T @ (score[steps] - cross.T @ steady_mean),
-        "steady_mean": steady_mean,
-        "steady_by_steps": by_steps @ step_axes,
-        "steady_precision": np.maximum(steady_precision - 1, 0)[:, None],
-        "curves_by_steady": loadings[:-WEEK, steady] @ steady_axes,
-        "curves_by_steps": loadings[:-WEEK, steps] @ step_axes,
-        "logs_by_steady": loadings[-WEEK:, steady] @ steady_axes,
-    }
+
+    # The last row is the mean, and the others are what each coordinate adds to it.
+    rotated = np.eye(len(score) + 1, len(score))
+    rotated[STEADY:-1, steady], rotated[-1, steady] = -(by_steps @ step_axes).T, steady_mean
+    values = (
+        rotated @ np.hstack([loadings[:, steady] @ steady_axes, loadings[:, steps] @ step_axes]).T
+    )
+    values[-1] += centres
+    known = np.zeros((len(rotated), 2))
+    known[:-1, 0] = np.maximum(np.append(steady_precision - 1, step_precision), 0)
+    known[STEADY:-1, 1] = step_axes.T @ (score[steps] - cross.T @ steady_mean)
+    known[-1] = 1 / pilot.daily_count, 1 / pilot.daily_count + 1 / pilot.size
+    return np.hstack([known, rotated, values])

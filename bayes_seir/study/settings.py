@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from datetime import date
 from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.limits import MAX_DAYS, MAX_HORIZON
@@ -53,6 +53,12 @@ class Settings(Frozen):
     eta: NonNegative = 0.0
     feedback: Literal["I", "D"] = "I"
 
+    # The share of the final count that is reported so far, for the newest week and those before.
+    completeness: Annotated[
+        tuple[Annotated[float, Field(gt=0, le=2)], ...], Field(max_length=4)
+    ] = ()
+    completeness_sd: Annotated[float, Field(ge=0, le=1)] = 0.1
+
     # The least-squares identification.
     equations: Literal["sir", "seir", "seird"] = "seird"
     infectious: Literal["active", "confirmed"] = "active"
@@ -65,6 +71,11 @@ class Settings(Frozen):
     delta: Annotated[float, Field(ge=0, lt=1)] = 0.075
     restart_factor: NonNegative = 1.0
     vary_p: bool = True
+
+    @field_validator("completeness", mode="before")
+    @classmethod
+    def _listed(cls, value: Any) -> Any:
+        return value if isinstance(value, list | tuple) else str(value).strip("[]").split(",")
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:

@@ -4,25 +4,32 @@ import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
 
-from bayes_seir.dynamics import linear, rhythm, steering
+from bayes_seir.dynamics import coordinates, rhythm, steering
+from bayes_seir.dynamics.coordinates import COMPLETENESS, KNOTS, LEVEL, STEADY, WEEKDAYS
 from bayes_seir.posterior.drift import Drift
+from bayes_seir.posterior.revisions import Revisions
 from bayes_seir.study.specs import load_spec
 
-N, ORIGIN, DAYS = 1e6, 30, 44
-START = np.array([N - 9000, 5000, 3000, 800, 200])
-DRIFT = Drift(load_spec("adaptive"), ORIGIN)
-CALENDAR = (
-    DRIFT.interpolation(DAYS),
-    DRIFT.delays(DAYS),
-    np.minimum(np.arange(DAYS), ORIGIN),
-    np.array([DAYS, N, 0, 0, 0, 0]),
+N, ORIGIN, DAYS, LEAD, COUNT = 1e6, 30, 44, 5, 8
+DRIFT = Drift(load_spec("adaptive"), ORIGIN, Revisions.none())
+DELAY, EARLIER = DRIFT.delays(DAYS)
+CALENDAR = np.array(
+    [
+        DELAY[::-1],
+        EARLIER,
+        (np.arange(DAYS) + 3) % 7,
+        np.where(np.arange(DAYS) == 5, -1, np.linspace(500, 900, DAYS)),
+        np.resize([N - 4000, 0, 3000, 800, 200, ORIGIN, DAYS, LEAD, 5], DAYS),
+    ]
 )
+SIGMA = np.array([0.2])
 
 
 def curves(growth):
-    values = np.random.default_rng(0).normal(0, 0.02, (3, 1 + len(CALENDAR[0])))
+    values = np.random.default_rng(0).normal(0, 0.02, (3, KNOTS + COUNT))
     values[0] += growth
-    values[1:, 0] = np.log([0.02, 0.07])
+    values[:, LEVEL], values[:, COMPLETENESS] = [5 / 3, 0.02, 0.07], 0.8
+    values[:, WEEKDAYS:KNOTS] = 7 * np.random.default_rng(2).dirichlet([8] * 7, 3)
     return values
 
 
@@ -46,8 +53,10 @@ def assert_gradient(kernel, variables, data):
 
 def test_growth_is_followed_to_the_origin_and_then_slowed_by_depletion():
     values = curves(0.05)
-    states = steering.forward(START, values.ravel(), np.array([0.2]), *CALENDAR)[0]
-    wanted, found = values[0, 1:] @ CALENDAR[0], np.diff(np.log(states[:, 1]))
+    states = steering.forward(values, SIGMA, CALENDAR)[0]
+    wanted = np.interp(np.arange(DAYS), 7 * np.arange(COUNT) - LEAD, values[0, KNOTS:])
+    found = np.diff(np.log(states[:, 1]))
+    np.testing.assert_allclose(states.sum(axis=1), N)
     np.testing.assert_allclose(found[: ORIGIN + 1], wanted[: ORIGIN + 1], atol=1e-4)
     left = states[ORIGIN:-1, 0] / states[ORIGIN, 0]
     slowed = np.log(0.8 + (np.exp(wanted[ORIGIN:]) - 0.8) * left)
@@ -57,41 +66,42 @@ def test_growth_is_followed_to_the_origin_and_then_slowed_by_depletion():
 
 def test_deaths_are_a_share_of_earlier_cases_whatever_the_recoveries():
     values = curves(0.02)
-    values[1, 1:] = 0
+    values[1, KNOTS:] = 0
     for odds in (1e-4, 0.07):
-        values[2, 0] = np.log(odds)
-        states = steering.forward(START, values.ravel(), np.array([0.2]), *CALENDAR)[0]
-        due = 0.02 * (0.2 * states[:-1, 1]) @ CALENDAR[1]
+        values[2, LEVEL] = odds
+        states = steering.forward(values, SIGMA, CALENDAR)[0]
+        onsets = 0.2 * states[:-1, 1]
+        due = 0.02 * (np.convolve(onsets, DELAY)[:DAYS] + onsets[0] * EARLIER)
         np.testing.assert_allclose(np.diff(states[:, 4]), due, rtol=0.03)
 
 
 def test_every_case_has_its_delay_and_the_mean_is_the_set_one():
-    shares = DRIFT.delays(300)
-    np.testing.assert_allclose(shares.sum(axis=0), 1)
-    assert shares[1] @ (np.arange(300) - 1) == pytest.approx(18, abs=0.01)
+    delay, earlier = DRIFT.delays(300)
+    np.testing.assert_allclose(delay.cumsum() + earlier, 1)
+    assert delay @ np.arange(300) == pytest.approx(18, abs=0.01)
 
 
 @pytest.mark.parametrize("growth", [0.05, -0.25], ids=["growing", "at-the-floor"])
 def test_steering_gradient(growth):
-    assert_gradient(steering, [START, curves(growth).ravel(), np.array([0.2])], CALENDAR)
+    assert_gradient(steering, [curves(growth), SIGMA], [CALENDAR])
 
 
 def test_rhythm_and_its_gradient():
-    states = steering.forward(START, curves(0.03).ravel(), np.array([0.2]), *CALENDAR)[0]
-    spans = np.array([(s, *days) for s in range(3) for days in [(0, 1), (1, 4), (4, 11), (11, 12)]])
-    logs = np.random.default_rng(2).normal(0, 0.4, 21)
-    data = np.linspace(500, 900, DAYS + 1), np.full(3, 5.0), spans, (np.arange(DAYS) + 3) % 7
-    means, plain = rhythm.forward(states, logs, *data)
-    effects = np.exp(logs).reshape(3, 7)
+    values = curves(0.03)
+    states = steering.forward(values, SIGMA, CALENDAR)[0]
+    spans = [(0, 1, 1, 0), (1, 4, 1, 0), (4, 11, 1, 0), (11, 12, 0.9, 0.5)]
+    reports = np.array([(series, *span) for series in range(3) for span in spans]).T.copy()
+    means, (plain, _) = rhythm.forward(states, values, CALENDAR, reports)
     factors = (means / plain).reshape(3, 4)
-    np.testing.assert_allclose(factors[:, 0], effects[:, 3] / effects.mean(axis=1))
+    np.testing.assert_allclose(factors[:, 0], values[:, WEEKDAYS + 3])
     np.testing.assert_allclose(factors[:, 2], 1)
+    np.testing.assert_allclose(factors[:, 3], values[:, WEEKDAYS] * 0.9 * 0.8**0.5)
     assert plain[6] == pytest.approx((states[11, 4] - states[4, 4]) / 5, rel=1e-5)
-    assert_gradient(rhythm, [states, logs], data)
+    assert_gradient(rhythm, [states, values], [CALENDAR, reports])
 
 
-def test_linear():
-    rng = np.random.default_rng(3)
-    vector, matrix = rng.normal(size=4), rng.normal(size=(6, 4))
-    np.testing.assert_allclose(linear.forward(vector, matrix), matrix @ vector)
-    assert_gradient(linear, [vector], [matrix])
+def test_coordinates_gradient():
+    rng, count = np.random.default_rng(3), STEADY + 3
+    pilot = rng.uniform(0.05, 0.3, (3, count + 1, 2 + count + KNOTS + 4))
+    given = [rng.normal(size=(3, count)), rng.uniform(0.5, 2, 3), rng.uniform(5, 20, 3)]
+    assert_gradient(coordinates, given, [pilot])

@@ -7,10 +7,11 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from bayes_seir.dynamics.coordinates import STEADY
 from bayes_seir.errors import InputError
 from bayes_seir.evaluation.forecasting.rates import rates
 from bayes_seir.posterior import compat, sampling
-from bayes_seir.posterior.drift import LEVELS, STEADY, Drift
+from bayes_seir.posterior.drift import LEVELS
 from bayes_seir.posterior.fit import family_of, fit_setup
 from bayes_seir.posterior.observations import observe
 from bayes_seir.posterior.predict import Predictor
@@ -34,8 +35,8 @@ def epidemic(daily=1000, population=50_000_000, earlier=0):
     return Counts("Testland", pd.DataFrame(totals, DATES, SERIES, float), population)
 
 
-def setup_of(counts):
-    return prepare(counts, overrides={"holdout": 14})
+def setup_of(counts, **settings):
+    return prepare(counts, overrides={"holdout": 14, **settings})
 
 
 def changed(counts, change):
@@ -114,15 +115,15 @@ def test_simulated_reports_follow_the_likelihood():
 
 def test_the_sampler_sees_the_documented_posterior():
     """Its coordinates must change nothing: priors, Jacobian and likelihood are rebuilt here."""
-    seen = observe(FAMILY.window(setup_of(epidemic())))
-    model, drift = sampling.compiled(FAMILY, seen), Drift(FAMILY.spec, seen.setup.origin)
+    seen = observe(FAMILY.window(setup_of(epidemic(), completeness=[0.7, 0.9])))
+    model, drift = sampling.compiled(FAMILY, seen), FAMILY.drift(seen)
     rng = np.random.default_rng(0)
 
     def coefficients(x):
         draw = compat.constrained(model, x)
         logs = np.log(draw["weekday"])
-        levels = np.log([draw[name] for name in LEVELS])[:, None]
-        values = np.hstack([levels, draw["trend"], logs - logs.mean(axis=1, keepdims=True)])
+        levels = np.log([np.ones(3), [draw[name] for name in LEVELS], draw["completeness"]]).T
+        values = np.hstack([levels, logs - logs.mean(axis=1, keepdims=True), draw["trend"]])
         return (np.linalg.pinv(drift.loadings()) @ (values - drift.centres())[..., None])[..., 0]
 
     def rebuilt(x):
