@@ -46,3 +46,15 @@ def source_digest(*layers: str) -> str:
         for path in sorted((Path(__file__).parent / layer).rglob("*.py")):
             digest.update(path.read_bytes())
     return digest.hexdigest()
+
+
+def write_checked(path: Path, content: bytes) -> None:
+    """Write compiled code with its checksum, since running a damaged copy could crash."""
+    write_atomic(path, hashlib.sha256(content).digest() + content)
+
+
+def read_checked(path: Path) -> bytes:
+    stored = path.read_bytes()
+    if hashlib.sha256(stored[32:]).digest() != stored[:32]:
+        raise ValueError(f"{path} is damaged")
+    return stored[32:]

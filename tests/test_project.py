@@ -10,7 +10,7 @@ import bayes_seir as bs
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    *("arrays", "errors", "limits", "shipped", "disk", "compiling"),
+    *("arrays", "errors", "limits", "shipped", "disk", "compiling", "validation"),
     *("series", "dynamics", "study", "classical", "posterior", "bounds", "evaluation"),
     *("runs", "report", "api", "cli", "__init__", "__main__"),
 ]

@@ -10,6 +10,7 @@ from bayes_seir.cli import options
 
 if TYPE_CHECKING:
     from bayes_seir.study.setup import Setup
+    from bayes_seir.study.specs import ModelSpec
 
 
 def whole_setup(
@@ -18,6 +19,7 @@ def whole_setup(
     preset: str | None,
     columns: list[str] | None,
     settings: dict[str, Any],
+    spec: ModelSpec | None = None,
 ) -> Setup:
     """The one region that was chosen. Nothing is held out or cut from a file unless asked."""
     from bayes_seir.study.selection import Selection
@@ -28,13 +30,15 @@ def whole_setup(
         preset=preset,
         columns=options.pairs(columns, "--column"),
         settings={"holdout": 0} | settings,
+        observe=spec.observes if spec else (),
     )
-    if data and not preset and Path(data).is_file() and len(selection.names) == 1:
+    papers = spec is None or spec.equations.reports
+    if papers and data and not preset and Path(data).is_file() and len(selection.names) == 1:
         from bayes_seir.classical.totals import whole_window
 
         window = whole_window(selection.read(selection.names[0]))
         selection = replace(selection, settings=window | dict(selection.settings))
-    setup = selection.single()
+    setup = selection.single(spec)
     simulated = ["These counts are simulated, not real."] * setup.counts.simulated
     options.note([*simulated, *selection.notes, *setup.counts.notes, *setup.notes])
     return setup

@@ -1,89 +1,87 @@
-"""The models by name: which parameters each has, and how they become the kernels' rates."""
+"""A model's equations in one population: trajectories and their gradients, for many draws."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, Literal
 
 import numpy as np
 
-from bayes_seir.arrays import Floats
-from bayes_seir.dynamics.schedule import CONTACTS, Schedule
-
-PARAMETERS = {
-    "sir": ("beta", "gamma", "fatality"),
-    "seir": ("b", "sigma", "gamma", "fatality", *CONTACTS),
-    "seird": ("b", "sigma", "gamma", "mu", *CONTACTS),
-    "continuous": ("beta", "sigma", "gamma", "fatality"),
-    "periodic": ("a", "b", "omega", "phase", "sigma", "gamma", "fatality"),
-    "adaptive": ("beta", "sigma", "gamma", "fatality"),
-}
-"""In `seird`, `gamma` is recovery and `mu` is death. Elsewhere `gamma` is all removal, as in the
-papers, and `fatality` is the share of it that is death. `fatality` and `phase` default to 0."""
-
-CONTINUOUS = ("continuous", "periodic")
-SCHEDULED = ("seir", "seird")
+from bayes_seir.arrays import Floats, Ints
+from bayes_seir.dynamics.equations import FEEDBACK, SETTINGS, Equations, shipped_equations
+from bayes_seir.dynamics.expressions import evaluate
+from bayes_seir.dynamics.native import Compiled, Function
+from bayes_seir.dynamics.schedule import PHASES, Schedule
+from bayes_seir.dynamics.scheme import CONSTANTS, Scheme, scheme_of
+from bayes_seir.dynamics.stepping import Course, tape_width
+from bayes_seir.errors import InputError
+from bayes_seir.limits import MAX_STEPS
 
 
-def removal_rates(kind: str, parameters: Mapping[str, Any]) -> tuple[Any, Any]:
-    """The rates of recovery and of death."""
-    gamma = parameters["gamma"]
-    if kind == "seird":
-        return gamma, parameters["mu"]
-    fatality = parameters.get("fatality", 0.0)
-    return gamma * (1 - fatality), gamma * fatality
-
-
-def discrete_rates(kind: str, parameters: Mapping[str, Any], p: Any, r: Any) -> tuple[Any, ...]:
-    """The discrete kernel's (βᵢ, βₑ, σ, γ, μ), from numbers, arrays or symbolic tensors.
-
-    `p` and `r` are each day's contacts; only `seir` and `seird` read them.
-    """
-    if kind in SCHEDULED:
-        transmission = parameters["b"] * p, parameters["b"] * r
-    elif kind == "adaptive":  # The papers' p = 0: a case stops spreading once it is reported.
-        transmission = 0.0, parameters["beta"]
-    else:
-        transmission = parameters["beta"], 0.0
-    sigma = 0.0 if kind == "sir" else parameters["sigma"]
-    return *transmission, sigma, *removal_rates(kind, parameters)
-
-
-def continuous_rates(kind: str, parameters: Mapping[str, Any]) -> tuple[Any, ...]:
-    """The continuous kernel's (a, b, ω, φ, σ, γ, μ), from numbers, arrays or symbolic tensors."""
-    if kind == "periodic":
-        season = parameters["a"], parameters["b"], parameters["omega"], parameters.get("phase", 0.0)
-    else:
-        season = parameters["beta"], 0.0, 0.0, 0.0
-    return *season, parameters["sigma"], *removal_rates(kind, parameters)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class System:
     """A model's equations, with everything in them that is not estimated.
 
     Attributes:
-        kind: A key of `PARAMETERS`.
-        kappa: For each person who falls ill, how many leave E with no symptoms (`seird`).
-        eta, feedback: Discrete transmission is divided by 1 + η × that compartment.
+        kappa, alphas: The settings that the equations can name.
+        eta, feedback: A flow with feedback is divided by 1 + η × that compartment.
     """
 
-    kind: str
+    equations: Equations = field(repr=False)
     population: float
-    schedule: Schedule = field(default_factory=Schedule)
-    kappa: float = 0.0
-    eta: float = 0.0
-    feedback: Literal["I", "D"] = "I"
+    schedule: Schedule
+    kappa: float
+    eta: float
+    feedback: Literal["I", "D"]
+    alphas: tuple[float, ...]
+
+    def __init__(
+        self,
+        equations: Equations | str | None = None,
+        population: float = 1.0,
+        schedule: Schedule | None = None,
+        kappa: float = 0.0,
+        eta: float = 0.0,
+        feedback: Literal["I", "D"] = "I",
+        alphas: tuple[float, ...] = (1.0, 1.0, 1.0),
+        kind: str | None = None,
+    ) -> None:
+        """A shipped model may be given by name, first or as `kind`."""
+        model = kind or equations or ""
+        model = shipped_equations(model) if isinstance(model, str) else model
+        values = model, population, schedule or Schedule(), kappa, eta, feedback, alphas
+        self.__dict__.update(zip(self.__dataclass_fields__, values, strict=True))
+
+    @property
+    def kind(self) -> str:
+        return self.equations.kind
 
     @property
     def continuous(self) -> bool:
-        return self.kind in CONTINUOUS
+        return self.equations.continuous
 
-    def constants(self, days: int, first_day: int = 0, steps: int = 1) -> Floats:
-        """The `constants` argument of this model's kernel."""
-        if self.continuous:
-            return np.array([days, self.population, first_day, steps], dtype=float)
-        eta = (self.eta, 0.0) if self.feedback == "I" else (0.0, self.eta)
-        return np.array([days, self.population, self.kappa, self.kind == "sir", *eta], dtype=float)
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        return self.equations.compartments
+
+    @property
+    def known(self) -> dict[str, float]:
+        """N, and the settings that the equations name."""
+        settings = dict(zip(SETTINGS, (self.kappa, *self.alphas), strict=True))
+        return {"N": float(self.population)} | {n: settings[n] for n in self.equations.settings}
+
+    @property
+    def constants(self) -> Floats:
+        """The values of `CONSTANTS`."""
+        etas = [self.eta * (name == self.feedback) for name in FEEDBACK]
+        return np.array([self.population, self.kappa, *self.alphas, *etas], dtype=float)
+
+    def phases(self, days: int, first_day: int = 0) -> Ints:
+        """Each day's index into `PHASES`; 0 in a model with no schedule."""
+        if not self.equations.schedule:
+            return np.zeros(days, dtype=np.int64)
+        return np.array(self.schedule.phases(days, first_day), dtype=np.int64)
 
     def simulate(
         self,
@@ -92,51 +90,158 @@ class System:
         days: int,
         first_day: int = 0,
         steps: int | None = None,
+        counted: Sequence[str] = (),
     ) -> Floats:
-        """States from `first_day` to `first_day + days`.
+        """States from `first_day` to `first_day + days`, and the totals of `counted` flows after.
 
-        With `initial` of shape (5,) the result is (days + 1, 5), and a parameter is a number or,
-        in a discrete model, one value a day. With (draws, 5) it is (draws, days + 1, 5), and a
-        parameter is a number, (draws,) or (draws, days). Complex values pass through, which gives
-        derivatives by complex step. `steps` a day default to enough for these parameters.
+        With `initial` of shape (compartments,) the result is (days + 1, columns), and a parameter
+        is a number or one value a day, the last of which holds from then on. With (draws,
+        compartments) it has a leading axis of draws, and a parameter is a number, (draws,) or
+        (draws, days). Imaginary parts are carried to first order, which gives derivatives by
+        complex step. `steps` a day default to enough for these parameters.
         """
-        # Numba takes a second to import, which checking settings must not wait for.
-        from bayes_seir.dynamics import continuous, discrete
+        scheme = scheme_of(self.equations, tuple(counted))
+        sizes, starts, table = self._arranged(parameters, initial, days, first_day, steps)
+        states = np.empty((len(starts), days + 1, len(scheme.columns)), dtype=table.dtype)
+        kernel = _forward(scheme, complex if np.iscomplexobj(table) else float)
+        kernel(*sizes, starts, table, self.constants, self.phases(days, first_day), states)
+        return states[0] if np.ndim(initial) == 1 else states
 
-        initial = np.asarray(initial)
-        single = initial.ndim == 1
-        values = {name: _by_draw_and_day(value, single) for name, value in parameters.items()}
-        dtype = np.result_type(float, initial, *values.values())
+    def gradient(
+        self,
+        parameters: Mapping[str, Any],
+        initial: Floats,
+        weights: Floats,
+        first_day: int = 0,
+        steps: int | None = None,
+        counted: Sequence[str] = (),
+    ) -> tuple[Floats, Floats, dict[str, Floats]]:
+        """The states, and the gradient of each draw's Σ `weights` · states.
+
+        `weights` is (draws, days + 1, columns). The gradient is in `initial`, and in each parameter
+        as (draws, rows), where `rows` is the most days that any parameter is given for.
+        """
+        scheme, days = scheme_of(self.equations, tuple(counted)), weights.shape[1] - 1
+        sizes, starts, table = self._arranged(parameters, initial, days, first_day, steps)
+        states = np.empty((len(starts), days + 1, len(scheme.columns)))
+        weights = np.array(np.broadcast_to(weights, states.shape), dtype=float, order="C")
+        tape = np.empty(days * sizes[3] * tape_width(scheme))
+        d_starts, d_table = np.empty(starts.shape), np.zeros(table.shape)
+        inputs = starts, table, self.constants, self.phases(days, first_day)
+        _backward(scheme)(*sizes, *inputs, states, tape, weights, d_starts, d_table)
+        by_name = zip(self.equations.parameters, np.moveaxis(d_table, 2, 0), strict=True)
+        return states, d_starts, dict(by_name)
+
+    def steps_per_day(
+        self, parameters: Mapping[str, Any], days: int, first_day: int = 0, fineness: float = 1.0
+    ) -> int:
+        """Enough steps for a relative error of 1e-5 at any of these values; 1 in discrete time.
+
+        They are sized for the fastest eigenvalue while nobody is infected, the fastest rate with
+        everyone in one compartment, and the fastest wave.
+        """
+        if not self.continuous:
+            return 1
+        scheme, count = scheme_of(self.equations), len(self.compartments)
+        # The axes are: where everyone is, time, the phase, and the parameters' own two.
+        values = dict(zip(CONSTANTS, self.constants, strict=True))
+        values |= {
+            name: np.real(_by_draw_and_day(x)) for name, x in self._given(parameters).items()
+        }
+        for phase, row in zip(PHASES, np.eye(len(PHASES)), strict=True):
+            values[f"in {phase}"] = row[:, None, None]
+        known = dict(
+            zip(scheme.coefficients, evaluate(scheme.coefficients.values(), values), strict=True)
+        )
+        known["t"] = first_day + days * np.linspace(0, 1, 8).reshape(-1, 1, 1, 1)
+        known |= dict.fromkeys(scheme.turning, np.resize([1.0, -1.0], 8).reshape(-1, 1, 1, 1))
+        corners = self.population * np.eye(count)
+
+        def greatest(formulas: Any, state: Any) -> Floats:
+            sizes = evaluate(formulas, known | dict(zip(self.compartments, state, strict=True)))
+            return np.array([np.abs(x).max(where=np.isfinite(x), initial=0) for x in sizes])
+
+        entries = [entry for row in scheme.jacobian for entry in row]
+        jacobian = greatest(entries, corners[0]).reshape(count, count) * (1 - 2 * np.eye(count))
+        per_head = [
+            scheme.rates[name] for name, flow in self.equations.flows.items() if flow.source
+        ]
+        drain = greatest(per_head, corners.reshape(count, count, 1, 1, 1, 1)).max(initial=0)
+        wave = max((np.abs(known[frequency]).max() for frequency, _ in scheme.waves), default=0)
+        decay = np.abs(np.linalg.eigvals(jacobian)).max()
+        needed = fineness * max(decay / 0.3, drain / 0.6, np.nan_to_num(wave) / 0.3)
+        return max(1, math.ceil(min(needed, MAX_STEPS)))
+
+    def _given(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
+        """A value for each parameter of the flows, from its default if need be."""
+        values = {}
+        for name in self.equations.parameters:
+            values[name] = parameters.get(name, self.equations.domain(name).default)
+            if values[name] is None:
+                raise InputError(f"{self.equations.name} needs a value of {name}.")
+        return values
+
+    def _arranged(
+        self, parameters: Mapping[str, Any], initial: Floats, days: int, first_day: int, steps: Any
+    ) -> tuple[tuple[int, ...], Floats, Floats]:
+        """The kernels' sizes, first states, and parameters (draws, rows, parameters)."""
+        single = np.ndim(initial) == 1
+        values = {n: _by_draw_and_day(x, single) for n, x in self._given(parameters).items()}
+        dtype = complex if any(map(np.iscomplexobj, [initial, *values.values()])) else float
         starts = np.array(np.atleast_2d(initial), dtype=dtype, order="C")
-
-        def dense(rate: Any) -> Floats:
-            rate = np.atleast_2d(rate)
-            return np.array(np.broadcast_to(rate, (len(starts), rate.shape[1])), dtype, order="C")
-
-        if self.continuous:
-            rates = np.hstack([dense(rate) for rate in continuous_rates(self.kind, values)])
-            if steps is None:
-                a, b, omega, _, sigma, gamma, mu = np.abs(rates.real).max(axis=0)
-                steps = continuous.steps_per_day(a * (1 + b), sigma, gamma + mu, omega)
-            states = continuous.forward_many(starts, rates, self.constants(days, first_day, steps))
-        else:
-            p, r = self._contacts(values, max(days, 1), first_day)
-            daily = [dense(rate) for rate in discrete_rates(self.kind, values, p, r)]
-            states = discrete.forward_many(starts, *daily, self.constants(days))
-        return states[0] if single else states
-
-    def _contacts(self, values: Mapping[str, Floats], days: int, first_day: int) -> list[Any]:
-        if self.kind not in SCHEDULED:
-            return [None, None]
-        levels = [values[name] for name in CONTACTS]
-        indices = self.schedule.contact_indices(days, first_day)
-        if all(level.shape[1] == 1 for level in levels):  # The usual case; `choose` is far slower.
-            return [np.hstack(np.broadcast_arrays(*levels)).take(i, axis=1) for i in indices]
-        return [np.choose(i, levels) for i in indices]
+        if starts.shape[1:] != (len(self.compartments),) or days < 0:
+            raise InputError(
+                f"A trajectory needs days, and a start for {', '.join(self.compartments)}."
+            )
+        rows = max(min(days, max((x.shape[1] for x in values.values()), default=1)), 1)
+        table: Floats = np.empty((len(starts), rows, len(values)), dtype=dtype)
+        for k, value in enumerate(values.values()):
+            given = min(value.shape[1], rows)
+            table[:, :given, k], table[:, given:, k] = value[:, :given], value[:, -1:]
+        steps = steps or self.steps_per_day(values, days, first_day)
+        return (len(starts), days, first_day, steps, rows), starts, table
 
 
-def _by_draw_and_day(value: Any, single: bool) -> Floats:
+def _by_draw_and_day(value: Any, single: bool = False) -> Floats:
     array = np.asarray(value)
     if array.ndim == 2:
         return array
     return array.reshape(1, -1) if single else array.reshape(-1, 1)
+
+
+def _function(number: type, **more: Any) -> Function:
+    sizes = dict.fromkeys(("draws", "days", "first_day", "steps", "rows"), int)
+    inputs = {"initial": [number], "parameters": [number], "constants": [float], "phases": [int]}
+    return Function(**sizes, **inputs, states=[number], **more)
+
+
+def _draw(code: Function, scheme: Scheme, k: Any) -> tuple[Course, list[Any], Any]:
+    """The k-th draw's course and first state, and where its states begin."""
+    _, days, first_day, steps, rows, initial, parameters, constants, phases, *_ = code.arguments
+    count = len(scheme.equations.compartments)
+    own = parameters.at(k * rows * len(scheme.equations.parameters))
+    course = Course(code, scheme, days, first_day, steps, rows, own, constants, phases)
+    start = initial.at(k * count).read(count) + [0.0] * len(scheme.counted)
+    return course, start, k * (days + 1) * len(scheme.columns)
+
+
+@cache
+def _forward(scheme: Scheme, number: type) -> Compiled:
+    code = _function(number)
+    with code.loop(0, code.arguments[0]) as k:
+        course, start, place = _draw(code, scheme, k)
+        course.forward(start, code.arguments[-1].at(place))
+    return code.compile()
+
+
+@cache
+def _backward(scheme: Scheme) -> Compiled:
+    code = _function(float, tape=[float], weights=[float], d_initial=[float], d_table=[float])
+    states, tape, weights, d_initial, d_table = code.arguments[-5:]
+    count = len(scheme.equations.compartments)
+    with code.loop(0, code.arguments[0]) as k:
+        course, start, place = _draw(code, scheme, k)
+        course.forward(start, states.at(place), tape)
+        own = d_table.at(k * course.rows * len(scheme.equations.parameters))
+        d_initial.at(k * count).write(course.backward(tape, weights.at(place), own)[:count])
+    return code.compile()

@@ -13,7 +13,8 @@ from bayes_seir.errors import InputError
 from bayes_seir.series.options import DOWNLOADS
 from bayes_seir.study.selection import Selection
 from bayes_seir.study.settings import Frozen, validate
-from bayes_seir.study.specs import ModelSpec, load_spec, read_toml
+from bayes_seir.study.specs import ModelSpec, load_spec
+from bayes_seir.validation import read_toml
 
 DEFAULT_MODELS = ("seird", "continuous", "periodic", "adaptive")
 _TABLES = ("columns", "settings")

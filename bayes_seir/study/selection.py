@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from bayes_seir.series.counts import Counts
     from bayes_seir.series.source import Source
     from bayes_seir.study.setup import Setup
+    from bayes_seir.study.specs import ModelSpec
 
 _FEW_REGIONS = 20
 """A source with more regions than this is never run whole unless `all` is asked for."""
@@ -122,10 +123,11 @@ class Selection:
         """What `Counts.peers` should be for one of `names`, whichever regions were asked for."""
         return self._source.peers(name, as_of)
 
-    def setup(self, name: str) -> Setup:
-        from bayes_seir.study.setup import prepare
+    def setup(self, name: str, spec: ModelSpec | None = None) -> Setup:
+        """One of `names`, prepared for `spec`; by default as the papers' models take it."""
+        from bayes_seir.study.observed import prepare_for
 
-        return prepare(self.read(name), self.preset_of(name), self.overrides(name))
+        return prepare_for(spec, self.read(name), self.preset_of(name), self.overrides(name))
 
     def preset_of(self, name: str) -> str | None:
         """The preset that was asked for, or else a shipped example's own."""
@@ -141,13 +143,13 @@ class Selection:
     def setups(self) -> list[Setup]:
         return [self.setup(name) for name in self.names]
 
-    def single(self) -> Setup:
+    def single(self, spec: ModelSpec | None = None) -> Setup:
         """The one region meant. Of the shipped examples, the first will do."""
         if len(self.names) > 1 and (self.data is not None or self.regions):
             raise InputError(
                 f"This command takes one region. Choose --region from {self._source.listing()}."
             )
-        return self.setup(self.names[0])
+        return self.setup(self.names[0], spec)
 
     @cached_property
     def _source(self) -> Source:

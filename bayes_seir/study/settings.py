@@ -2,26 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from datetime import date
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
-from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.limits import MAX_DAYS, MAX_HORIZON
+from bayes_seir.validation import Frozen
+from bayes_seir.validation import validate as validate
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 # Well inside what pandas' timestamps can hold, with room for any horizon.
 Day = Annotated[date, Field(ge=date(1700, 1, 1), le=date(2200, 1, 1))]
 Delay = Annotated[int, Field(ge=0, le=365)]
-
-
-class Frozen(BaseModel):
-    """Settings that cannot change, and that refuse unknown keys and non-finite numbers."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
 class Settings(Frozen):
@@ -84,27 +78,3 @@ class Settings(Frozen):
         if self.tau_p < self.tau_r:
             raise ValueError(f"tau_p ({self.tau_p}) is less than tau_r ({self.tau_r})")
         return self
-
-
-_Validated = TypeVar("_Validated", bound=BaseModel)
-
-
-def validate(schema: type[_Validated], values: Mapping[str, Any], where: str) -> _Validated:
-    """Build `schema` from `values`, or raise a one-line `InputError` that starts with `where`."""
-    try:
-        return schema.model_validate(values)
-    except ValidationError as failure:
-        error = failure.errors()[0]
-        path = [str(part) for part in error["loc"] if "[" not in str(part)]
-        key = ".".join(path)
-        if error["type"] == "extra_forbidden":
-            hint = did_you_mean(path[-1], schema.model_fields)
-            raise InputError(f"{where}: unknown key {key!r}.{hint}") from None
-        if error["type"] == "missing":
-            raise InputError(f"{where}: {key} is missing.") from None
-        reason = error["msg"].removeprefix("Value error, ")
-        if isinstance(error["input"], Mapping):
-            subject = f"{key}: " if key else ""
-        else:
-            subject = f"{key} = {error['input']!r}: "
-        raise InputError(f"{where}: {subject}{reason}.") from None

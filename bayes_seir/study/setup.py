@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_seir.dynamics.equations import Equations, shipped_equations
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.schedule import CONTACTS, Schedule
 from bayes_seir.dynamics.system import System
@@ -91,10 +92,18 @@ class Setup:
         edges = np.flatnonzero(np.diff(strict, prepend=False, append=False)).reshape(-1, 2)
         return [(dates[first].date(), dates[end - 1].date()) for first, end in edges]
 
-    def system(self, kind: str) -> System:
+    def mapping_of(self, equations: Equations) -> ReportMapping:
+        """`active_mapping` for the compartments of a model that has the papers' reports."""
+        names = {"compartments": equations.compartments, "reported": equations.reported}
+        return replace(self.active_mapping, **names)  # type: ignore[arg-type]
+
+    def system(self, model: Equations | str) -> System:
+        """A model's equations, or a shipped model's by name, in this region."""
         s = self.settings
-        kappa = s.kappa if kind == "seird" else 0.0
-        return System(kind, float(self.population), self.schedule, kappa, s.eta, s.feedback)
+        equations = shipped_equations(model) if isinstance(model, str) else model
+        kappa = s.kappa if "kappa" in equations.settings else 0.0
+        others = s.eta, s.feedback, (s.alpha1, s.alpha2, s.alpha3)
+        return System(equations, float(self.population), self.schedule, kappa, *others)
 
     def day_of(self, when: date) -> int:
         return (pd.Timestamp(when) - self.counts.dates[0]).days

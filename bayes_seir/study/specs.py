@@ -1,31 +1,27 @@
-"""Model files: which equations, their priors, and the sampler's effort."""
+"""Model files: the equations, their priors, and the sampler's effort."""
 
 from __future__ import annotations
 
 import math
-import tomllib
-from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from bayes_seir.dynamics.equations import KEYS, Equations, shipped_equations
+from bayes_seir.dynamics.equations import model_names as model_names
 from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.shipped import MODELS
-from bayes_seir.study.settings import Frozen, validate
+from bayes_seir.study import soundness
+from bayes_seir.study.priors import Prior as Prior
+from bayes_seir.validation import Frozen, read_toml, validate
 
-_ARGUMENTS = {
-    "lognormal": ("median", "log_sd"),
-    "normal": ("mean", "sd"),
-    "halfnormal": ("sd",),
-    "beta": ("alpha", "beta"),
-    "uniform": ("lower", "upper"),
-    "fixed": ("value",),
-}
-# Where a parameter can lie; any that is not listed is non-negative.
-_RANGES = {"fatality": (0.0, 1.0), "phase": (-math.inf, math.inf)}
-_NEVER_ZERO = ("dispersion", "sigma", "gamma", "omega")
-_AMPLITUDE = (-1.0, 1.0)
+_MERGED = ("priors", "options", "sampler", "initial", "derived")
+"""The tables in which a file with a `kind` gives only what differs."""
+
+_OWN = ("time", "compartments", "flows", "schedule", "settings", "reports")
+"""What a `kind` stands for, and so cannot be changed beside it."""
+
 # Any option of `adaptive` that is not listed lies from 0 to 1.
 _ADAPTIVE_OPTIONS: dict[str, tuple[float, float]] = {
     "weeks": (2, 104),
@@ -35,70 +31,6 @@ _ADAPTIVE_OPTIONS: dict[str, tuple[float, float]] = {
     "weekday_sd": (0, 3),
     "infections_per_case": (1, 1000),
 }
-
-
-class Prior(Frozen):
-    """One parameter's prior. A `beta` is stretched over `lower` to `upper`, by default 0 to 1."""
-
-    distribution: Literal["lognormal", "normal", "halfnormal", "beta", "uniform", "fixed"]
-    reason: str = ""
-    median: float = Field(1.0, gt=0)
-    log_sd: float = Field(1.0, gt=0, le=5)
-    mean: float = 0.0
-    sd: float = Field(1.0, gt=0)
-    alpha: float = Field(1.0, gt=0)
-    beta: float = Field(1.0, gt=0)
-    lower: float = 0.0
-    upper: float = 1.0
-    value: float = 0.0
-
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        needed = set(_ARGUMENTS[self.distribution])
-        optional = {"lower", "upper"} if self.distribution == "beta" else set()
-        given = self.model_fields_set - {"distribution", "reason"}
-        if not needed <= given <= needed | optional:
-            names = " and ".join(_ARGUMENTS[self.distribution])
-            raise ValueError(f"a {self.distribution} prior takes {names}")
-        if self.lower >= self.upper:
-            raise ValueError(f"lower ({self.lower:g}) is not below upper ({self.upper:g})")
-        return self
-
-    @property
-    def support(self) -> tuple[float, float]:
-        return {
-            "normal": (-math.inf, math.inf),
-            "lognormal": (0.0, math.inf),
-            "halfnormal": (0.0, math.inf),
-            "fixed": (self.value, self.value),
-        }.get(self.distribution, (self.lower, self.upper))
-
-    def scipy(self) -> Any:
-        """The frozen `scipy.stats` distribution. A fixed value has none."""
-        return _scipy(self)
-
-    def quantile(self, level: Any) -> Any:
-        return self.value + 0 * level if self.distribution == "fixed" else self.scipy().ppf(level)
-
-
-@lru_cache(maxsize=256)
-def _scipy(prior: Prior) -> Any:
-    """Kept, since freezing a SciPy distribution takes a millisecond."""
-    from scipy import stats
-
-    width = prior.upper - prior.lower
-    match prior.distribution:
-        case "lognormal":
-            return stats.lognorm(prior.log_sd, scale=prior.median)
-        case "normal":
-            return stats.norm(prior.mean, prior.sd)
-        case "halfnormal":
-            return stats.halfnorm(scale=prior.sd)
-        case "beta":
-            return stats.beta(prior.alpha, prior.beta, prior.lower, width)
-        case "uniform":
-            return stats.uniform(prior.lower, width)
-    raise ValueError("A fixed value has no distribution.")
 
 
 class Sampler(Frozen):
@@ -114,34 +46,46 @@ class Sampler(Frozen):
 
 
 class ModelSpec(Frozen):
-    """A model file. `name` is what tables call it, and `kind` is the equations it uses."""
+    """A model file. `name` is what tables call it."""
 
     name: str
-    kind: str
     description: str = ""
-    priors: dict[str, Prior]
+    equations: Equations
+    priors: dict[str, Prior] = Field(default_factory=dict)
     sampler: Sampler = Sampler()
     options: dict[str, float] = Field(default_factory=dict)
 
     @property
+    def kind(self) -> str:
+        """The shipped model whose equations these are, or `declared`."""
+        return self.equations.kind
+
+    @property
+    def continuous(self) -> bool:
+        return self.equations.continuous
+
+    @property
     def drifts(self) -> bool:
         """Whether the rates change freely in time, so that the model chooses its own window."""
-        return self.kind == "adaptive"
+        return "weeks" in self.options
+
+    @property
+    def observes(self) -> tuple[str, ...]:
+        """The columns that the data must have; none for the papers' reports."""
+        seen = self.equations.observe
+        return tuple(name for name in seen if not (seen[name].optional or seen[name].or_columns))
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
-        for name, prior in self.priors.items():
-            amplitude = self.kind == "periodic" and name == "b"
-            low, high = _AMPLITUDE if amplitude else _RANGES.get(name, (0.0, math.inf))
-            if prior.support[0] < low or prior.support[1] > high:
-                raise ValueError(
-                    f"the prior of {name} allows impossible values: it must stay within "
-                    f"{low:g} to {high:g}"
-                )
-            if name in _NEVER_ZERO and prior.support[1] == 0:
-                raise ValueError(f"{name} must be above 0")
-        if self.kind == "adaptive":
+        if self.drifts:
             _check_adaptive(self)
+        elif unknown := self.options.keys() - {"contact_floor"}:
+            raise ValueError(f"options.{min(unknown)}: a model with fixed rates has no such option")
+        elif not 0 < self.options.get("contact_floor", 1) <= 1:
+            raise ValueError("options.contact_floor must be above 0, and at most 1")
+        check = soundness.impossible_priors if self.drifts else soundness.faults
+        if fault := next(check(self.equations, self.priors), None):
+            raise ValueError(fault)
         return self
 
 
@@ -159,47 +103,68 @@ def _check_adaptive(spec: ModelSpec) -> None:
             raise ValueError(f"a fixed {name} must lie between 0 and {high:g}, both excluded")
 
 
-def model_names() -> list[str]:
-    return sorted(path.stem for path in MODELS.glob("*.toml"))
-
-
 def load_spec(model: str | Path | ModelSpec) -> ModelSpec:
     """A shipped model by name, or a user's file.
 
-    A user's file names its `kind`, and takes from that shipped model whatever it leaves out.
+    A file declares its own `compartments` and `flows`, or names a shipped model as its `kind` and
+    takes from that whatever it leaves out.
     """
     if isinstance(model, ModelSpec):
         return model
-    names = model_names()
+    names, path = model_names(), Path(model)
     if model in names:
-        return validate(
-            ModelSpec, {"name": model} | read_toml(MODELS / f"{model}.toml"), str(model)
-        )
-    path = Path(model)
-    if path.suffix.lower() != ".toml":
+        content = {"kind": model} | _content(MODELS / f"{model}.toml")
+    elif path.suffix.lower() == ".toml":
+        content = _content(path)
+    else:
         hint = did_you_mean(str(model), names) or f" Use one of {', '.join(names)}, or a TOML file."
         raise InputError(f"Unknown model {str(model)!r}.{hint}")
+    name = content.pop("name", path.stem)
+    declared = {key: content.pop(key) for key in KEYS if key in content}
+    equations = validate(Equations, declared | {"name": declared.get("kind", name)}, str(model))
+    if "equations" in content:
+        raise InputError(f"{model}: unknown key 'equations'. Did you mean 'flows'?")
+    spec = validate(ModelSpec, content | {"name": name, "equations": equations}, str(model))
+    if spec.drifts and equations.identity not in map(_identity_if_drifting, names):
+        raise InputError(f"{model}: options.weeks: rates can drift only in the shipped equations.")
+    return spec
 
-    content = read_toml(path)
-    if content.get("kind") not in names:
-        raise InputError(f"{path}: kind must be one of {', '.join(names)}.")
-    base = read_toml(MODELS / f"{content['kind']}.toml")
-    for section in ("priors", "options", "sampler"):
-        own, known = content.get(section, {}), base.get(section, {})
-        if not isinstance(own, dict):
+
+def _identity_if_drifting(name: str) -> str | None:
+    drifts = "weeks" in _content(MODELS / f"{name}.toml").get("options", {})
+    return shipped_equations(name).identity if drifts else None
+
+
+def _content(path: Path) -> dict[str, Any]:
+    """A file's keys, with those of its `kind` filled in."""
+    content, names = read_toml(path), model_names()
+    kind = content.get("kind")
+    if kind is None and content.keys() & {"compartments", "flows"}:
+        return content
+    if kind not in names:
+        raise InputError(
+            f"{path}: kind must be one of {', '.join(names)}; or declare compartments and flows."
+        )
+    if own := [key for key in _OWN if key in content]:
+        raise InputError(f"{path}: {own[0]} comes from the kind. Leave out one or the other.")
+    base = _content(MODELS / f"{kind}.toml")
+    base.pop("description", None)
+    extended = content.keys() & {"initial", "observe", "derived"}
+    for section in _MERGED:
+        given, known = content.get(section, {}), base.get(section, {})
+        if not isinstance(given, dict):
             raise InputError(f"{path}: {section} must be a table, written [{section}].")
-        unknown = [key for key in own if key not in known]
-        if unknown and section != "sampler":
+        unknown = [key for key in given if key not in known]
+        checked = section == "options" or (section == "priors" and not extended)
+        if unknown and checked and path.parent != MODELS:
             hint = did_you_mean(unknown[0], known) or f" It has {', '.join(known) or 'none'}."
-            raise InputError(f"{path}: {content['kind']} has no {section}.{unknown[0]}.{hint}")
-        content[section] = known | own
-    return validate(ModelSpec, {"name": path.stem} | content, str(path))
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path} is not valid UTF-8 TOML: {error}.") from None
+            raise InputError(f"{path}: {kind} has no {section}.{unknown[0]}.{hint}")
+        content[section] = known | given
+    merged = base | content | {"kind": base.get("kind", kind)}
+    if extended:
+        # The kind's priors for what this file no longer uses go with it.
+        declared = {key: merged[key] for key in KEYS if key in merged} | {"name": kind}
+        unused = set(shipped_equations(kind).all_parameters)
+        unused -= set(validate(Equations, declared, str(path)).all_parameters)
+        merged["priors"] = {n: prior for n, prior in merged["priors"].items() if n not in unused}
+    return merged

@@ -1,0 +1,176 @@
+"""The expressions of a model file: parsed, evaluated, and differentiated. None reaches `eval`."""
+
+from __future__ import annotations
+
+import ast
+import math
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any, TypeAlias
+
+from bayes_seir.dynamics.arithmetic import FUNCTIONS, PARTIALS, Quantity, apply
+from bayes_seir.errors import did_you_mean
+from bayes_seir.limits import MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH
+
+_OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
+_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
+_ALLOWED = f"use numbers, names, + - * / ** and {', '.join(FUNCTIONS)}"
+
+
+class Node(Quantity):
+    """A name, or an operation on formulas. `names` are all those within it, left to right."""
+
+    def __init__(self, head: str, *arguments: Formula) -> None:
+        self.head, self.arguments = head, arguments
+        self.names: tuple[str, ...] = names_in(arguments) if arguments else (head,)
+        self.depth: int = 1 + max((x.depth for x in arguments if isinstance(x, Node)), default=0)
+        self._hash = hash((head, arguments))
+
+    @classmethod
+    def compute(cls, operation: str, *arguments: Any) -> Node:
+        return Node(operation, *(x if isinstance(x, Node) else float(x) for x in arguments))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        same = isinstance(other, Node) and self._hash == other._hash and self.head == other.head
+        return same and self.arguments == other.arguments  # type: ignore[attr-defined]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Node, (self.head, *self.arguments)
+
+    def __repr__(self) -> str:
+        if self.head in _OPERATORS.values():
+            return f"({self.arguments[0]!r} {self.head} {self.arguments[1]!r})"
+        return self.head + (f"({', '.join(map(repr, self.arguments))})" if self.arguments else "")
+
+
+Formula: TypeAlias = Node | float
+
+
+def names_in(formulas: Iterable[Formula]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(n for x in formulas if isinstance(x, Node) for n in x.names))
+
+
+def uses(formula: Formula, names: Collection[str]) -> bool:
+    return isinstance(formula, Node) and any(name in names for name in formula.names)
+
+
+def parse(text: str | float) -> Formula:
+    """Raises `ValueError`, with the reason, for anything but arithmetic."""
+    if not isinstance(text, str):
+        return float(text)
+    if len(text) > MAX_EXPRESSION_LENGTH:
+        raise ValueError(f"an expression may have {MAX_EXPRESSION_LENGTH} characters at most")
+    if stray := re.search(r"[^\w\s.,()*/+-]", text):
+        hint = "write a power as **" if stray[0] == "^" else _ALLOWED
+        raise ValueError(f"{stray[0]!r} is not allowed; {hint}")
+    # Names are numbered, so that Python's keywords, such as lambda, can be parameters.
+    names = _NAME.findall(text)
+    numbered = _NAME.sub(lambda found: f"_{names.index(found[0])}", " ".join(text.split()))
+
+    def build(node: ast.expr, depth: int) -> Formula:
+        if depth > MAX_EXPRESSION_DEPTH:
+            raise ValueError(f"it is more than {MAX_EXPRESSION_DEPTH} operations deep")
+        match node:
+            case ast.Constant(value=int() | float() as number):
+                return float(number)
+            case ast.Name(id=number):
+                return math.pi if (name := names[int(number[1:])]) == "pi" else Node(name)
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign):
+                return (-1.0 if isinstance(sign, ast.USub) else 1.0) * build(
+                    node.operand, depth + 1
+                )
+            case ast.BinOp(op=operator) if type(operator) in _OPERATORS:
+                sides = build(node.left, depth + 1), build(node.right, depth + 1)
+                return _finite(apply(_OPERATORS[type(operator)], *sides))
+            case ast.Call(func=ast.Name(id=number), keywords=[]):
+                return _call(names[int(number[1:])], [build(x, depth + 1) for x in node.args])
+        raise ValueError(f"it is not plain arithmetic; {_ALLOWED}")
+
+    try:
+        return _finite(build(ast.parse(numbered, mode="eval").body, 0))
+    except (SyntaxError, RecursionError, MemoryError):
+        raise ValueError("it is not a whole expression; check its brackets and operators") from None
+
+
+def _call(name: str, arguments: list[Formula]) -> Formula:
+    if name not in FUNCTIONS:
+        raise ValueError(f"{name} is not a function.{did_you_mean(name, FUNCTIONS)}")
+    if name in ("min", "max") and len(arguments) >= 2:
+        return reduce(lambda a, b: apply(name, a, b), arguments)
+    if len(arguments) != len(PARTIALS[name]):
+        raise ValueError(f"{name} takes {'two or more' if name in ('min', 'max') else 'one'} value")
+    return _finite(apply(name, *arguments))
+
+
+def _finite(formula: Formula) -> Formula:
+    if isinstance(formula, Node):
+        numbers = [x for x in formula.arguments if not isinstance(x, Node)]
+        if formula.head == "/" and formula.arguments[1] == 0:
+            raise ValueError("it divides by 0")
+    else:
+        numbers = [formula]
+    if not all(map(math.isfinite, numbers)):
+        raise ValueError("a number in it is not finite")
+    return formula
+
+
+def evaluate(formulas: Iterable[Formula], values: Mapping[str, Any]) -> list[Any]:
+    """Each formula with `values` for its names. Other names stay, so this substitutes too."""
+    known: dict[Node, Any] = {}
+
+    def value(formula: Formula) -> Any:
+        if not isinstance(formula, Node):
+            return formula
+        if not formula.arguments:
+            return values.get(formula.head, formula)
+        if formula not in known:
+            known[formula] = apply(formula.head, *map(value, formula.arguments))
+        return known[formula]
+
+    return [value(formula) for formula in formulas]
+
+
+def gradient(formula: Formula, names: Sequence[str]) -> list[Formula]:
+    """The derivative in each of `names`, by reverse accumulation, so that they share their work."""
+    order: dict[Node, None] = {}
+    wanted = set(names)
+
+    def visit(node: Any) -> None:
+        if uses(node, wanted) and node not in order:
+            for argument in node.arguments:
+                visit(argument)
+            order[node] = None
+
+    visit(formula)
+    worth: dict[Formula, Any] = {formula: 1.0}
+    for node in reversed(order):
+        for rule, argument in zip(PARTIALS.get(node.head, ()), node.arguments, strict=False):
+            if argument in order:
+                term = worth[node] * rule(node, *node.arguments)
+                worth[argument] = worth.get(argument, 0.0) + term
+    return [worth.get(Node(name), 0.0) for name in names]
+
+
+def linear(formula: Formula, names: Collection[str]) -> dict[str, Formula] | None:
+    """The coefficient of each of `names`, with the constant under ""; None if it is not linear."""
+    if not uses(formula, names):
+        return {"": formula}
+    assert isinstance(formula, Node)
+    if not formula.arguments:
+        return {formula.head: 1.0}
+    if formula.head not in ("+", "-", "*", "/"):
+        return None
+    left, right = (linear(argument, names) for argument in formula.arguments)
+    if left is None or right is None:
+        return None
+    if formula.head in ("+", "-"):
+        return {n: apply(formula.head, left.get(n, 0.0), right.get(n, 0.0)) for n in left | right}
+    if right.keys() == {""}:
+        return {name: apply(formula.head, term, right[""]) for name, term in left.items()}
+    if left.keys() == {""} and formula.head == "*":
+        return {name: left[""] * term for name, term in right.items()}
+    return None

@@ -1,0 +1,138 @@
+"""A model's flows, arranged so that the innermost loop does as little as it can.
+
+What depends on neither the state nor t becomes a coefficient, which is worked out once a day. The
+sine of an angle that is linear in t becomes a wave, which advances by rotation.
+"""
+
+from functools import cache, cached_property
+
+from bayes_seir.dynamics.arithmetic import apply
+from bayes_seir.dynamics.equations import FEEDBACK, SETTINGS, Equations
+from bayes_seir.dynamics.expressions import (
+    Formula,
+    Node,
+    evaluate,
+    gradient,
+    linear,
+    names_in,
+    uses,
+)
+from bayes_seir.dynamics.schedule import PHASES
+
+CONSTANTS = ("N", *(f"setting {name}" for name in SETTINGS), *(f"eta {name}" for name in FEEDBACK))
+"""What `System.constants` holds. Names with a space cannot be a model's own."""
+
+
+class Scheme:
+    """The change of each of `columns`: the compartments, then the totals of the `counted` flows.
+
+    Attributes:
+        coefficients: By the name that `changes` has for each, in parameters, `CONSTANTS`, and
+            `in PHASE`, which is 1 or 0.
+        waves: The names of each wave's frequency and offset among the coefficients. `changes` has
+            the k-th as `sin k` and `cos k`.
+        rates: Each flow's rate, in the same names as `changes`.
+        read: The compartments that any change depends on.
+    """
+
+    def __init__(self, equations: Equations, counted: tuple[str, ...]) -> None:
+        self.equations, self.counted = equations, counted
+        self.columns = (*equations.compartments, *counted)
+        self.coefficients: dict[str, Formula] = {}
+        self.waves: list[tuple[str, str]] = []
+        self._lifted: dict[Formula, Formula] = {}
+        self.rates = {name: self._lift(rate) for name, rate in _rates(equations).items()}
+        self._amounts = {
+            name: self.rates[name] * (Node(flow.source) if flow.source else 1.0)
+            for name, flow in equations.flows.items()
+        }
+        changes = dict.fromkeys(self.columns, 0.0) | {name: self._amounts[name] for name in counted}
+        for name, flow in equations.flows.items():
+            if flow.to:
+                changes[flow.to] += self._amounts[name]
+            if flow.source:
+                changes[flow.source] -= self._amounts[name]
+        self.changes: list[Formula] = list(changes.values())
+        self.read = [name for name in equations.compartments if name in names_in(self.changes)]
+        self.turning = [f"{f} {k}" for k in range(len(self.waves)) for f in ("sin", "cos")]
+
+    @cached_property
+    def pulled_back(self) -> dict[str, Formula]:
+        """The gradient of Σ `worth COLUMN` × its change, in all that it depends on."""
+        total: Formula = 0.0
+        for name, flow in self.equations.flows.items():
+            gained, lost, counted = (
+                Node(f"worth {column}") if column in self.columns else 0.0
+                for column in (flow.to, flow.source, name)
+            )
+            total += (gained - lost + counted) * self._amounts[name]
+        names = [*self.read, *self.coefficients, *self.turning]
+        return dict(zip(names, gradient(total, names), strict=True))
+
+    @cached_property
+    def pulled_to_parameters(self) -> list[Formula]:
+        """The gradient of Σ `worth COEFFICIENT` × that coefficient, in the parameters."""
+        total = sum(Node(f"worth {name}") * value for name, value in self.coefficients.items())
+        return gradient(total, self.equations.parameters)
+
+    @cached_property
+    def jacobian(self) -> list[list[Formula]]:
+        """Each compartment's change, differentiated in each compartment."""
+        names = self.equations.compartments
+        return [gradient(change, names) for change in self.changes[: len(names)]]
+
+    def _lift(self, formula: Formula) -> Formula:
+        if formula not in self._lifted:
+            self._lifted[formula] = (
+                self._rewritten(formula) if isinstance(formula, Node) else formula
+            )
+        return self._lifted[formula]
+
+    def _rewritten(self, node: Node) -> Formula:
+        moving = {"t", *self.equations.compartments}
+        if not uses(node, moving):
+            return Node(self._coefficient(node))
+        if node.head == "/" and not uses(node.arguments[1], moving):
+            return self._lift(node.arguments[0]) * self._lift(1.0 / node.arguments[1])
+        if node.head in ("sin", "cos") and (angle := linear(node.arguments[0], ["t"])):
+            varying = [*moving, *(f"in {phase}" for phase in PHASES)]
+            if not any(uses(part, varying) for part in angle.values()):
+                wave = self._coefficient(angle["t"]), self._coefficient(angle.get("", 0.0))
+                self.waves += [wave] * (wave not in self.waves)
+                return Node(f"{node.head} {self.waves.index(wave)}")
+        return apply(node.head, *map(self._lift, node.arguments)) if node.arguments else node
+
+    def _coefficient(self, formula: Formula) -> str:
+        name = next((n for n, f in self.coefficients.items() if f == formula), None)
+        name = name or f"coefficient {len(self.coefficients)}"
+        self.coefficients[name] = formula
+        return name
+
+
+@cache
+def scheme_of(equations: Equations, counted: tuple[str, ...] = ()) -> Scheme:
+    return Scheme(equations, counted)
+
+
+def _rates(equations: Equations) -> dict[str, Formula]:
+    """With the schedule and feedback put in, and no day taking more than a compartment holds."""
+    known: dict[str, Formula] = {name: Node(f"setting {name}") for name in equations.settings}
+    for name, phases in equations.schedule.items():
+        known[name] = sum(Node(f"in {phase}") * Node(phases[phase]) for phase in PHASES)
+    rates = {}
+    for name, flow in equations.flows.items():
+        rate, terms = equations.rates[name], equations.linear_rates[name]
+        if terms is not None:
+            rate = sum(term * (Node(column) if column else 1.0) for column, term in terms.items())
+        if flow.feedback:
+            rate /= 1.0 + sum(Node(f"eta {column}") * Node(column) for column in FEEDBACK)
+        [rates[name]] = evaluate([rate], known)
+    for compartment in () if equations.continuous else equations.compartments:
+        leaving = [name for name, flow in equations.flows.items() if flow.source == compartment]
+        total = sum(rates[name] for name in leaving)
+        for name in leaving:
+            alone = len(leaving) == 1
+            rates[name] = (
+                apply("min", total, 1.0) if alone else rates[name] / apply("max", total, 1.0)
+            )
+    return rates

@@ -1,0 +1,113 @@
+"""The prior distributions that a model file can give."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from bayes_seir.validation import Frozen
+
+_ARGUMENTS = {
+    "lognormal": ("median", "log_sd"),
+    "normal": ("mean", "sd"),
+    "halfnormal": ("sd",),
+    "exponential": ("rate",),
+    "gamma": ("shape", "rate"),
+    "beta": ("alpha", "beta"),
+    "uniform": ("lower", "upper"),
+    "fixed": ("value",),
+}
+_LIMITED = ("normal", "beta")
+
+
+class Prior(Frozen):
+    """One parameter's prior.
+
+    `lower` and `upper` truncate a normal, and stretch a beta, which is otherwise from 0 to 1.
+    """
+
+    distribution: Literal[
+        "lognormal", "normal", "halfnormal", "exponential", "gamma", "beta", "uniform", "fixed"
+    ]
+    reason: str = ""
+    median: float = Field(1.0, gt=0)
+    log_sd: float = Field(1.0, gt=0, le=5)
+    mean: float = 0.0
+    sd: float = Field(1.0, gt=0)
+    shape: float = Field(1.0, gt=0)
+    rate: float = Field(1.0, gt=0)
+    alpha: float = Field(1.0, gt=0)
+    beta: float = Field(1.0, gt=0)
+    lower: float | None = None
+    upper: float | None = None
+    value: float = 0.0
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        needed = set(_ARGUMENTS[self.distribution])
+        optional = {"lower", "upper"} if self.distribution in _LIMITED else set()
+        given = self.model_fields_set - {"distribution", "reason"}
+        if not needed <= given <= needed | optional:
+            names = " and ".join(_ARGUMENTS[self.distribution])
+            limits = ", and may have lower and upper" if optional else ""
+            raise ValueError(f"a {self.distribution} prior takes {names}{limits}")
+        lower, upper = self.support
+        if lower >= upper and not self.fixed:
+            raise ValueError(f"lower ({lower:g}) is not below upper ({upper:g})")
+        return self
+
+    @property
+    def fixed(self) -> bool:
+        return self.distribution == "fixed"
+
+    @property
+    def support(self) -> tuple[float, float]:
+        lower, upper = {
+            "normal": (-math.inf, math.inf),
+            "beta": (0.0, 1.0),
+            "fixed": (self.value, self.value),
+        }.get(self.distribution, (0.0, math.inf))
+        return (
+            lower if self.lower is None else self.lower,
+            upper if self.upper is None else self.upper,
+        )
+
+    def __str__(self) -> str:
+        keys = dict.fromkeys((*_ARGUMENTS[self.distribution], "lower", "upper"))
+        given = (f"{key} {getattr(self, key):g}" for key in keys if key in self.model_fields_set)
+        return f"{self.distribution}({', '.join(given)})"
+
+    def scipy(self) -> Any:
+        """The frozen `scipy.stats` distribution. A fixed value has none."""
+        return _scipy(self)
+
+    def quantile(self, level: Any) -> Any:
+        return self.value + 0 * level if self.fixed else self.scipy().ppf(level)
+
+
+@lru_cache(maxsize=256)
+def _scipy(prior: Prior) -> Any:
+    """Kept, since freezing a SciPy distribution takes a millisecond."""
+    from scipy import stats
+
+    lower, upper = prior.support
+    match prior.distribution:
+        case "lognormal":
+            return stats.lognorm(prior.log_sd, scale=prior.median)
+        case "normal" if (prior.lower, prior.upper) == (None, None):
+            return stats.norm(prior.mean, prior.sd)
+        case "normal":
+            ends = (lower - prior.mean) / prior.sd, (upper - prior.mean) / prior.sd
+            return stats.truncnorm(*ends, prior.mean, prior.sd)
+        case "halfnormal":
+            return stats.halfnorm(scale=prior.sd)
+        case "exponential" | "gamma":
+            return stats.gamma(prior.shape, scale=1 / prior.rate)
+        case "beta":
+            return stats.beta(prior.alpha, prior.beta, lower, upper - lower)
+        case "uniform":
+            return stats.uniform(lower, upper - lower)
+    raise ValueError("A fixed value has no distribution.")

@@ -1,0 +1,96 @@
+"""Whether a model's priors suit its equations: one for each parameter, and nothing impossible."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+from bayes_seir.dynamics.equations import Equations
+from bayes_seir.dynamics.expressions import Formula, evaluate, names_in, uses
+from bayes_seir.dynamics.ranges import Range
+from bayes_seir.errors import did_you_mean
+from bayes_seir.study.priors import Prior
+
+_ANY_POPULATION = 2.0**20
+_NOT_NEGATIVE = (0.0, math.inf)
+
+
+def faults(model: Equations, priors: Mapping[str, Prior]) -> Iterator[str]:
+    """Each mistake, led by its key in the file."""
+    shared = ["dispersion"] * bool(model.reports) + ["contact_factor"] * bool(model.contacts)
+    needed = [name for name in model.all_parameters if name not in model.contacts]
+    spare = [name for name in priors if name not in (*needed, *shared)]
+    for name in needed:
+        if name not in priors:
+            used = (key for key, formula in model.formulas.items() if uses(formula, [name]))
+            hint = did_you_mean(name, [*spare, *model.compartments, "N"])
+            yield (
+                f"{next(used, 'schedule')}: {name} is not a compartment, and has no prior."
+                + (hint or f" Add [priors.{name}]")
+            )
+        if name in shared:
+            yield f"priors.{name}: that name is kept for the papers' reports and contacts"
+    for name in spare:
+        yield f"priors.{name}: " + (
+            f"{name} is a setting; contact_factor multiplies it"
+            if name in model.contacts
+            else f"no expression uses {name}"
+        )
+    if model.reports and "dispersion" not in priors:
+        yield "priors.dispersion is missing, which [reports] needs"
+    yield from impossible_priors(model, priors)
+
+
+def impossible_priors(model: Equations, priors: Mapping[str, Prior]) -> Iterator[str]:
+    """Where a prior leaves its parameter's range, or lets a rate or a count be negative."""
+    supports = {name: prior.support for name, prior in priors.items()}
+    for name, (low, high) in supports.items():
+        domain = model.domain(name)
+        least = domain.lower if name in model.all_parameters else 0.0
+        if low < least or high > domain.upper:
+            yield (
+                f"priors.{name}: it allows impossible values; {name} must stay within "
+                f"{least:g} to {domain.upper:g}"
+            )
+        if name == "dispersion" and high == 0:
+            yield "priors.dispersion: it must be above 0"
+    for key, names, fault in impossible(model, supports):
+        yield (
+            f"{key}: it {fault} under the priors of {', '.join(names) or 'the file'}, which allow "
+            "impossible values. Give a prior lower or upper limits, or write a difference such "
+            "as g - g * f as g * (1 - f)"
+        )
+
+
+def impossible(
+    model: Equations, ranges: Mapping[str, tuple[float, float]]
+) -> Iterator[tuple[str, list[str], str]]:
+    """For parameters in `ranges`, each expression that can go wrong: its key, parameters and fault.
+
+    This is by interval arithmetic, which takes each use of a name as free of its other uses.
+    """
+    values = {}
+    for name in model.all_parameters:
+        domain = model.domain(name)
+        values[name] = Range(*ranges.get(name, (max(domain.lower, 0), domain.upper)))
+    values |= dict.fromkeys(model.compartments, Range(0, _ANY_POPULATION))
+    values |= dict.fromkeys(("t", *model.settings), Range(*_NOT_NEGATIVE))
+    values["N"] = Range.of(_ANY_POPULATION)
+    for name, phases in model.schedule.items():
+        levels = [values.get(parameter, Range(*_NOT_NEGATIVE)) for parameter in phases.values()]
+        values[name] = Range(min(x.lower for x in levels), max(x.upper for x in levels))
+    for key, formula in model.formulas.items():
+        value = Range.of(evaluate([formula], values)[0])
+        names = _parameters(model, formula)
+        if key.startswith("derived."):
+            if value.lower == math.inf:
+                yield key, names, "divides by a value that must be above 0"
+        elif not value.lower < math.inf:
+            yield key, names, "can be undefined"
+        elif value.lower < 0:
+            yield key, names, "can be negative"
+        elif key.startswith("observe.") and value.upper == 0:
+            yield key, names, "is 0, and must be above 0"
+
+
+def _parameters(model: Equations, formula: Formula) -> list[str]:
+    names = [p for n in names_in([formula]) for p in model.schedule.get(n, {"": n}).values()]
+    return [name for name in dict.fromkeys(names) if name in model.all_parameters]

@@ -1,0 +1,58 @@
+"""Frozen, checked values, and one-line errors for what fails the check."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from bayes_seir.errors import InputError, did_you_mean
+
+
+class Frozen(BaseModel):
+    """Settings that cannot change, and that refuse unknown keys and non-finite numbers."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+_Validated = TypeVar("_Validated", bound=BaseModel)
+
+
+def validate(schema: type[_Validated], values: Mapping[str, Any], where: str) -> _Validated:
+    """Build `schema` from `values`, or raise a one-line `InputError` that starts with `where`."""
+    try:
+        return schema.model_validate(values)
+    except ValidationError as failure:
+        error = failure.errors()[0]
+        path = [str(part) for part in error["loc"] if "[" not in str(part)]
+        key = ".".join(path)
+        if error["type"] == "extra_forbidden":
+            hint = did_you_mean(path[-1], _keys(schema))
+            raise InputError(f"{where}: unknown key {key!r}.{hint}") from None
+        if error["type"] == "missing":
+            raise InputError(f"{where}: {key} is missing.") from None
+        reason = error["msg"].removeprefix("Value error, ")
+        if isinstance(error["input"], Mapping):
+            subject = f"{key}: " if key else ""
+        else:
+            subject = f"{key} = {error['input']!r}: "
+        raise InputError(
+            f"{where}: {subject}{reason.rstrip('.')}{'' if reason.endswith('?') else '.'}"
+        ) from None
+
+
+def _keys(schema: type[BaseModel]) -> set[str]:
+    """The keys of `schema`, and of the tables within it."""
+    described = schema.model_json_schema()
+    tables = [described, *described.get("$defs", {}).values()]
+    return {key for table in tables for key in table.get("properties", ())}
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is not valid UTF-8 TOML: {error}.") from None
