@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_seir.dynamics.equations import model_names, shipped_equations
 from bayes_seir.dynamics.mapping import COMPARTMENTS
-from bayes_seir.dynamics.system import PARAMETERS, System
+from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.limits import MAX_DAYS
 from bayes_seir.series.counts import Counts
@@ -52,11 +53,11 @@ def simulate(
 
 def names_of(model: str) -> tuple[str, ...]:
     """The parameters that a simulation of `model` takes."""
-    kinds = [kind for kind in PARAMETERS if kind != "adaptive"]
+    kinds = [kind for kind in model_names() if kind != "adaptive"]
     if model not in kinds:
         hint = did_you_mean(model, kinds) or f" Use one of {', '.join(kinds)}."
         raise InputError(f"Cannot simulate {model!r} from fixed parameters.{hint}")
-    return PARAMETERS[model]
+    return shipped_equations(model).parameters
 
 
 def run(

@@ -13,7 +13,7 @@ from bayes_seir.classical.marquardt import descend, race
 from bayes_seir.classical.point import PointFit, summarise
 from bayes_seir.classical.problem import Problem, pose
 from bayes_seir.classical.starts import constant_starts, periodic_starts
-from bayes_seir.dynamics.system import CONTINUOUS
+from bayes_seir.dynamics.equations import shipped_equations
 from bayes_seir.errors import InputError, UnusableRegion
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec, load_spec
@@ -119,7 +119,7 @@ def _constant(spec: ModelSpec) -> ModelSpec:
     priors = {"beta" if name == "a" else name: prior for name, prior in spec.priors.items()}
     for name in ("b", "omega", "phase"):
         del priors[name]
-    return spec.model_copy(update={"kind": "continuous", "priors": priors})
+    return spec.model_copy(update={"equations": shipped_equations("continuous"), "priors": priors})
 
 
 def _check(setup: Setup, spec: ModelSpec, mapping: str, phase: bool, effort: int) -> None:
@@ -127,11 +127,11 @@ def _check(setup: Setup, spec: ModelSpec, mapping: str, phase: bool, effort: int
         raise InputError("adaptive has rates that drift, which only --method nuts can fit.")
     if mapping not in ("default", "published"):
         raise InputError(f"Unknown mapping {mapping!r}. Use default or published.")
-    if mapping == "published" and spec.kind not in CONTINUOUS:
+    if mapping == "published" and not spec.continuous:
         raise InputError(f"The published mapping is for continuous and periodic, not {spec.name}.")
     if phase and spec.kind != "periodic":
         raise InputError(f"Only periodic has a phase, not {spec.name}.")
-    if setup.settings.eta and spec.kind in CONTINUOUS:
+    if setup.settings.eta and spec.continuous:
         raise InputError(f"{spec.name} has no feedback. Set eta=0, or choose a discrete model.")
     if not 1 <= effort <= 100:
         raise InputError(f"effort runs from 1 to 100, not {effort}.")

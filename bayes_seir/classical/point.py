@@ -14,7 +14,6 @@ from bayes_seir.classical.marquardt import linearise
 from bayes_seir.classical.problem import FACTORS, Problem
 from bayes_seir.classical.published_mapping import PublishedMapping
 from bayes_seir.dynamics.mapping import COMPARTMENTS
-from bayes_seir.dynamics.system import SCHEDULED
 from bayes_seir.series.counts import SERIES, active_cases
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec
@@ -131,7 +130,7 @@ def summarise(
                 found[contact] = (own := found[factor]) and own * problem.fixed[contact]
         return found
 
-    if spec.kind in SCHEDULED:
+    if spec.equations.contacts:
         if "contact_factor" not in problem.fixed:
             vague += [factor for factor in FACTORS.values() if factor not in problem.names]
         vague += [contact for contact, factor in FACTORS.items() if factor in vague]

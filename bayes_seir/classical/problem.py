@@ -15,7 +15,7 @@ from bayes_seir.classical.published_mapping import PublishedMapping
 from bayes_seir.classical.unknowns import Unknown, unknown
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.schedule import CONTACTS
-from bayes_seir.dynamics.system import PARAMETERS, SCHEDULED, System, continuous_rates
+from bayes_seir.dynamics.system import System
 from bayes_seir.errors import UnusableRegion
 from bayes_seir.series.counts import SERIES
 from bayes_seir.series.quality import trusted_totals
@@ -79,7 +79,7 @@ class Problem:
         values: dict[str, Any] = dict(self.fixed)
         for k, item in enumerate(self.unknowns):
             values[item.name] = item.value(points[..., k])
-        if self.system.kind in SCHEDULED:
+        if self.system.equations.contacts:
             values |= {name: values[name] * values[factor] for name, factor in FACTORS.items()}
         return values
 
@@ -87,7 +87,7 @@ class Problem:
         """Trajectories (starts, days + 1, 5) for points (starts, k), real or complex."""
         values = self.values(points)
         initial = self._initial(values)
-        parameters = {name: values[name] for name in PARAMETERS[self.system.kind]}
+        parameters = {name: values[name] for name in self.system.equations.parameters}
         return self.system.simulate(parameters, initial, days, steps=self._steps(parameters))
 
     def residuals(self, points: Floats) -> Floats:
@@ -134,23 +134,19 @@ class Problem:
     def _steps(self, parameters: Mapping[str, Any]) -> int:
         if not (self.system.continuous and self.fineness):
             return 1
-        from bayes_seir.dynamics.continuous import steps_per_day
-
-        rates = continuous_rates(self.system.kind, parameters)
-        a, b, omega, _, sigma, gamma, mu = (np.abs(x).max() for x in rates)
-        return steps_per_day(*(self.fineness * x for x in (a * (1 + b), sigma, gamma + mu, omega)))
+        return self.system.steps_per_day(parameters, len(self.observed), 0, self.fineness)
 
 
 def pose(setup: Setup, spec: ModelSpec, published: bool = False, phase: bool = False) -> Problem:
     """The NLS problem for `spec`. Of its priors only the fixed values count here."""
-    system = setup.system(spec.kind)
+    system = setup.system(spec.equations)
     fixed = {name: p.value for name, p in spec.priors.items() if p.distribution == "fixed"}
-    names = [name for name in PARAMETERS[spec.kind] if name not in CONTACTS]
+    names = [name for name in spec.equations.parameters if name not in CONTACTS]
     if phase:
         fixed.pop("phase", None)
     if published:
         fixed["fatality"] = 0.0
-    if spec.kind in SCHEDULED:
+    if spec.equations.contacts:
         floor = spec.options["contact_floor"] * setup.settings.r_normal
         fixed |= {name: value or floor for name, value in setup.contacts.items()}
         reached = np.concatenate(system.schedule.contact_indices(setup.origin))

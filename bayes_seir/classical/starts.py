@@ -14,7 +14,6 @@ from bayes_seir.arrays import Floats
 from bayes_seir.classical.least_squares import daily_contacts
 from bayes_seir.classical.problem import FACTORS, INITIAL, Problem
 from bayes_seir.classical.published_mapping import PublishedMapping
-from bayes_seir.dynamics.system import SCHEDULED
 
 _SIGMAS = (1 / 7, 1 / 25, 1 / 2)
 _OPEN_DAYS = 14
@@ -81,7 +80,7 @@ def _guesses(problem: Problem) -> list[_Guess]:
             sigma *= 7 * max(onsets.sum(), 1.0) / max(exposed.sum(), 1.0)
         share = np.clip(1 - (ill + exposed) / system.population, 0.01, 1)
         meetings = infectious * share
-        if system.kind in SCHEDULED:
+        if system.equations.contacts:
             p, r = daily_contacts(system, dict(problem.fixed), len(ill))
             meetings = (p * infectious + r * np.maximum(exposed, 0)) * share
         infections, meetings = np.diff(ill + exposed), _between(meetings)

@@ -92,7 +92,12 @@ def _surprise(prior: Prior, x: Floats) -> tuple[Floats, Floats, Floats]:
         pull = 1 + precision * offset
         return offset + precision * offset**2 / 2, pull / x, (precision - pull) / x**2
     if prior.distribution == "beta":
-        left, right, a, b = x - prior.lower, prior.upper - x, prior.alpha - 1, prior.beta - 1
+        left, right, a, b = (
+            x - prior.support[0],
+            prior.support[1] - x,
+            prior.alpha - 1,
+            prior.beta - 1,
+        )
         value = -a * np.log(left) - b * np.log(right)
         return value, b / right - a / left, a / left**2 + b / right**2
     # A half-normal is a normal whose mean is 0, within its limits.
