@@ -140,6 +140,11 @@ class Equations(Frozen):
         return self.time == "continuous"
 
     @property
+    def closed(self) -> bool:
+        """Whether nobody is born and nobody leaves, so that the compartments add up to N."""
+        return all(flow.source and flow.to for flow in self.flows.values())
+
+    @property
     def has_feedback(self) -> bool:
         return any(flow.feedback for flow in self.flows.values())
 

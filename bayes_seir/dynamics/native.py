@@ -184,7 +184,7 @@ class Compiled:
         processor = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
         identity = repr((text, processor, llvmlite.__version__, llvm.get_process_triple()))
         self.symbol = "bayes_seir_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
-        self._kinds = kinds
+        self.kinds = kinds
         path = cache_folder() / "native" / self.symbol
         try:
             code = read_checked(path)
@@ -198,13 +198,13 @@ class Compiled:
         address = self._engine.get_function_address("kernel")
         llvm.add_symbol(self.symbol, address)
         types = [ctypes.c_int64 if kind is int else ctypes.c_void_p for kind in kinds]
-        self._call = ctypes.CFUNCTYPE(None, *types)(address)
+        self.function = ctypes.CFUNCTYPE(None, *types)(address)
         _LOADED.append(self)
 
     def __call__(self, *arguments: Any) -> None:
-        for kind, x in zip(self._kinds, arguments, strict=True):
+        for kind, x in zip(self.kinds, arguments, strict=True):
             assert kind is int or (x.dtype == np.dtype(kind[0]) and x.flags.c_contiguous)
-        self._call(*(x.ctypes.data if isinstance(x, np.ndarray) else int(x) for x in arguments))
+        self.function(*(x.ctypes.data if isinstance(x, np.ndarray) else int(x) for x in arguments))
 
 
 _LOADED: list[Compiled] = []

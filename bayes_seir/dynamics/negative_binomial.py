@@ -13,13 +13,16 @@ from numba import types
 from numba.extending import intrinsic
 
 from bayes_seir.arrays import Floats
-from bayes_seir.compiling import kernel
+from bayes_seir.compiling import inlined, kernel
 
 _LARGE = 12
 """From here on the series below are exact to 1e-12."""
 
 _TINY, _HUGE = 1e-150, 1e150
 """Between these, every argument of `_log` is a normal number."""
+
+POISSON = 1e10
+"""From this size on, infinity included, a count is Poisson. Larger ones would lose all digits."""
 
 _LOG_FACTORIAL = np.array([math.lgamma(k + 1) for k in range(_LARGE)])
 _LOG_2 = math.log(2)
@@ -32,7 +35,7 @@ _FRACTION = 2**52 - 1
 _TWO_TO_52 = 0x4330000000000000
 
 _kernel = kernel(fastmath={"contract"})
-_part = kernel(forceinline=True, fastmath={"contract"})
+_part = inlined(fastmath={"contract"})
 
 
 @intrinsic
@@ -121,6 +124,12 @@ def forward(means: Floats, sizes: Floats, counts: Floats) -> tuple[Floats, Float
         logp[n] += size * log_failure + y * _log(mean * inverse)
         by_mean[n] = size * (y - mean) * inverse / mean
         by_size[n] += log_failure + (mean - y) * inverse
+
+    for n in range(len(counts)):
+        if sizes[n] >= POISSON and counts[n] >= 0 and _TINY < means[n] < _HUGE:
+            y, mean = values[n], means[n]
+            logp[n] = y * _log(mean) - mean - math.lgamma(y + 1)
+            by_mean[n], by_size[n] = y / mean - 1, 0.0
     return logp, slopes
 
 

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.dynamics import observation, rhythm, steering
 from bayes_seir.dynamics.coordinates import COMPLETENESS, DENSITY, KNOTS, LEVEL, STEADY, WEEKDAYS
 from bayes_seir.posterior import ops
 from bayes_seir.posterior.drift import CURVES, LEVELS, WEEK, Drift
-from bayes_seir.posterior.family import Draws, Family, daily, declare_reports
+from bayes_seir.posterior.family import Draws, Family, declare_counts
 from bayes_seir.posterior.observations import Observations
 from bayes_seir.posterior.priors import declare, draw_priors
 from bayes_seir.posterior.revisions import revisions_of
@@ -67,9 +68,10 @@ class Adaptive(Family):
         return _DIMS.get(name) or super().dims(name)
 
     def data(self, observations: Observations) -> dict[str, np.ndarray]:
-        shared = super().data(observations)
         return {
-            **{name: value for name, value in shared.items() if name.startswith("report_")},
+            "report_series": np.ascontiguousarray(observations.spans[:, 0]),
+            "report_days": observations.lengths,
+            "report_counts": observations.counts,
             "pilot": pilot_table(self.drift(observations), observations),
             "calendar": self._calendar(observations, observations.setup.origin),
             "report_table": self._report_table(observations),
@@ -93,10 +95,12 @@ class Adaptive(Family):
         curves = ops.drifting_curves(unit, *given)
         for name, part in _PARTS.items():
             pm.Deterministic(name, curves[part], dims=self.dims(name))
-        states = ops.steered_states(curves, daily(sigma), data["calendar"])
+        states = ops.steered_states(curves, pt.atleast_1d(sigma), data["calendar"])
         states = pm.Deterministic("states", states)
         means = ops.rhythmic_reports(states, curves, data["calendar"], data["report_table"])
-        declare_reports(means, dispersion, data)
+        # A report of k days is the sum of k daily ones, so its size is k-fold.
+        sizes = dispersion[data["report_series"]] * data["report_days"]
+        declare_counts(means, sizes, data["report_counts"])
 
     def prior(self, observations: Observations, size: int, rng: np.random.Generator) -> Draws:
         drift, priors = self.drift(observations), self.spec.priors
@@ -122,11 +126,16 @@ class Adaptive(Family):
         )
         return {"beta": beta, "sigma": draws["sigma"], **_removal(death, recovery)}
 
+    def initial(self, draws: Draws, observations: Observations) -> Floats:
+        equations, state = self.spec.equations, observations.initial_state
+        values = dict(zip(equations.compartments, state, strict=True)) | {"N": state.sum(), **draws}
+        return np.column_stack(np.broadcast_arrays(*equations.first_state(values)))
+
     def resumed(
         self, ahead: Draws, fitted: Floats, initial: Floats, observations: Observations
     ) -> Draws:
         """Rates that give the same infections and deaths from `initial` as from `fitted`."""
-        system, days = observations.setup.system(self.spec.kind), ahead["beta"].shape[1]
+        system, days = observations.setup.system(self.spec.equations), ahead["beta"].shape[1]
         thinning = np.clip((fitted[:, :1] + 1) / (initial[:, :1] + 1), 0.5, 2)
         rescaled = {**ahead, "beta": ahead["beta"] * thinning}
         deaths = np.diff(system.simulate(ahead, fitted, days)[..., 4])
@@ -134,6 +143,14 @@ class Adaptive(Family):
         death = ahead["gamma"] * ahead["fatality"]
         recovery = (ahead["gamma"] - death) / np.maximum(1 - death, 1e-12)
         return {**rescaled, **_removal((deaths / (active + 1e-12)).clip(0, 1), recovery.clip(0, 1))}
+
+    def moments(self, draws: Draws, observations: Observations, rng: np.random.Generator) -> Floats:
+        days = observations.setup.origin
+        states = self.states(
+            draws, self.parameters(draws, observations, days, rng), observations, days
+        )
+        sizes = draws["dispersion"][:, observations.spans[:, 0]] * observations.lengths
+        return np.array([self.report_means(draws, states, observations), sizes])
 
     def report_means(self, draws: Draws, states: Floats, observations: Observations) -> Floats:
         calendar = self._calendar(observations, observations.setup.origin)

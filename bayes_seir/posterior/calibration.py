@@ -10,7 +10,6 @@ from bayes_seir.errors import InputError
 from bayes_seir.posterior.diagnostics import scalars
 from bayes_seir.posterior.family import Draws
 from bayes_seir.posterior.fit import family_of, fit_setup
-from bayes_seir.posterior.observations import observe
 from bayes_seir.posterior.predict import Predictor
 from bayes_seir.posterior.trace import as_dataset
 from bayes_seir.series.counts import SERIES
@@ -25,7 +24,7 @@ def simulated(template: Setup, spec: ModelSpec, truth: Draws, rng: np.random.Gen
     """`template` with its counts replaced by reports drawn for one set of true values."""
     family = family_of(spec)
     setup = family.window(template)
-    course = Predictor(family, observe(setup), truth).hindcast(rng)
+    course = Predictor(family, family.observe(setup), truth).hindcast(rng)
     table, noise_free = (
         pd.DataFrame(totals[0], setup.training.dates, SERIES)
         for totals in (course.reported, course.mapping.totals(course.states))
@@ -42,7 +41,7 @@ def ranks(template: Setup, spec: ModelSpec, simulations: int, seed: int) -> pd.D
     alone does not bias the ranks.
     """
     family, rng = family_of(spec), np.random.default_rng(seed)
-    seen = observe(family.window(template))
+    seen = family.observe(family.window(template))
     rows = []
     for number in range(simulations):
         truth = family.prior(seen, 1, rng)

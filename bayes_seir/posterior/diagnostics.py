@@ -14,6 +14,9 @@ MIN_ESS = 400
 MAX_DIVERGENT_SHARE = 0.001
 MIN_BFMI = 0.3
 
+AUXILIARY = "auxiliary"
+"""Marks a variable that is only the sampler's coordinates for others, and so is not reported."""
+
 
 @dataclass(frozen=True)
 class Diagnostics:
@@ -73,6 +76,8 @@ def scalars(draws: xr.Dataset, constant: bool = False) -> dict[str, Floats]:
     """
     columns = {}
     for name, variable in draws.data_vars.items():
+        if variable.attrs.get(AUXILIARY):
+            continue
         values = variable.transpose("chain", "draw", ...)
         labels = [values[dim].values for dim in values.dims[2:]]
         for index in np.ndindex(values.shape[2:]):

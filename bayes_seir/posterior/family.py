@@ -7,23 +7,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 
 from bayes_seir.arrays import Floats
 from bayes_seir.dynamics import observation
-from bayes_seir.dynamics.schedule import CONTACTS
+from bayes_seir.dynamics.negative_binomial import POISSON
 from bayes_seir.posterior import ops
-from bayes_seir.posterior.observations import Observations
+from bayes_seir.posterior.observations import Observations, observe
 from bayes_seir.posterior.priors import DIMS
-from bayes_seir.series.counts import SERIES
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec
 
 Draws = Mapping[str, Floats]
 """Each variable's draws, with the chains joined along the first axis."""
-
-COORDS = {"series": list(SERIES), "contact": list(CONTACTS[1:])}
-_EXPOSE = np.array([-1.0, 1.0, 0.0, 0.0, 0.0])
 
 
 @dataclass(frozen=True)
@@ -43,23 +38,21 @@ class Family(ABC):
         """The part of the series that this model is fitted to."""
         return setup
 
+    def observe(self, setup: Setup) -> Observations:
+        """The reports of that `window`."""
+        return observe(setup)
+
+    @abstractmethod
     def coords(self) -> dict[str, Any]:
-        return COORDS
+        """The labels along each dimension of the variables."""
 
     def dims(self, name: str) -> tuple[str, ...]:
         """A variable's dimensions, besides chain and draw."""
-        return (DIMS[name],) if name in DIMS else ()
+        return (DIMS[name],) if DIMS.get(name) in self.coords() else ()
 
+    @abstractmethod
     def data(self, observations: Observations) -> dict[str, np.ndarray]:
-        return {
-            "initial_state": observations.initial_state,
-            "alphas": observations.setup.active_mapping.alphas,
-            "reported_active": observations.active,
-            "spans": observations.spans,
-            "report_series": np.ascontiguousarray(observations.spans[:, 0]),
-            "report_days": observations.lengths,
-            "report_counts": observations.counts,
-        }
+        """The region's arrays, which become `pm.Data`."""
 
     def model(self, observations: Observations) -> pm.Model:
         with pm.Model(coords=self.coords(), check_bounds=False) as model:
@@ -85,14 +78,21 @@ class Family(ABC):
         """Further scalar quantities worth reporting."""
         return {}
 
-    def steps(self) -> int:
-        """Runge–Kutta steps a day, for a continuous model."""
+    def steps_for(self, draws: Draws, observations: Observations) -> int:
+        """The Runge–Kutta steps a day that these draws need."""
         return 1
 
+    @abstractmethod
     def initial(self, draws: Draws, observations: Observations) -> Floats:
         """Each draw's state on day 0."""
-        ratio = draws.get("exposed_ratio", np.zeros(len(draws["dispersion"])))
-        return with_exposed(observations.initial_state, ratio[:, None])
+
+    def states(
+        self, draws: Draws, parameters: Draws, observations: Observations, days: int
+    ) -> Floats:
+        """(draws, days + 1, columns) from day 0: the compartments, then any observed totals."""
+        equations, initial = self.spec.equations, self.initial(draws, observations)
+        system = observations.setup.system(equations)
+        return system.simulate(parameters, initial, days, 0, observations.steps, equations.counted)
 
     def resumed(
         self, ahead: Draws, fitted: Floats, initial: Floats, observations: Observations
@@ -100,10 +100,9 @@ class Family(ABC):
         """The parameters `ahead`, once the reported state `initial` has replaced `fitted`."""
         return ahead
 
-    def report_means(self, draws: Draws, states: Floats, observations: Observations) -> Floats:
-        """(draws, reports): each training report's expected count."""
-        alphas = observations.setup.active_mapping.alphas
-        return observation.forward_many(states, observations.active, alphas, observations.spans)
+    @abstractmethod
+    def moments(self, draws: Draws, observations: Observations, rng: np.random.Generator) -> Floats:
+        """(2, draws, reports): each training report's expected count, and its size."""
 
     def draw_totals(
         self,
@@ -114,40 +113,24 @@ class Family(ABC):
         rng: np.random.Generator,
     ) -> Floats:
         """(draws, days + 1, 3): the totals that would be reported of `states`."""
-        mapping = observations.setup.active_mapping
-        tied = observations.knows_active
-        start = np.ascontiguousarray(mapping.totals(states[:, 0]).round())
-        dispersion = np.ascontiguousarray(draws["dispersion"])
-        return observation.draw_totals(states, start, mapping.alphas, dispersion, tied, rng)
+        mapping, tied = (
+            observations.setup.mapping_of(self.spec.equations),
+            observations.knows_active,
+        )
+        return observation.draw_totals(states, mapping, draws["dispersion"], tied, rng)
 
 
-def with_exposed(state: Any, exposed_ratio: Any) -> Any:
-    """`state` with `exposed_ratio` × I people moved from S to E; for arrays or tensors."""
-    return state + exposed_ratio * state[2] * _EXPOSE
-
-
-def declare_reports(mean: Any, dispersion: Any, data: Mapping[str, Any]) -> None:
-    """The likelihood. A report of k days is the sum of k daily ones, so its size is k-fold."""
+def declare_counts(mean: Any, size: Any, counts: Any) -> None:
+    """The likelihood: negative binomial, or Poisson where the size is infinite."""
     pm.CustomDist(
         "reports",
         pm.Deterministic("expected_reports", mean),
-        dispersion[data["report_series"]] * data["report_days"],
+        size,
         logp=_logp,
         random=_random,
         dtype="int64",
-        observed=data["report_counts"],
+        observed=counts,
     )
-
-
-def expected(states: Any, data: Mapping[str, Any]) -> Any:
-    """Record the daily `states` in the model, and give each report's expected count."""
-    states = pm.Deterministic("states", states)
-    return ops.expected_reports(states, data["reported_active"], data["alphas"], data["spans"])
-
-
-def daily(rate: Any) -> Any:
-    """A scalar or per-day rate as the vector that the discrete kernel takes."""
-    return pt.atleast_1d(pt.as_tensor_variable(rate).astype("float64"))
 
 
 def _logp(counts: Any, mean: Any, size: Any) -> Any:
@@ -155,4 +138,5 @@ def _logp(counts: Any, mean: Any, size: Any) -> Any:
 
 
 def _random(mean: Floats, shape: Floats, rng: np.random.Generator, size: Any = None) -> np.ndarray:
-    return rng.poisson(rng.gamma(shape, mean / shape, size=size))
+    shape = np.minimum(shape, POISSON)
+    return rng.poisson(np.nan_to_num(rng.gamma(shape, mean / shape, size=size)).clip(0, 1e15))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import secrets
 import zlib
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ import pymc as pm
 import xarray as xr
 
 from bayes_seir.dynamics.schedule import Schedule
+from bayes_seir.limits import MAX_STEPS
 from bayes_seir.posterior.adaptive import Adaptive
 from bayes_seir.posterior.diagnostics import (
     Diagnostics,
@@ -23,7 +24,6 @@ from bayes_seir.posterior.diagnostics import (
 )
 from bayes_seir.posterior.family import Family
 from bayes_seir.posterior.fixed_rates import FixedRates
-from bayes_seir.posterior.observations import observe
 from bayes_seir.posterior.predict import Predictor, Projection
 from bayes_seir.posterior.sampling import GRAPH_LOCK, Sample, sample
 from bayes_seir.posterior.trace import checks, flat_draws
@@ -138,7 +138,7 @@ class Fit:
 
 
 def family_of(spec: ModelSpec) -> Family:
-    return Adaptive(spec) if spec.kind == "adaptive" else FixedRates(spec)
+    return Adaptive(spec) if spec.drifts else FixedRates(spec)
 
 
 def fit_setup(
@@ -152,8 +152,14 @@ def fit_setup(
     seed = secrets.randbelow(2**31) if seed is None else seed
     family = family_of(spec)
     whole, setup = setup, family.window(setup)
-    observations = observe(setup)
-    result = sample(family, observations, _random(seed, setup, spec, _SAMPLING), timeout)
+    observations = family.observe(setup)
+    while True:
+        result = sample(family, observations, _random(seed, setup, spec, _SAMPLING), timeout)
+        # The steps suit the priors, and the data may have led beyond those.
+        steps = family.steps_for(flat_draws(result.posterior.thin(draw=20)), observations)
+        if steps <= observations.steps:
+            break
+        observations = replace(observations, steps=min(2 * steps, MAX_STEPS))
     return Fit(
         setup,
         whole,

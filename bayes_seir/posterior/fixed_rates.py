@@ -1,104 +1,137 @@
-"""The papers' models as posteriors: `sir`, `seir`, `seird`, `continuous` and `periodic`."""
+"""The posterior of any declared model whose parameters do not drift."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_seir.dynamics.continuous import steps_per_day
+from bayes_seir.arrays import Floats
+from bayes_seir.dynamics.expectation import Expectation, expectation_of
+from bayes_seir.dynamics.expressions import Formula, evaluate
 from bayes_seir.dynamics.schedule import CONTACTS
-from bayes_seir.dynamics.system import (
-    CONTINUOUS,
-    PARAMETERS,
-    SCHEDULED,
-    continuous_rates,
-    discrete_rates,
-)
-from bayes_seir.posterior import ops
-from bayes_seir.posterior.family import (
-    COORDS,
-    Draws,
-    Family,
-    daily,
-    declare_reports,
-    expected,
-    with_exposed,
-)
-from bayes_seir.posterior.observations import Observations
-from bayes_seir.posterior.priors import DIMS, declare, draw_priors
+from bayes_seir.dynamics.scheme import CONSTANTS
+from bayes_seir.posterior.expected import Expected
+from bayes_seir.posterior.family import Draws, Family, declare_counts
+from bayes_seir.posterior.observations import Observations, observe, observe_columns
+from bayes_seir.posterior.priors import declare, draw_priors
+from bayes_seir.series.counts import SERIES
+from bayes_seir.study.setup import Setup
 
 _FAST = 0.995
-"""The ODE's steps are sized for every rate being at this quantile of its prior at once."""
+"""The ODE's steps are sized for every parameter being at either such quantile of its prior."""
+
+_CORNERS = 8
+"""With more parameters than this, the corners of their ranges are sampled, not listed."""
+
+_CONTACT_FLOOR = 0.002
 
 
 class FixedRates(Family):
+    @property
+    def expectation(self) -> Expectation:
+        return expectation_of(self.spec.equations)
+
+    def observe(self, setup: Setup) -> Observations:
+        equations = self.spec.equations
+        seen = observe(setup) if equations.reports else observe_columns(setup, equations)
+        return (
+            replace(seen, steps=self.steps_for(self._corners(), seen))
+            if self.spec.continuous
+            else seen
+        )
+
+    def coords(self) -> dict[str, Any]:
+        equations = self.spec.equations
+        coords = {"series": list(SERIES)} if equations.reports else {}
+        return coords | ({"contact": list(CONTACTS[1:])} if equations.contacts else {})
+
     def data(self, observations: Observations) -> dict[str, np.ndarray]:
-        setup, kind = observations.setup, self.spec.kind
-        data = super().data(observations)
-        data["constants"] = setup.system(kind).constants(setup.origin, steps=self.steps())
-        if kind in SCHEDULED:
-            data["p_index"], data["r_index"] = setup.schedule.contact_indices(setup.origin)
-            data["set_contacts"] = self._set_contacts(observations)
-        return data
+        numbers, layout = self.expectation.packed(
+            observations.setup.system(self.spec.equations),
+            self._given(observations),
+            observations.spans,
+            observations.active,
+            observations.steps,
+        )
+        return {"numbers": numbers, "layout": layout, "report_counts": observations.counts}
 
     def variables(self, data: Mapping[str, Any]) -> None:
-        kind = self.spec.kind
-        values = {
-            name: declare(name, prior, DIMS.get(name)) for name, prior in self.spec.priors.items()
-        }
-        initial = with_exposed(data["initial_state"], values.get("exposed_ratio", 0.0))
-        if kind in CONTINUOUS:
-            rates = pt.stack([pt.cast(x, "float64") for x in continuous_rates(kind, values)])
-            states = ops.continuous_states(initial, rates, data["constants"])
-        else:
-            p = r = None
-            if kind in SCHEDULED:
-                contacts = data["set_contacts"] * pt.concatenate([[1.0], values["contact_factor"]])
-                p, r = contacts[data["p_index"]], contacts[data["r_index"]]
-            per_day = map(daily, discrete_rates(kind, values, p, r))
-            states = ops.discrete_states(initial, *per_day, data["constants"])
-        declare_reports(expected(states, data), values["dispersion"], data)
+        priors = self.spec.priors
+        values = {name: declare(name, prior, *self.dims(name)) for name, prior in priors.items()}
+        expected = Expected(self.spec.equations)
+        means, sizes, states, _ = expected(self.theta(values), data["numbers"], data["layout"])
+        pm.Deterministic("states", states[:, : len(self.spec.equations.compartments)])
+        declare_counts(means, sizes, data["report_counts"])
+
+    def theta(self, values: Mapping[str, Any], library: Any = pt) -> Any:
+        """The kernels' unknowns along a last axis, from tensors or, with NumPy, from draws."""
+        names = dict.fromkeys(name.partition("[")[0] for name in self.expectation.unknowns)
+        scalars = library.stack([values[name] for name in names if not self.dims(name)], axis=-1)
+        ones = library.ones_like(scalars[..., :1]) * np.ones(len(CONTACTS) - 1)
+        vectors = [values.get(name, ones) for name in names if self.dims(name)]
+        return library.concatenate([scalars, *vectors], axis=-1) if vectors else scalars
 
     def prior(self, observations: Observations, size: int, rng: np.random.Generator) -> Draws:
-        return draw_priors(self.spec.priors, COORDS, size, rng)
+        return draw_priors(self.spec.priors, self.coords(), size, rng)
 
     def parameters(
-        self, draws: Draws, observations: Observations, days: int, rng: np.random.Generator
+        self, draws: Draws, observations: Observations, days: int, rng: np.random.Generator | None
     ) -> Draws:
-        values = {**draws, **self._contacts(draws, observations)}
-        return {name: values[name] for name in PARAMETERS[self.spec.kind]}
+        values = self._evaluate(self.expectation.parameters, draws, observations)
+        return dict(zip(self.spec.equations.parameters, values, strict=True))
+
+    def initial(self, draws: Draws, observations: Observations) -> Floats:
+        return np.column_stack(self._evaluate(self.expectation.initial, draws, observations))
+
+    def moments(self, draws: Draws, observations: Observations, rng: np.random.Generator) -> Floats:
+        data, thetas = self.data(observations), np.array(self.theta(draws, np), float, order="C")
+        return self.expectation.moments(thetas, data["numbers"], data["layout"])
 
     def derived(self, draws: Draws, observations: Observations) -> Draws:
-        contacts = dict(self._contacts(draws, observations))
-        if self.spec.kind in SCHEDULED:
-            kappa = observations.setup.system(self.spec.kind).kappa
-            removal = draws["gamma"] + draws.get("mu", 0.0)
-            exposure = (
-                contacts.pop("r_normal") / draws["sigma"] + contacts["p_quarantine"] / removal
+        equations = self.spec.equations
+        rates = self.parameters(draws, observations, 0, None)
+        contacts = {name: rates[name] for name in equations.contacts if name != CONTACTS[0]}
+        formulas = [equations.formulas[f"derived.{name}"] for name in equations.derived]
+        known = {**rates, **observations.setup.system(equations).known}
+        values = self._evaluate(formulas, draws, observations, known)
+        return contacts | dict(zip(equations.derived, values, strict=True))
+
+    def steps_for(self, draws: Draws, observations: Observations) -> int:
+        setup = observations.setup
+        parameters = self.parameters(draws, observations, 0, None)
+        return setup.system(self.spec.equations).steps_per_day(parameters, setup.origin)
+
+    def _corners(self) -> Draws:
+        """Draws with each parameter at one end of its prior or the other."""
+        priors, coords = self.spec.priors, self.coords()
+        varying = [name for name in priors if not priors[name].fixed]
+        ends = np.array(list(product((0, 1), repeat=min(len(varying), _CORNERS))))
+        more = np.random.default_rng(0).integers(2, size=(len(ends), len(varying) - ends.shape[1]))
+        levels = dict(zip(varying, np.hstack([ends, more]).T, strict=True))
+        draws = {}
+        for name, prior in priors.items():
+            values = prior.quantile(np.array([1 - _FAST, _FAST]))[levels.get(name, [0] * len(ends))]
+            draws[name] = np.multiply.outer(
+                values, np.ones([len(coords[d]) for d in self.dims(name)])
             )
-            return contacts | {"r0": draws["b"] * exposure / (1 + kappa)}
-        if self.spec.kind == "periodic":
-            return {"period": 2 * np.pi / draws["omega"], "r0": draws["a"] / draws["gamma"]}
-        return {"r0": draws["beta"] / draws["gamma"]}
+        return draws
 
-    def steps(self) -> int:
-        """Runge–Kutta steps a day."""
-        if self.spec.kind not in CONTINUOUS:
-            return 1
-        fast = {
-            name: np.abs(prior.quantile(np.array([1 - _FAST, _FAST]))).max()
-            for name, prior in self.spec.priors.items()
-        }
-        a, b, omega, _, sigma, gamma, mu = continuous_rates(self.spec.kind, fast)
-        return steps_per_day(a * (1 + b), sigma, gamma + mu, omega)
+    def _given(self, observations: Observations) -> dict[str, float]:
+        """The region's numbers, by the names of `Expectation.given`."""
+        setup, equations = observations.setup, self.spec.equations
+        given = dict(zip(CONSTANTS, setup.system(equations).constants, strict=True))
+        floor = self.spec.options.get("contact_floor", _CONTACT_FLOOR) * setup.settings.r_normal
+        given |= {f"set {name}": value or floor for name, value in setup.contacts.items()}
+        first = observations.initial_state[setup.active_mapping.columns]
+        return given | dict(zip(equations.reported, first, strict=False))
 
-    def _set_contacts(self, observations: Observations) -> np.ndarray:
-        contacts = np.array(list(observations.setup.contacts.values()), dtype=float)
-        return np.where(contacts > 0, contacts, self.spec.options["contact_floor"] * contacts[0])
-
-    def _contacts(self, draws: Draws, observations: Observations) -> Draws:
-        if self.spec.kind not in SCHEDULED:
-            return {}
-        factors = np.insert(draws["contact_factor"], 0, 1.0, axis=1)
-        return dict(zip(CONTACTS, (self._set_contacts(observations) * factors).T, strict=True))
+    def _evaluate(
+        self, formulas: list[Formula], draws: Draws, seen: Observations, more: Any = ()
+    ) -> list[Floats]:
+        thetas = self.theta(draws, np)
+        values = self._given(seen) | dict(zip(self.expectation.unknowns, thetas.T, strict=True))
+        return [np.full(len(thetas), x) for x in evaluate(formulas, values | dict(more))]

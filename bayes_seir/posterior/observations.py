@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.arrays import Floats, Ints
+from bayes_seir.dynamics.equations import Equations
 from bayes_seir.errors import InputError
 from bayes_seir.series.counts import SERIES, active_cases
 from bayes_seir.series.quality import reports, trusted_totals
+from bayes_seir.study.observed import observed_reports
 from bayes_seir.study.setup import Setup
 
 _MIN_REPORTS = 4
@@ -32,6 +34,8 @@ class Observations:
         start: Confirmed, deaths and recovered on day 0.
         anchor: The last day with a report of cases, from which predictions start.
         latest: The totals on that day; NaN for a series that is unusable by then.
+        series: What the first column of `spans` indexes.
+        steps: Runge–Kutta steps a day, for a continuous model.
     """
 
     setup: Setup
@@ -41,6 +45,8 @@ class Observations:
     start: Floats
     anchor: int
     latest: Floats
+    series: tuple[str, ...] = SERIES
+    steps: int = 1
 
     @property
     def lengths(self) -> Floats:
@@ -60,7 +66,7 @@ class Observations:
     def labels(self) -> dict[str, np.ndarray]:
         """Each report's series, date and length in days."""
         return {
-            "report_series": np.array(SERIES)[self.spans[:, 0]],
+            "report_series": np.array(self.series)[self.spans[:, 0]],
             "report_date": self.setup.counts.dates[self.spans[:, 2]].to_numpy(),
             "report_days": self.lengths.astype(int),
         }
@@ -91,6 +97,22 @@ def observe(setup: Setup) -> Observations:
         start=_first_totals(totals, cases),
         anchor=anchor,
         latest=np.array(known.iloc[anchor], dtype=float),
+    )
+
+
+def observe_columns(setup: Setup, equations: Equations) -> Observations:
+    """The reports of a model's own observations. They set neither its start nor a restart."""
+    table, series = observed_reports(equations, setup.training), tuple(equations.observe)
+    table = table.assign(series=table["series"].map(series.index))
+    return Observations(
+        setup,
+        spans=np.ascontiguousarray(table[["series", "first", "last"]], dtype=np.int64),
+        counts=np.array(table["count"], dtype=np.int64),
+        active=np.full(setup.origin + 1, -1.0),
+        start=np.zeros(len(SERIES)),
+        anchor=int(table["last"].max()),
+        latest=np.full(len(SERIES), np.nan),
+        series=series,
     )
 
 

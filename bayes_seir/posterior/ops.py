@@ -13,11 +13,8 @@ from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache
 
 from bayes_seir.compiling import module_digest
 from bayes_seir.dynamics import (
-    continuous,
     coordinates,
-    discrete,
     negative_binomial,
-    observation,
     rhythm,
     steering,
 )
@@ -38,9 +35,6 @@ class _Layout:
 
 
 _KERNELS = {
-    "discrete": _Layout(discrete, (2,), 6),
-    "continuous": _Layout(continuous, (2, 3, 3), 2),
-    "observation": _Layout(observation, (1,), 1),
     "negative_binomial": _Layout(negative_binomial, (1, 2), 2),
     "coordinates": _Layout(coordinates, (2, 2), 3),
     "steering": _Layout(steering, (2, 2), 2),
@@ -108,9 +102,6 @@ def _as_numba(op: _Compiled, **_: Any) -> tuple[Any, str]:
     return op.function, int(module_digest(op.layout.module.__name__), 16)
 
 
-discrete_states = Kernel("discrete")
-continuous_states = Kernel("continuous")
-expected_reports = Kernel("observation")
 report_logp = Kernel("negative_binomial")
 drifting_curves = Kernel("coordinates")
 steered_states = Kernel("steering")

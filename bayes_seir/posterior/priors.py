@@ -13,25 +13,33 @@ from bayes_seir.arrays import Floats
 from bayes_seir.study.specs import Prior
 
 DIMS = {"dispersion": "series", "contact_factor": "contact"}
-"""The priors that stand for several independent variables, and along which dimension."""
+"""The priors that stand for several independent variables, in a model that has the dimension."""
 
 
 def declare(name: str, prior: Prior, dims: str | None = None) -> Any:
     """The variable `name` in the current model; a fixed value is a constant."""
+    lower, upper = prior.support
     match prior.distribution:
         case "lognormal":
             return pm.LogNormal(name, np.log(prior.median), prior.log_sd, dims=dims)
-        case "normal":
+        case "normal" if np.isinf(prior.support).all():
             return pm.Normal(name, prior.mean, prior.sd, dims=dims)
+        case "normal":
+            limits = {"lower": prior.lower, "upper": prior.upper}
+            return pm.TruncatedNormal(name, prior.mean, prior.sd, **limits, dims=dims)
         case "halfnormal":
             return pm.HalfNormal(name, prior.sd, dims=dims)
+        case "exponential":
+            return pm.Exponential(name, prior.rate, dims=dims)
+        case "gamma":
+            return pm.Gamma(name, prior.shape, prior.rate, dims=dims)
         case "uniform":
-            return pm.Uniform(name, prior.lower, prior.upper, dims=dims)
+            return pm.Uniform(name, lower, upper, dims=dims)
         case "beta" if prior.support == (0, 1):
             return pm.Beta(name, prior.alpha, prior.beta, dims=dims)
         case "beta":
             unit = pm.Beta(f"{name}_unit", prior.alpha, prior.beta, dims=dims)
-            value = prior.lower + (prior.upper - prior.lower) * unit
+            value = lower + (upper - lower) * unit
             return pm.Deterministic(name, value, dims=dims)
     shape = () if dims is None else len(pm.modelcontext(None).coords[dims])
     return pt.constant(np.full(shape, prior.value, dtype=float), name=name)
@@ -41,7 +49,8 @@ def draw_priors(
     priors: Mapping[str, Prior], coords: Mapping[str, Sized], size: int, rng: np.random.Generator
 ) -> dict[str, Floats]:
     """`size` draws of each prior, with no graph to compile."""
-    shapes = {name: (size, len(coords[DIMS[name]])) if name in DIMS else (size,) for name in priors}
+    lengths = {name: [len(coords[dim])] for name, dim in DIMS.items() if dim in coords}
+    shapes = {name: (size, *lengths.get(name, ())) for name in priors}
     return {name: prior.quantile(rng.uniform(size=shapes[name])) for name, prior in priors.items()}
 
 
@@ -59,9 +68,9 @@ def starting_points(
             columns.append(rng.standard_normal((count, size)))
             continue
         values, (lower, upper) = prior.quantile(rng.uniform(size=(count, size))), prior.support
-        if np.isfinite(upper):
+        if np.isfinite(upper - lower):
             values = logit((values - lower) / (upper - lower))
-        elif np.isfinite(lower):
-            values = np.log(values)
+        elif np.isfinite(lower) or np.isfinite(upper):
+            values = np.log(np.minimum(values - lower, upper - values))
         columns.append(values)
     return np.hstack(columns)

@@ -66,7 +66,9 @@ def compiled(family: Family, observations: Observations) -> Any:
 
 def _description(family: Family) -> str:
     """All that the graph depends on."""
-    return family.spec.model_dump_json(include={"kind", "priors", "options"})
+    return family.spec.equations.identity + family.spec.model_dump_json(
+        include={"priors", "options"}
+    )
 
 
 def _compile(family: Family, observations: Observations) -> Any:

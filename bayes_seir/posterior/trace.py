@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayes_seir.posterior.diagnostics import AUXILIARY
 from bayes_seir.posterior.family import Draws, Family
 from bayes_seir.posterior.observations import Observations
 from bayes_seir.posterior.predict import Predictor
@@ -26,8 +27,11 @@ def completed(family: Family, observations: Observations, posterior: xr.Dataset)
     fixed = family.prior(observations, shape[0] * shape[1], np.random.default_rng(0))
     added = {name: values for name, values in fixed.items() if name not in sampled}
     added |= family.derived({**sampled, **added}, observations)
-    helpers = [name for name in sampled if name.endswith(("_unit", "__"))]
-    return posterior.drop_vars(helpers).merge(as_dataset(added, shape, family))
+    posterior = posterior.drop_vars([name for name in sampled if name.endswith("__")])
+    for name in sampled.keys() - family.spec.priors.keys():
+        if name.endswith("_unit"):
+            posterior[name].attrs[AUXILIARY] = 1
+    return posterior.merge(as_dataset(added, shape, family))
 
 
 def checks(predictor: Predictor, chains: int, rng: np.random.Generator) -> dict[str, xr.Dataset]:
@@ -43,15 +47,22 @@ def checks(predictor: Predictor, chains: int, rng: np.random.Generator) -> dict[
         return xr.Dataset({"reports": (("chain", "draw", "report"), values)}, coords)
 
     prior = Predictor(family, seen, family.prior(seen, PRIOR_DRAWS, rng))
-    prior_means = prior.report_means(prior.training_states(rng))
-    means = predictor.report_means(predictor.training_states(rng))
+    assumed = prior.moments(rng)
+    fitted = predictor.moments(rng)
     prior_draws = {**prior.draws, **family.derived(prior.draws, seen)}
     return {
         "prior": as_dataset(prior_draws, (1, PRIOR_DRAWS), family),
-        "prior_predictive": by_report(prior.replicate(prior_means, rng), 1),
-        "posterior_predictive": by_report(predictor.replicate(means, rng), chains),
-        "log_likelihood": by_report(predictor.log_likelihood(means), chains),
+        "prior_predictive": by_report(prior.replicate(assumed, rng), 1),
+        "posterior_predictive": by_report(predictor.replicate(fitted, rng), chains),
+        "log_likelihood": by_report(predictor.log_likelihood(fitted), chains),
         "observed_data": xr.Dataset({"reports": ("report", seen.counts)}, labels),
+        # Without it PyMC takes the data for changed, and redraws whatever depends on them.
+        "constant_data": xr.Dataset(
+            {
+                name: ([f"{name}_dim_{k}" for k in range(value.ndim)], value)
+                for name, value in family.data(seen).items()
+            }
+        ),
     }
 
 

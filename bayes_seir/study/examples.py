@@ -66,7 +66,7 @@ def _simulated(region: str) -> Counts:
     )
     rng = np.random.default_rng(zlib.crc32(region.encode()))
     dispersion = np.full((1, 3), float(recipes["dispersion"]))
-    reported = draw_totals(states[None], start[None], mapping.alphas, dispersion, True, rng)[0]
+    reported = draw_totals(states[None], mapping, dispersion, True, rng)[0]
     return Counts(
         region + SIMULATED,
         pd.DataFrame(reported, dates, SERIES),
