@@ -10,7 +10,7 @@ import numpy as np
 
 from bayes_seir.arrays import Floats
 
-_STEP = 1e-30
+STEP = 1e-30
 """The imaginary step. Nothing is subtracted, so it can be far below rounding."""
 
 _DAMPINGS = np.array([0.03, 1.0, 30.0])
@@ -20,28 +20,32 @@ _TOLERANCE, _PATIENCE = 1e-7, 4
 
 
 class Objective(Protocol):
-    """Σ residuals² + Σ penalty, for points (…, k) between `lower` and `upper`."""
+    """The misfit of some outputs + Σ penalty, for points (…, k) between `lower` and `upper`."""
 
     @property
     def lower(self) -> Floats: ...
     @property
     def upper(self) -> Floats: ...
-    def residuals(self, points: Floats) -> Floats: ...
+    def outputs(self, points: Floats) -> Floats: ...
+    def misfit(self, outputs: Floats) -> Floats: ...
+    def scoring(self, outputs: Floats) -> tuple[Floats, Floats | None]:
+        """r and s for which the misfit changes as Σ (r + s × an output's change)². None is 1."""
+
     def penalty(self, points: Floats) -> tuple[Floats, Floats, Floats]:
         """Each coordinate's penalty, slope and curvature."""
 
 
 def linearise(objective: Objective, points: Floats) -> tuple[Floats, Floats]:
-    """Residuals (starts, n) and their exact derivatives (starts, k, n), by complex step."""
-    nudged = objective.residuals(points[:, None] + 1j * _STEP * np.eye(points.shape[1]))
-    return nudged[:, 0].real, nudged.imag / _STEP
+    """Outputs (starts, n) and their exact derivatives (starts, k, n), by complex step."""
+    nudged = objective.outputs(points[:, None] + 1j * STEP * np.eye(points.shape[1]))
+    return nudged[:, 0].real, nudged.imag / STEP
 
 
 def descend(objective: Objective, starts: Floats, iterations: int) -> tuple[Floats, Floats]:
     """Where each start ends and its cost there, best first. No start ends worse than it began."""
     points = np.clip(starts, objective.lower, objective.upper)
     with np.errstate(all="ignore"):  # A trial that overflows is just a bad trial.
-        costs = _cost(objective, points, objective.residuals(points))
+        costs = _cost(objective, points, objective.outputs(points))
         damping, idle = np.full(len(points), 1e-6), np.zeros(len(points), dtype=int)
         moving = np.flatnonzero(np.isfinite(costs))
         for _ in range(iterations):
@@ -73,36 +77,46 @@ def race(objective: Objective, starts: Floats, iterations: int, finalists: int) 
         points = points[: max(finalists, len(points) // 2)]
 
 
-def _cost(objective: Objective, points: Floats, residuals: Floats) -> Floats:
-    cost = (residuals**2).sum(axis=-1) + objective.penalty(points)[0].sum(axis=-1)
+def _cost(objective: Objective, points: Floats, outputs: Floats) -> Floats:
+    cost = objective.misfit(outputs) + objective.penalty(points)[0].sum(axis=-1)
     return np.where(np.isfinite(cost), cost, np.inf)
+
+
+def _finite(values: Floats) -> Floats:
+    values[~np.isfinite(values)] = 0
+    return values
 
 
 def _trials(objective: Objective, points: Floats, damping: Floats) -> tuple[Floats, Floats]:
     """For each point, a step at each damping, the same steps bent, and the costs of all."""
-    residuals, jacobian = linearise(objective, points)
+    outputs, jacobian = linearise(objective, points)
+    residuals, scales = objective.scoring(outputs)
+    if scales is not None:
+        jacobian *= scales[:, None]
     _, slope, curvature = objective.penalty(points)
     gradient = (jacobian @ residuals[..., None])[..., 0] + slope / 2
     held = np.where(gradient > 0, points <= objective.lower, points >= objective.upper)
-    jacobian = np.nan_to_num(jacobian * ~held[..., None], posinf=0, neginf=0)
+    jacobian[held] = 0
+    jacobian = _finite(jacobian)
     hessian = jacobian @ jacobian.swapaxes(1, 2) + curvature[:, None] / 2 * np.eye(points.shape[1])
-    sizes, axes = np.linalg.eigh(hessian)
+    sizes, axes = np.linalg.eigh(_finite(hessian))
     sizes = (
         np.maximum(sizes, 0)[:, None] + (sizes[:, -1] * damping)[:, None, None] * _DAMPINGS[:, None]
     )
 
     def step(origin: Floats, pull: Floats) -> Floats:
-        move = np.nan_to_num(-((pull @ axes) / sizes) @ axes.swapaxes(1, 2))
+        move = _finite(-((pull @ axes) / sizes) @ axes.swapaxes(1, 2))
         move /= np.maximum(1, np.abs(move).max(axis=-1, keepdims=True) / _LONGEST)
-        return np.clip(origin + move, objective.lower, objective.upper)
+        return np.minimum(np.maximum(origin + move, objective.lower), objective.upper)
 
     here = points[:, None]
     straight = step(here, (gradient * ~held)[:, None])
-    reached = objective.residuals(straight)
+    reached = objective.outputs(straight)
     # Growth rates make long curved valleys. Correcting for what the linear model missed keeps a
     # long step on the valley's floor.
-    missed = reached - residuals[:, None] - (straight - here) @ jacobian
+    moved = reached - outputs[:, None]
+    missed = (moved if scales is None else moved * scales[:, None]) - (straight - here) @ jacobian
     bent = step(straight, missed @ jacobian.swapaxes(1, 2))
     trials = np.concatenate([straight, bent], axis=1)
-    outcomes = np.concatenate([reached, objective.residuals(bent)], axis=1)
+    outcomes = np.concatenate([reached, objective.outputs(bent)], axis=1)
     return trials, _cost(objective, trials, outcomes)

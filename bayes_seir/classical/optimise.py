@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from bayes_seir.arrays import Floats
+from bayes_seir.classical.likelihood import Likelihood
 from bayes_seir.classical.marquardt import descend, race
-from bayes_seir.classical.point import PointFit, summarise
+from bayes_seir.classical.point import PointFit
+from bayes_seir.classical.prior_starts import prior_starts
 from bayes_seir.classical.problem import Problem, pose
-from bayes_seir.classical.starts import constant_starts, periodic_starts
-from bayes_seir.dynamics.equations import shipped_equations
+from bayes_seir.classical.starts import NO_SEASON, constant_starts, periodic_starts, readable
+from bayes_seir.classical.summary import summarise
+from bayes_seir.classical.unknowns import angles
+from bayes_seir.dynamics.mapping import COMPARTMENTS
 from bayes_seir.errors import InputError, UnusableRegion
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec, load_spec
@@ -32,14 +35,13 @@ def point_fit(
     phase: bool = False,
     effort: int = 1,
 ) -> PointFit:
-    """Fit `model` to the training days' confirmed, deaths and recovered totals.
-
-    The rates, I and E on day 0 are estimated, from starts that are read off the counts. The search
-    is deterministic and covers all periods from 5 days up.
+    """Fit `model` to the training days. The search is deterministic, and needs no first guess.
 
     Args:
-        method: `nls` minimises J, the sum of squared misses, and `map` J + λ (−log prior).
-        weight: λ. By default twice the residual variance of NLS, as Gaussian errors imply.
+        method: `nls` minimises J, the sum of squared misses. `map` minimises J + λ (−log prior)
+            with the papers' reports, and −log likelihood + λ (−log prior) with `[observe]`.
+        weight: λ. Beside J it defaults to twice the residual variance of NLS, as Gaussian errors
+            imply, and beside a likelihood to 1.
         mapping: `default`, or the continuous paper's `published`.
         phase: Estimate φ in a(1 + b sin(ωt + φ)), even though the model file fixes it.
         effort: Multiplies the number of starts.
@@ -49,18 +51,26 @@ def point_fit(
     if weight is not None and (method != "map" or not 0 <= weight < math.inf):
         raise InputError("lambda is a finite number from 0 up, and only for --method map.")
     spec = load_spec(model)
-    problem, found, starts = _least_squares(setup, spec, mapping, phase, effort)
-    if method == "map":
-        problem, found = _with_priors(problem, spec, found, starts, weight)
+    _check(setup, spec, mapping, phase, effort)
+    if method == "map" and not spec.equations.reports:
+        problem, found = _likeliest(setup, spec, phase, effort, 1.0 if weight is None else weight)
+    else:
+        problem, found, starts = _least_squares(setup, spec, mapping == "published", phase, effort)
+        if method == "map":
+            problem, found = _with_priors(problem, spec, found, starts, weight)
     return summarise(setup, spec, method, problem, found[0])
 
 
 def point_fits(
     setup: Setup, model: str | Path | ModelSpec, effort: int = 1
 ) -> tuple[PointFit, PointFit]:
-    """NLS and MAP as `point_fit` gives them, for the price of MAP alone."""
+    """NLS and MAP as `point_fit` gives them. With the papers' reports, for the price of MAP."""
     spec = load_spec(model)
-    problem, found, starts = _least_squares(setup, spec, "default", False, effort)
+    if not spec.equations.reports:
+        nls, mode = (point_fit(setup, spec, method, effort=effort) for method in ("nls", "map"))
+        return nls, mode
+    _check(setup, spec, "default", False, effort)
+    problem, found, starts = _least_squares(setup, spec, False, False, effort)
     penalised, likeliest = _with_priors(problem, spec, found, starts, None)
     return (
         summarise(setup, spec, "nls", problem, found[0]),
@@ -69,41 +79,29 @@ def point_fits(
 
 
 def _least_squares(
-    setup: Setup, spec: ModelSpec, mapping: str, phase: bool, effort: int
+    setup: Setup, spec: ModelSpec, published: bool, phase: bool, effort: int
 ) -> tuple[Problem, Floats, Floats]:
     """The problem, the best points found (the optimum first), and the starts."""
-    _check(setup, spec, mapping, phase, effort)
-    problem = pose(setup, spec, mapping == "published", phase)
-    if spec.kind == "periodic":
-        nested, best, _ = _least_squares(setup, _constant(spec), mapping, False, effort)
-        starts = periodic_starts(problem, nested.values(best[0]), effort)
+    problem = pose(setup, spec, published, phase)
+    if not readable(problem):
+        starts = prior_starts(problem, spec, effort)
+    elif "omega" in spec.equations.parameters:
+        steady = problem.holding(NO_SEASON)
+        starts = constant_starts(steady, effort)
+        best = _search(steady, starts, starts[:1], effort)[1][0]
+        starts = periodic_starts(problem, steady.values(best), effort)
     else:
         starts = constant_starts(problem, effort)
-    # For `periodic` the first start is the constant optimum.
-    found, costs = _search(problem, starts, starts[:1], effort)
-    if not np.isfinite(costs[0]):
-        raise UnusableRegion(
-            f"{setup.region}: no start gives a finite fit of {spec.name}. Check the population, "
-            "alpha1 and alpha2, and any value that the model file fixes."
-        )
+    problem, found = _search(problem, starts, starts[:1], effort)
+    _check_finite(setup, spec, problem, found)
     return problem, found, starts
-
-
-def _search(problem: Problem, starts: Floats, kept: Floats, effort: int) -> tuple[Floats, Floats]:
-    """The best points, optimum first, and its cost. `kept` are never dropped for ranking low."""
-    # Ranking starts needs few digits, so only the winner pays for small Runge–Kutta steps.
-    finalists = race(replace(problem, fineness=0), starts, _HEAT, 2 * effort)
-    finalists, _ = descend(replace(problem, fineness=0.2), finalists, 6 * _HEAT)
-    ranked, _ = descend(problem, np.concatenate([finalists, kept]), 0)
-    best, cost = descend(problem, ranked[:1], _FINAL)
-    return np.concatenate([best, finalists]), cost
 
 
 def _with_priors(
     problem: Problem, spec: ModelSpec, found: Floats, starts: Floats, weight: float | None
 ) -> tuple[Problem, Floats]:
     if weight is None:
-        freedom = problem.known.sum() - len(problem.unknowns)
+        freedom = len(problem.counts) - len(problem.unknowns)
         weight = float(2 * (problem.residuals(found[:1]) ** 2).sum() / freedom)
     penalised = problem.under(spec, weight)
     flat = weight == 0 or all(item.prior is None for item in penalised.unknowns)
@@ -111,27 +109,59 @@ def _with_priors(
         return penalised, found
     # NLS may have run to limits that the priors rule out, so the first starts race again.
     fresh = starts[:: max(1, len(starts) // len(found))]
-    return penalised, _search(penalised, np.concatenate([found, fresh]), found[:1], 1)[0]
+    return _search(penalised, np.concatenate([found, fresh]), found[:1], 1)
 
 
-def _constant(spec: ModelSpec) -> ModelSpec:
-    """The periodic model with b = 0."""
-    priors = {"beta" if name == "a" else name: prior for name, prior in spec.priors.items()}
-    for name in ("b", "omega", "phase"):
-        del priors[name]
-    return spec.model_copy(update={"equations": shipped_equations("continuous"), "priors": priors})
+def _likeliest(
+    setup: Setup, spec: ModelSpec, phase: bool, effort: int, weight: float
+) -> tuple[Problem, Floats]:
+    posed = pose(setup, spec, phase=phase, dispersions=True)
+    likelihood = Likelihood(posed.system, posed.link, posed.unknowns, posed.fixed)
+    starts = prior_starts(posed, spec, effort)
+    problem, found = _search(likelihood.under(spec, weight), starts, starts[:1], effort)
+    _check_finite(setup, spec, problem, found)
+    return problem, found
+
+
+def _search(problem: Problem, starts: Floats, kept: Floats, effort: int) -> tuple[Problem, Floats]:
+    """The best points, optimum first, and the problem with enough steps for that one.
+
+    `kept` are never dropped for ranking low.
+    """
+    # Ranking starts needs few digits, so only the winner pays for small Runge–Kutta steps.
+    rough = problem.stepped_for(np.median(starts, axis=0, keepdims=True), 0.15)
+    finalists = race(rough, starts, _HEAT, 2 * effort)
+    finalists, _ = descend(problem.stepped_for(finalists, 0.2), finalists, 6 * _HEAT)
+    best = np.concatenate([finalists, kept])
+    best = descend(problem.stepped_for(best), best, 0)[0][:1]
+    finer = problem.stepped_for(best)
+    while True:
+        problem, (best, _) = finer, descend(finer, best, _FINAL)
+        if (finer := problem.stepped_for(best)).steps <= problem.steps:
+            return problem, np.concatenate([best, finalists])
+
+
+def _check_finite(setup: Setup, spec: ModelSpec, problem: Problem, found: Floats) -> None:
+    if not np.isfinite(descend(problem, found[:1], 0)[1][0]):
+        settings = "alpha1 and alpha2" if spec.equations.reports else "[initial]"
+        raise UnusableRegion(
+            f"{setup.region}: no start gives a finite fit of {spec.name}. Check the population, "
+            f"{settings}, and any value that the model file fixes."
+        )
 
 
 def _check(setup: Setup, spec: ModelSpec, mapping: str, phase: bool, effort: int) -> None:
-    if spec.kind == "adaptive":
-        raise InputError("adaptive has rates that drift, which only --method nuts can fit.")
+    equations = spec.equations
+    if spec.drifts:
+        raise InputError(f"{spec.name} has rates that drift, which only --method nuts can fit.")
     if mapping not in ("default", "published"):
         raise InputError(f"Unknown mapping {mapping!r}. Use default or published.")
-    if mapping == "published" and not spec.continuous:
+    papers = equations.compartments == COMPARTMENTS and equations.reported == COMPARTMENTS[2:]
+    if mapping == "published" and not (papers and spec.continuous and "fatality" in spec.priors):
         raise InputError(f"The published mapping is for continuous and periodic, not {spec.name}.")
-    if phase and spec.kind != "periodic":
-        raise InputError(f"Only periodic has a phase, not {spec.name}.")
-    if setup.settings.eta and spec.continuous:
-        raise InputError(f"{spec.name} has no feedback. Set eta=0, or choose a discrete model.")
+    if phase and not angles(setup.system(equations)):
+        raise InputError(f"Only periodic rates have a phase, and {spec.name} has none.")
+    if setup.settings.eta and not equations.has_feedback:
+        raise InputError(f"{spec.name} has no feedback. Set eta=0, or choose a model that has.")
     if not 1 <= effort <= 100:
         raise InputError(f"effort runs from 1 to 100, not {effort}.")

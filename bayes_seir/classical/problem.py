@@ -1,28 +1,23 @@
-"""The criterion of NLS and MAP: J + λ (−log prior), with J = Σ ‖reported totals − model‖²."""
+"""The criterion of NLS and the papers' MAP: J + λ (−log prior), with J = Σ (model − report)²."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from bayes_seir.arrays import Floats
-from bayes_seir.classical.published_mapping import PublishedMapping
-from bayes_seir.classical.unknowns import Unknown, unknown
-from bayes_seir.dynamics.mapping import ReportMapping
-from bayes_seir.dynamics.schedule import CONTACTS
+from bayes_seir.classical.links import INITIAL, Observations, Totals, observations, totals
+from bayes_seir.classical.unknowns import Unknown, angles, surprise, unknown
+from bayes_seir.dynamics.schedule import CONTACTS, PHASES
 from bayes_seir.dynamics.system import System
-from bayes_seir.errors import UnusableRegion
-from bayes_seir.series.counts import SERIES
-from bayes_seir.series.quality import trusted_totals
+from bayes_seir.errors import InputError, UnusableRegion
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec
 
-INITIAL = "initial_infectious"
 FACTORS = {name: f"contact_factor[{name}]" for name in CONTACTS[1:]}
 
 
@@ -31,20 +26,17 @@ class Problem:
     """One model on one region's training days. A point is (…, k), a coordinate for each unknown.
 
     Attributes:
-        observed: Confirmed, deaths and recovered (days, 3); NaN where J leaves one out.
         fixed: The parameters that are not estimated, and the contact numbers as set.
         weight: λ.
-        fineness: Runge–Kutta steps, as a multiple of those that give an error of 1e-5. At 0
-            there is one step a day, whatever the rates.
+        steps: Runge–Kutta steps a day.
     """
 
     system: System
-    mapping: ReportMapping | PublishedMapping
-    observed: Floats
+    link: Totals | Observations
     unknowns: tuple[Unknown, ...]
     fixed: Mapping[str, float]
     weight: float = 0.0
-    fineness: float = 2.0
+    steps: int = 4
 
     @property
     def names(self) -> list[str]:
@@ -58,16 +50,35 @@ class Problem:
     def upper(self) -> Floats:
         return np.array([item.coordinate(item.upper) for item in self.unknowns])
 
+    @property
+    def observed(self) -> Floats:
+        return self.link.observed
+
     @cached_property
     def known(self) -> np.ndarray:
         return np.isfinite(self.observed)
 
-    def under(self, spec: ModelSpec, weight: float) -> Problem:
+    @cached_property
+    def counts(self) -> Floats:
+        return self.observed[self.known]
+
+    def under(self, spec: ModelSpec, weight: float) -> Self:
         """The same problem with the priors of `spec`, at λ = `weight`."""
         priors = (spec.priors.get(name.partition("[")[0]) for name in self.names)
         return replace(
             self, unknowns=tuple(map(Unknown.under, self.unknowns, priors)), weight=weight
         )
+
+    def holding(self, values: Mapping[str, float]) -> Self:
+        """The same problem with these parameters fixed."""
+        rest = tuple(item for item in self.unknowns if item.name not in values)
+        return replace(self, unknowns=rest, fixed={**self.fixed, **values})
+
+    def stepped_for(self, points: Floats, fineness: float = 2.0, days: int = 0) -> Self:
+        """With `fineness` times the steps that give an error of 1e-5 at each of `points`."""
+        days = max(days, len(self.observed))
+        steps = self.system.steps_per_day(self.values(points), days, 0, fineness)
+        return self if steps == self.steps else replace(self, steps=steps)
 
     def points(self, values: Mapping[str, Any]) -> Floats:
         """Parameters, each a number or (starts,), as points (starts, k) within the limits."""
@@ -77,108 +88,119 @@ class Problem:
     def values(self, points: Floats) -> dict[str, Any]:
         """Every parameter at `points`, with the contact numbers multiplied by their factors."""
         values: dict[str, Any] = dict(self.fixed)
-        for k, item in enumerate(self.unknowns):
-            values[item.name] = item.value(points[..., k])
-        if self.system.equations.contacts:
-            values |= {name: values[name] * values[factor] for name, factor in FACTORS.items()}
-        return values
+        values.update(zip(self.names, np.moveaxis(self._natural(points), -1, 0), strict=True))
+        return values | {n: values[n] * values[f] for n, f in FACTORS.items() if f in values}
 
-    def states(self, points: Floats, days: int) -> Floats:
-        """Trajectories (starts, days + 1, 5) for points (starts, k), real or complex."""
-        values = self.values(points)
-        initial = self._initial(values)
-        parameters = {name: values[name] for name in self.system.equations.parameters}
-        return self.system.simulate(parameters, initial, days, steps=self._steps(parameters))
+    def run(self, points: Floats, days: int | None = None) -> tuple[Floats, dict[str, Any]]:
+        """States (starts, days + 1, columns) for points (starts, k), and all that formulas name."""
+        equations, values = self.system.equations, self.values(points) | self._constants
+        parts = self.link.first_state(values), [values[name] for name in equations.parameters]
+        initial, rates = (np.empty((len(points), len(part)), points.dtype) for part in parts)
+        for table, part in zip((initial, rates), parts, strict=True):
+            for k, column in enumerate(part):
+                table[:, k] = column
+        # NaN makes the solver step back from a start with more cases than people.
+        initial[initial[:, 0].real < 0] = np.nan
+        course = self._course if days is None else self.system.course(days, self.steps)
+        return course(initial, rates), values
 
     def residuals(self, points: Floats) -> Floats:
-        """Model less report (…, 3 × days), in order of day; 0 where the report is left out."""
-        states = self.states(points.reshape(-1, points.shape[-1]), len(self.observed) - 1)
-        misses = (states.reshape(-1, 5) @ self._to_totals).reshape(len(states), -1)
-        misses -= np.nan_to_num(self.observed).ravel()
-        misses[:, ~self.known.ravel()] = 0
-        return misses.reshape(*points.shape[:-1], -1)
+        """Model less report (…, values), in order of day. Points may be complex."""
+        expected = self.link.expected(*self.run(points.reshape(-1, points.shape[-1])))
+        expected -= self.counts
+        return expected.reshape(*points.shape[:-1], -1)
+
+    def outputs(self, points: Floats) -> Floats:
+        return self.residuals(points)
+
+    def misfit(self, outputs: Floats) -> Floats:
+        return np.einsum("...i,...i", outputs, outputs)
+
+    def scoring(self, outputs: Floats) -> tuple[Floats, Floats | None]:
+        return outputs, None
 
     def penalty(self, points: Floats) -> tuple[Floats, Floats, Floats]:
-        terms = np.zeros((3, *points.shape))
-        for k, item in enumerate(self.unknowns):
-            if item.prior is not None:
-                terms[..., k] = item.surprise(points[..., k])
-        value, slope, curvature = self.weight * terms
-        return value, slope, curvature
+        if not self.weight:
+            return (np.zeros(points.shape),) * 3
+        value, slope, curvature = surprise(self._natural(points), self._terms)
+        return self.weight * value, self.weight * slope, self.weight * curvature
+
+    def _natural(self, points: Floats) -> Floats:
+        logarithmic, unit = self._terms[-2:]
+        return logarithmic * np.exp(logarithmic * points) + unit * points
 
     @cached_property
-    def _to_totals(self) -> Floats:
-        return self.mapping.totals(np.eye(5))
+    def _terms(self) -> Floats:
+        return np.array([item.terms for item in self.unknowns], dtype=float).T
 
     @cached_property
-    def _closed(self) -> Floats:
-        """R and D on day 0, as reported, or at the share of cases with which their series begin."""
-        table = pd.DataFrame(self.observed)
-        confirmed = table[0].interpolate(limit_direction="both").clip(lower=1)
-        _, deaths, recovered = table.div(confirmed, axis=0).bfill().fillna(0).iloc[0] * confirmed[0]
-        if isinstance(self.mapping, PublishedMapping):
-            return np.array([recovered, 0.0])
-        return self.mapping.alphas[1:] * [recovered, deaths]
+    def _constants(self) -> dict[str, float]:
+        return self.system.known
 
-    def _initial(self, values: Mapping[str, Any]) -> Floats:
-        state = np.zeros((len(values[INITIAL]), 5), dtype=values[INITIAL].dtype)
-        state[:, 1] = values[INITIAL] * values.get("exposed_ratio", 0.0)
-        state[:, 2] = values[INITIAL]
-        state[:, 3:] = self._closed
-        taken = self.mapping.totals(state) if isinstance(self.mapping, PublishedMapping) else state
-        state[:, 0] = self.system.population - taken.sum(axis=1)
-        # NaN makes the solver step back from a start with more cases than people.
-        state[state[:, 0].real < 0] = np.nan
-        return state
-
-    def _steps(self, parameters: Mapping[str, Any]) -> int:
-        if not (self.system.continuous and self.fineness):
-            return 1
-        return self.system.steps_per_day(parameters, len(self.observed), 0, self.fineness)
+    @cached_property
+    def _course(self) -> Callable[[Floats, Floats], Floats]:
+        return self.system.course(len(self.observed) - 1, self.steps)
 
 
-def pose(setup: Setup, spec: ModelSpec, published: bool = False, phase: bool = False) -> Problem:
-    """The NLS problem for `spec`. Of its priors only the fixed values count here."""
-    system = setup.system(spec.equations)
-    fixed = {name: p.value for name, p in spec.priors.items() if p.distribution == "fixed"}
-    names = [name for name in spec.equations.parameters if name not in CONTACTS]
-    if phase:
-        fixed.pop("phase", None)
+def pose(
+    setup: Setup,
+    spec: ModelSpec,
+    published: bool = False,
+    phase: bool = False,
+    dispersions: bool = False,
+) -> Problem:
+    """The NLS problem for `spec`; `dispersions` adds the parameters that only those use.
+
+    Of the priors only the fixed values count, and the limits of those with no `search`.
+    """
+    equations, system = spec.equations, setup.system(spec.equations)
+    link = (
+        totals(setup, equations, published) if equations.reports else observations(setup, equations)
+    )
+    freed = angles(system) if phase else ()
+    fixed = {name: p.value for name, p in spec.priors.items() if p.fixed and name not in freed}
     if published:
         fixed["fatality"] = 0.0
-    if spec.equations.contacts:
-        floor = spec.options["contact_floor"] * setup.settings.r_normal
-        fixed |= {name: value or floor for name, value in setup.contacts.items()}
-        reached = np.concatenate(system.schedule.contact_indices(setup.origin))
-        for name, factor in FACTORS.items():
-            if "contact_factor" not in fixed and CONTACTS.index(name) in reached:
-                names.append(factor)
-            else:
-                fixed[factor] = fixed.get("contact_factor", 1.0)
-    if spec.kind != "sir":
-        names.append("exposed_ratio")
-    unknowns = [unknown(name, spec.kind, system.kappa) for name in names if name not in fixed]
-    unknowns.append(Unknown(INITIAL, 1e-3, system.population))
-    mapping = PublishedMapping() if published else setup.active_mapping
-    return Problem(system, mapping, _observed(setup, len(unknowns)), tuple(unknowns), fixed)
+    keys = ("flows.", "initial.", *(f"observe.{name}.share" for name in link.series))
+    keys += tuple(f"observe.{name}.dispersion" for name in link.series if dispersions)
+    names = equations.parameters_in(f for k, f in equations.formulas.items() if k.startswith(keys))
+    unknowns = [
+        unknown(name, system, spec.priors[name])
+        for name in names
+        if name not in (*fixed, *equations.contacts)
+    ]
+    unknowns += _contacts(setup, spec, system, fixed)
+    if equations.reports:
+        unknowns.append(Unknown(INITIAL, 1e-3, system.population))
+
+    if not unknowns:
+        raise InputError(
+            f"{spec.name} leaves nothing to estimate. Give a parameter a prior that is not fixed, "
+            "or run it with `bayes-seir simulate`."
+        )
+    if (values := np.isfinite(link.observed).sum()) <= len(unknowns) + 1 and not dispersions:
+        raise UnusableRegion(
+            f"{setup.region}: too few days. They give {values} usable values for {len(unknowns)} "
+            "unknowns. Widen --start and --end, or shorten --holdout."
+        )
+    return Problem(system, link, tuple(unknowns), fixed)
 
 
-def _observed(setup: Setup, unknowns: int) -> Floats:
-    training = setup.training
-    totals = trusted_totals(training)[list(SERIES)]
-    if not training.table["deaths"].max() > 0:
-        # No deaths at all is a likely truth, as no recoveries at all is not.
-        totals["deaths"] = training.table["deaths"]
-    days, values = totals["confirmed"].count(), totals.count().sum()
-    if days < 4 or values <= unknowns + 1:
-        raise UnusableRegion(
-            f"{setup.region}: too few days. {days} days with usable totals give {values} values "
-            f"for {unknowns} unknowns. Widen --start and --end, or shorten --holdout."
-        )
-    open_cases = totals["confirmed"] - totals[["deaths", "recovered"]].sum(axis=1)
-    if not (open_cases > 0).any():
-        raise UnusableRegion(
-            f"{setup.region} has zero active cases on every day, so no rate can be estimated. "
-            "Change --start and --end."
-        )
-    return np.array(totals, dtype=float)
+def _contacts(
+    setup: Setup, spec: ModelSpec, system: System, fixed: dict[str, float]
+) -> list[Unknown]:
+    """A factor for each contact number that the days reach. The others are added to `fixed`."""
+    equations, prior = spec.equations, spec.priors.get("contact_factor")
+    floor = spec.options.get("contact_floor", 0.0) * setup.settings.r_normal
+    phases = [PHASES[k] for k in np.unique(system.phases(setup.origin))]
+    reached = {by_phase[phase] for by_phase in equations.schedule.values() for phase in phases}
+    unknowns = []
+    for name in equations.contacts:
+        fixed[name] = setup.contacts[name] or floor
+        if prior is None or name not in FACTORS:
+            continue
+        if name in reached and not prior.fixed:
+            unknowns.append(Unknown(FACTORS[name], 1e-4, 1e3))
+        else:
+            fixed[FACTORS[name]] = fixed.get("contact_factor", 1.0)
+    return unknowns

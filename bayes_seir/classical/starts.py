@@ -1,4 +1,4 @@
-"""Starting points for NLS and MAP, read off the counts, so that the user need give none.
+"""Starting points for NLS and MAP of the papers' models, read off the counts.
 
 For a given σ the counts imply E, and so each day's infections. Transmission is then a linear
 regression, which is cheap enough to repeat for every frequency that the data could resolve.
@@ -12,13 +12,18 @@ import pandas as pd
 
 from bayes_seir.arrays import Floats
 from bayes_seir.classical.least_squares import daily_contacts
-from bayes_seir.classical.problem import FACTORS, INITIAL, Problem
+from bayes_seir.classical.links import INITIAL, Totals
+from bayes_seir.classical.problem import FACTORS, Problem
 from bayes_seir.classical.published_mapping import PublishedMapping
+from bayes_seir.dynamics.mapping import COMPARTMENTS
+from bayes_seir.dynamics.schedule import CONTACTS
+from bayes_seir.series.opening import OPEN_DAYS
 
+NO_SEASON = {"b": 0.0, "omega": 0.0, "phase": 0.0}
+
+_SEASON = {"a", *NO_SEASON}
+_SYMBOLS = {"beta", "b", "sigma", "gamma", "mu", "fatality", "exposed_ratio"}
 _SIGMAS = (1 / 7, 1 / 25, 1 / 2)
-_OPEN_DAYS = 14
-"""Where recoveries are unknown, a first guess closes each case after this many days."""
-
 _SHORTEST_PERIOD = 5
 _SCATTER = 0.7
 
@@ -30,6 +35,16 @@ class _Guess:
     values: dict[str, Any]
     infections: Floats
     meetings: Floats
+
+
+def readable(problem: Problem) -> bool:
+    """Whether the model is in the papers' symbols, each with `search` limits of its own."""
+    equations = problem.system.equations
+    if equations.compartments != COMPARTMENTS or equations.reported != COMPARTMENTS[2:]:
+        return False
+    own = set(equations.all_parameters) - set(equations.contacts)
+    searched = all(equations.domain(name).search for name in own - {"phase"})
+    return searched and own <= _SYMBOLS | (_SEASON if own >= _SEASON else set())
 
 
 def constant_starts(problem: Problem, effort: int) -> Floats:
@@ -48,7 +63,7 @@ def periodic_starts(problem: Problem, constant: dict[str, Any], effort: int) -> 
     """
     days = len(problem.observed)
     spread = np.geomspace(1.5 / days, 2 * np.pi / 14, effort * (4 + days // 25))
-    flat = constant | {"a": constant["beta"], "b": 0.0, "omega": spread, "phase": 0.0}
+    flat = constant | {"b": 0.0, "omega": spread, "phase": 0.0}
     starts = [problem.points(flat)]
     if "phase" in problem.names:
         starts.append(problem.points(flat | {"phase": np.pi / 2}))
@@ -59,7 +74,9 @@ def periodic_starts(problem: Problem, constant: dict[str, Any], effort: int) -> 
 
 
 def _guesses(problem: Problem) -> list[_Guess]:
-    system, states = problem.system, _rough_states(problem)
+    assert isinstance(problem.link, Totals)
+    system, states = problem.system, _rough_states(problem.link, problem.system.population)
+    incubates = any(flow.to == "E" for flow in system.equations.flows.values())
     infectious = np.maximum(states[:, 2], 0)
     ill = states[:, 2:].sum(axis=1)
     days_ill = max(_between(infectious).sum(), 1.0)
@@ -74,31 +91,31 @@ def _guesses(problem: Problem) -> list[_Guess]:
     onsets = np.gradient(ill)
     guesses = []
     for sigma in _SIGMAS:
-        exposed = onsets / sigma * (system.kind != "sir")
-        if isinstance(problem.mapping, PublishedMapping):
+        exposed = onsets / sigma * incubates
+        if isinstance(problem.link.mapping, PublishedMapping):
             exposed = states[:, 1]
             sigma *= 7 * max(onsets.sum(), 1.0) / max(exposed.sum(), 1.0)
         share = np.clip(1 - (ill + exposed) / system.population, 0.01, 1)
         meetings = infectious * share
-        if system.equations.contacts:
+        if system.equations.contacts == CONTACTS:
             p, r = daily_contacts(system, dict(problem.fixed), len(ill))
             meetings = (p * infectious + r * np.maximum(exposed, 0)) * share
         infections, meetings = np.diff(ill + exposed), _between(meetings)
         rate = max(infections.sum() / max(meetings.sum(), 1.0), 1e-3)
         ratio = np.clip(exposed[:3].mean(), 1, system.population / 10) / common[INITIAL]
-        own = {"sigma": sigma, "beta": rate, "b": rate, "exposed_ratio": ratio}
+        own = {"sigma": sigma, "beta": rate, "a": rate, "b": rate, "exposed_ratio": ratio}
         guesses.append(_Guess(common | own, infections, meetings))
     return guesses
 
 
-def _rough_states(problem: Problem) -> Floats:
-    table = pd.DataFrame(problem.observed).interpolate(limit_area="inside")
+def _rough_states(link: Totals, population: float) -> Floats:
+    table = pd.DataFrame(link.observed).interpolate(limit_area="inside")
     confirmed, deaths = table[0].ffill().bfill(), table[1].ffill().fillna(0)
-    lagged = (confirmed.shift(_OPEN_DAYS, fill_value=0) - deaths).clip(lower=0)
+    lagged = (confirmed.shift(OPEN_DAYS, fill_value=0) - deaths).clip(lower=0)
     totals = np.column_stack([confirmed, deaths, table[2].fillna(lagged)])
-    if isinstance(problem.mapping, PublishedMapping):
-        return problem.mapping.states(totals, problem.system.population)
-    return problem.mapping.states(totals, 0.0, problem.system.population)
+    if isinstance(link.mapping, PublishedMapping):
+        return link.mapping.states(totals, population)
+    return link.mapping.states(totals, 0.0, population)
 
 
 def _between(values: Floats) -> Floats:

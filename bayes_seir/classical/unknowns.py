@@ -8,57 +8,59 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayes_seir.arrays import Floats
+from bayes_seir.dynamics.expressions import evaluate, linear, names_in, uses
+from bayes_seir.dynamics.scheme import scheme_of
+from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
-from bayes_seir.study.specs import Prior
+from bayes_seir.study.priors import Prior
 
 _EDGE = 1e-9
 """How far to stay inside the ends of a beta prior, where its logarithm is infinite."""
 
-# Far beyond any epidemic. They keep the solver's step count and the logarithms finite.
-_LIMITS = {
-    "beta": (1e-6, 10.0),
-    "a": (1e-6, 10.0),
-    "b": (1e-7, 10.0),
-    "omega": (1e-4, 2 * math.pi / 4),
-    "sigma": (1e-5, 3.0),
-    "gamma": (1e-6, 3.0),
-    "mu": (1e-10, 0.1),
-    "contact_factor": (1e-4, 1e3),
-    "exposed_ratio": (1e-6, 1e10),
-}
-_LINEAR_LIMITS = {"b": (-1.0, 1.0), "fatality": (0.0, 1.0), "phase": (-math.inf, math.inf)}
-# A day's step cannot move more people out of a compartment than are in it.
-_DISCRETE_GAMMA = 0.9
+_BELOW, _ABOVE = 1e-8, 30.0
+"""Where a prior has no limit, the search goes to these multiples of its outer thousandths."""
+
+_TURN = 6.28
+"""2π, as a prior's limits are likely to spell it."""
 
 
 @dataclass(frozen=True)
 class Unknown:
-    """A parameter between `lower` and `upper`. The solver sees its logarithm if `logarithmic`."""
+    """A parameter between `lower` and `upper`.
+
+    The solver sees its logarithm if `logarithmic`, and otherwise counts it in `unit`s.
+    """
 
     name: str
     lower: float
     upper: float
     logarithmic: bool = True
     prior: Prior | None = None
+    unit: float = 1.0
 
     def coordinate(self, value: Floats | float) -> Floats:
         inside = np.clip(value, self.lower, self.upper)
-        return np.log(inside) if self.logarithmic else inside
+        return np.log(inside) if self.logarithmic else inside / self.unit
 
     def value(self, coordinate: Floats) -> Floats:
-        return np.exp(coordinate) if self.logarithmic else coordinate
+        return np.exp(coordinate) if self.logarithmic else coordinate * self.unit
 
     def under(self, prior: Prior | None) -> Unknown:
         """The same unknown, kept to the support of `prior` and penalised by it."""
-        if prior is None:
+        if prior is None or prior.fixed:
             return self
         low, high = prior.support
+        if prior.distribution == "uniform" and self.upper == math.inf and high - low > _TURN:
+            return self  # A phase that is free all round is wrapped at the end.
         margin = _EDGE * (high - low) if prior.distribution == "beta" else 0.0
-        lower, upper = max(self.lower, low + margin), min(self.upper, high - margin)
+        near = margin * (low != 0 or not self.logarithmic)
+        lower, upper = max(self.lower, low + near), min(self.upper, high - margin)
+        if prior.distribution in ("lognormal", "gamma"):
+            lower = max(lower, _EDGE * (not self.logarithmic))
         if lower >= upper:
             raise InputError(
                 f"The prior of {self.name} lies outside {self.lower:g} to {self.upper:g}, the "
-                "range that MAP searches. Change it in the model file."
+                f"range that MAP searches. Change it, or parameters.{self.name}.search."
             )
         flat = prior.distribution == "uniform"
         return replace(self, lower=lower, upper=upper, prior=None if flat else prior)
@@ -68,38 +70,74 @@ class Unknown:
 
         The density is that of the parameter itself, so the logarithmic scale adds no Jacobian.
         """
-        assert self.prior is not None
-        x = self.value(coordinate)
-        value, slope, curvature = _surprise(self.prior, x)
-        if self.logarithmic:
-            slope, curvature = slope * x, (curvature * x + slope) * x
-        return value, slope, np.maximum(curvature, 0)
+        return surprise(self.value(coordinate), np.array(self.terms))
+
+    @property
+    def terms(self) -> tuple[float, ...]:
+        """What `surprise` needs to know of the prior and the scale."""
+        a = b = q = centre = p = mean = rate = 0.0
+        low, high = self.prior.support if self.prior else (0.0, 0.0)
+        match self.prior:
+            case Prior(distribution="lognormal", median=median, log_sd=sd):
+                a, q, centre = -1.0, sd**-2, math.log(median)
+            case Prior(distribution="normal" | "halfnormal", mean=mean, sd=sd):
+                p = sd**-2
+            case Prior(distribution="exponential" | "gamma", shape=shape, rate=rate):
+                a = shape - 1
+            case Prior(distribution="beta", alpha=alpha, beta=beta):
+                a, b = alpha - 1, beta - 1
+        # Where a power is 0 its base is held at 1, so that the logarithm is finite.
+        ends = (a != 0, low if a else -1.0, b != 0, high if b else 1.0)
+        scale = self.logarithmic, self.unit * (not self.logarithmic)
+        return a, b, q, centre, p, mean, rate, *ends, *scale
 
 
-def unknown(name: str, kind: str, kappa: float) -> Unknown:
-    """A parameter of the model `kind`. `contact_factor[p_cluster]` names one of the factors."""
-    if name in _LINEAR_LIMITS and (name != "b" or kind == "periodic"):
-        return Unknown(name, *_LINEAR_LIMITS[name], logarithmic=False)
-    lower, upper = _LIMITS[name.partition("[")[0]]
-    if kind in ("sir", "seir", "seird"):
-        upper = {"sigma": 1 / (1 + kappa), "gamma": _DISCRETE_GAMMA}.get(name, upper)
-    return Unknown(name, lower, upper)
+def surprise(x: Floats, terms: Floats) -> tuple[Floats, Floats, Floats]:
+    """`Unknown.surprise` for many at once, at their values. Every prior has the form
+
+    −a ln(x − low) − b ln(high − x) + q (ln x − centre)² / 2 + p (x − mean)² / 2 + rate × x.
+    """
+    a, b, q, centre, p, mean, rate, has_low, low, has_high, high, logarithmic, unit = terms
+    left, right = has_low * x - low, high - has_high * x
+    logarithm, miss = np.log(left), x - mean
+    pull = q * (logarithm - centre) - a
+    value = q / 2 * (logarithm - centre) ** 2 - a * logarithm - b * np.log(right)
+    value += p / 2 * miss**2 + rate * x
+    slope = pull / left + b / right + p * miss + rate
+    curvature = (q - pull) / left**2 + b / right**2 + p
+    stretch = logarithmic * x + unit
+    curvature = (curvature * stretch + logarithmic * slope) * stretch
+    return value, slope * stretch, np.maximum(curvature, 0)
 
 
-def _surprise(prior: Prior, x: Floats) -> tuple[Floats, Floats, Floats]:
-    if prior.distribution == "lognormal":
-        offset, precision = np.log(x / prior.median), prior.log_sd**-2
-        pull = 1 + precision * offset
-        return offset + precision * offset**2 / 2, pull / x, (precision - pull) / x**2
-    if prior.distribution == "beta":
-        left, right, a, b = (
-            x - prior.support[0],
-            prior.support[1] - x,
-            prior.alpha - 1,
-            prior.beta - 1,
-        )
-        value = -a * np.log(left) - b * np.log(right)
-        return value, b / right - a / left, a / left**2 + b / right**2
-    # A half-normal is a normal whose mean is 0, within its limits.
-    offset, precision = x - prior.mean, prior.sd**-2
-    return precision * offset**2 / 2, precision * offset, np.full_like(x, precision)
+def unknown(name: str, system: System, prior: Prior) -> Unknown:
+    """A parameter within its `search` limits or, if the file gives none, those of its prior."""
+    domain = system.equations.domain(name)
+    if domain.search:
+        lower, upper = evaluate(domain.search_formulas, system.known)
+        if not lower < upper:
+            raise InputError(f"parameters.{name}.search: {lower:g} is not below {upper:g}.")
+        return Unknown(name, lower, upper, lower > 0, unit=max(1.0, (upper - lower) / 2))
+    lower, upper = prior.support
+    if name in angles(system) and (prior.fixed or upper - lower > _TURN):
+        return Unknown(name, -math.inf, math.inf, logarithmic=False)
+    least, below, above, most = prior.quantile(np.array([0.001, 0.16, 0.84, 0.999]))
+    if lower < 0:
+        return Unknown(name, lower, upper, logarithmic=False, unit=(above - below) / 2)
+    return Unknown(name, max(lower, _BELOW * least, 1e-100), min(upper, _ABOVE * most))
+
+
+def angles(system: System) -> list[str]:
+    """The parameters that are the phase of a wave in t and nothing else, and so repeat at 2π."""
+    scheme, equations = scheme_of(system.equations), system.equations
+    offsets = {offset for _, offset in scheme.waves}
+    others = [formula for key, formula in scheme.coefficients.items() if key not in offsets]
+    others += [scheme.coefficients[frequency] for frequency, _ in scheme.waves]
+    others += [scheme.coefficients[key] for key in offsets & {*names_in(scheme.changes)}]
+    others += [f for key, f in equations.formulas.items() if key.startswith(("initial", "observe"))]
+
+    def repeats(name: str) -> bool:
+        terms = [linear(scheme.coefficients[offset], [name]) for offset in offsets]
+        return all(term is not None and term.get(name, 1.0) in (1.0, -1.0) for term in terms)
+
+    return [n for n in equations.parameters if not any(uses(f, [n]) for f in others) and repeats(n)]

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cache, cached_property
+from operator import attrgetter
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, ConfigDict, Field, StrictInt, model_validator
@@ -96,7 +97,10 @@ class Reports(Frozen):
 
 
 class Parameter(Frozen):
-    """Where a parameter can lie. `default` serves a simulation, and ±δ leaves an `exact` one be."""
+    """Where a parameter can lie. `default` serves a simulation, and ±δ leaves an `exact` one be.
+
+    NLS and MAP look between the two ends of `search`, which may name the settings.
+    """
 
     model_config = ConfigDict(allow_inf_nan=True)
 
@@ -104,6 +108,11 @@ class Parameter(Frozen):
     upper: float = math.inf
     default: float | None = None
     exact: bool = False
+    search: tuple[Text, Text] | None = None
+
+    @property
+    def search_formulas(self) -> list[Formula]:
+        return [parse(end) for end in self.search or ()]
 
 
 class Equations(Frozen):
@@ -129,6 +138,11 @@ class Equations(Frozen):
 
     def __hash__(self) -> int:
         return hash(self.identity)
+
+    def __eq__(self, other: object) -> bool:
+        """Every cache of kernels asks this, and comparing field by field would be slow."""
+        own = attrgetter("identity", "name", "kind", "days_before")
+        return isinstance(other, Equations) and own(self) == own(other)
 
     @cached_property
     def identity(self) -> str:
@@ -170,12 +184,12 @@ class Equations(Frozen):
     @cached_property
     def parameters(self) -> tuple[str, ...]:
         """Those that the flows depend on, which `System.simulate` takes."""
-        return self._parameters_in(self.rates.values())
+        return self.parameters_in(self.rates.values())
 
     @cached_property
     def all_parameters(self) -> tuple[str, ...]:
         """Those too that only the first state, the observations or derived quantities use."""
-        return self._parameters_in(self.formulas.values())
+        return self.parameters_in(self.formulas.values())
 
     @property
     def contacts(self) -> tuple[str, ...]:
@@ -206,7 +220,7 @@ class Equations(Frozen):
         rest = evaluate(formulas, values)
         return [values["N"] - sum(rest), *rest]
 
-    def _parameters_in(self, formulas: Iterable[Formula]) -> tuple[str, ...]:
+    def parameters_in(self, formulas: Iterable[Formula]) -> tuple[str, ...]:
         names = names_in(formulas)
         phased = [p for name in names for p in self.schedule.get(name, {}).values()]
         phased.sort(key=lambda name: CONTACTS.index(name) if name in CONTACTS else len(CONTACTS))

@@ -1,9 +1,9 @@
 """A model's equations in one population: trajectories and their gradients, for many draws."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -107,6 +107,15 @@ class System:
         kernel(*sizes, starts, table, self.constants, self.phases(days, first_day), states)
         return states[0] if np.ndim(initial) == 1 else states
 
+    def course(self, days: int, steps: int) -> Callable[[Floats, Floats], Floats]:
+        """`simulate` from day 0 with the observed flows' totals, for a solver that calls it often.
+
+        It takes first states and `equations.parameters`, as C-ordered (draws, …) of one type.
+        """
+        scheme = scheme_of(self.equations, self.equations.counted)
+        inputs = self.constants, self.phases(days)
+        return partial(_course, scheme, days, steps, inputs)
+
     def gradient(
         self,
         parameters: Mapping[str, Any],
@@ -200,6 +209,15 @@ class System:
             table[:, :given, k], table[:, given:, k] = value[:, :given], value[:, -1:]
         steps = steps or self.steps_per_day(values, days, first_day)
         return (len(starts), days, first_day, steps, rows), starts, table
+
+
+def _course(
+    scheme: Scheme, days: int, steps: int, inputs: tuple[Any, ...], starts: Floats, table: Floats
+) -> Floats:
+    states = np.empty((len(starts), days + 1, len(scheme.columns)), dtype=table.dtype)
+    kernel = _forward(scheme, complex if np.iscomplexobj(table) else float)
+    kernel(len(starts), days, 0, steps, 1, starts, table, *inputs, states)
+    return states
 
 
 def _by_draw_and_day(value: Any, single: bool = False) -> Floats:

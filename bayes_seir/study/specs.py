@@ -16,7 +16,7 @@ from bayes_seir.study import soundness
 from bayes_seir.study.priors import Prior as Prior
 from bayes_seir.validation import Frozen, read_toml, validate
 
-_MERGED = ("priors", "options", "sampler", "initial", "derived")
+_MERGED = ("priors", "options", "sampler", "initial", "derived", "parameters")
 """The tables in which a file with a `kind` gives only what differs."""
 
 _OWN = ("time", "compartments", "flows", "schedule", "settings", "reports")

@@ -1,0 +1,98 @@
+"""MAP's criterion for a model that declares its observations: −2 log L + 2λ (−log prior).
+
+It is minimised as a sum of squares is. Each report gives its deviance residual, and each series one
+more term, for its dispersion.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import betaln, digamma, gammaln, xlogy
+
+from bayes_seir.arrays import Floats, Ints
+from bayes_seir.classical.problem import Problem
+from bayes_seir.dynamics.expressions import evaluate
+from bayes_seir.dynamics.observables import Observable, observables
+
+_POISSON = 1e9
+"""A size past which the data could not tell a negative binomial from Poisson."""
+
+_NUDGE = 0.01
+
+
+class Likelihood(Problem):
+    """Its outputs are the logarithms of each report's mean, and then of each series' size."""
+
+    def outputs(self, points: Floats) -> Floats:
+        flat = points.reshape(-1, points.shape[-1])
+        states, values = self.run(flat)
+        means = self.link.expected(states, values)
+        floor = np.array([seen.floor for seen in self._seen])[self._series]
+        means = np.where(means.real > 0, means, 0)
+        means = (means + np.sqrt(means**2 + 4 * floor**2)) / 2
+        means[~np.isfinite(states[:, -1]).all(axis=1)] = np.nan
+        sizes = np.empty((len(flat), len(self._seen)), points.dtype)
+        for k, size in enumerate(evaluate([seen.dispersion for seen in self._seen], values)):
+            sizes[:, k] = np.where(np.real(size) < _POISSON, size, _POISSON)
+        return np.log(np.hstack([means, sizes])).reshape(*points.shape[:-1], -1)
+
+    def misfit(self, outputs: Floats) -> Floats:
+        """−2 log L."""
+        y, (mean, size) = self.counts, self._moments(outputs)
+        negative_binomial = (
+            xlogy(y, mean / (mean + size))
+            - size * np.log1p(mean / size)
+            - np.where(y > 0, betaln(size, np.maximum(y, 1)) + np.log(np.maximum(y, 1)), 0)
+        )
+        poisson = xlogy(y, mean) - mean - gammaln(y + 1)
+        return -2 * np.where(self._dispersed[self._series], negative_binomial, poisson).sum(axis=-1)
+
+    def scoring(self, outputs: Floats) -> tuple[Floats, Floats]:
+        y, (mean, size) = self.counts, self._moments(outputs)
+        slope = (mean - y) * size / (mean + size)
+        deviance = 2 * (xlogy(y, y / mean) - (y + size) * np.log1p((y - mean) / (mean + size)))
+        # Gauss–Newton on the deviance residuals, which close to 0 are Pearson's.
+        curvature = np.where(deviance > 1e-4, slope**2 / deviance, mean * size / (mean + size))
+
+        def pull(k: Floats) -> Floats:
+            score = digamma(y + k) - digamma(k) - np.log1p(mean / k) + (mean - y) / (mean + k)
+            return -(k * score) @ self._members * self._dispersed
+
+        pulled = pull(size)
+        bend = (pull(size * np.exp(_NUDGE)) - pulled) / _NUDGE
+        # Where the criterion is flat or concave in a size, that moves by a factor of e at most.
+        bend = np.maximum(np.maximum(bend, np.abs(pulled)), 1e-12)
+        scales = np.sqrt(np.concatenate([curvature, bend], axis=-1))
+        return np.concatenate([slope, pulled], axis=-1) / scales, scales
+
+    def penalty(self, points: Floats) -> tuple[Floats, Floats, Floats]:
+        value, slope, curvature = super().penalty(points)
+        return 2 * value, 2 * slope, 2 * curvature
+
+    def whitened(self, outputs: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
+        """The root of the Fisher information (k, outputs), and each report's standard deviation."""
+        mean, size = self._moments(outputs)
+        spread = np.sqrt(mean + mean**2 / size)
+        return jacobian * np.append(mean / spread, self.scoring(outputs)[1][len(mean) :]), spread
+
+    def _moments(self, outputs: Floats) -> tuple[Floats, Floats]:
+        natural, reports = np.exp(outputs), len(self.counts)
+        return natural[..., :reports], natural[..., reports + self._series]
+
+    @cached_property
+    def _seen(self) -> list[Observable]:
+        return [observables(self.system.equations)[name] for name in self.link.series]
+
+    @cached_property
+    def _dispersed(self) -> np.ndarray:
+        return np.array([seen.dispersion != np.inf for seen in self._seen])
+
+    @cached_property
+    def _series(self) -> Ints:
+        return np.nonzero(self.known)[1]
+
+    @cached_property
+    def _members(self) -> Floats:
+        return np.eye(len(self._seen))[self._series]
