@@ -20,9 +20,23 @@ from bayes_seir.dynamics.native import Compiled
 from bayes_seir.posterior.compat import DifferentiableOp
 
 
-def _forward(call: Any) -> Callable[..., Any]:
-    def forward(theta: Floats, numbers: Floats, layout: Ints) -> tuple[Floats, ...]:
-        theta, days, width = np.ascontiguousarray(theta), layout[DAYS] + 1, layout[WIDTH]
+def _joined(first: Floats, second: Floats, third: Floats) -> Floats:
+    """PyTensor's own Join, and the Split of its gradient, take seconds to compile."""
+    whole = np.empty(len(first) + len(second) + len(third))
+    for k in range(len(first)):
+        whole[k] = first[k]
+    for k in range(len(second)):
+        whole[len(first) + k] = second[k]
+    for k in range(len(third)):
+        whole[len(first) + len(second) + k] = third[k]
+    return whole
+
+
+def _forward(call: Any, joined: Any) -> Callable[..., Any]:
+    def forward(
+        scalars: Floats, contacts: Floats, dispersions: Floats, numbers: Floats, layout: Ints
+    ) -> tuple[Floats, ...]:
+        theta, days, width = joined(scalars, contacts, dispersions), layout[DAYS] + 1, layout[WIDTH]
         means, sizes = np.empty(layout[REPORTS]), np.empty(layout[REPORTS])
         states, work = np.empty((days, width)), np.empty(layout[WORK])
         call(
@@ -34,14 +48,15 @@ def _forward(call: Any) -> Callable[..., Any]:
     return forward
 
 
-def _adjoint(call: Any) -> Callable[..., Any]:
+def _adjoint(call: Any, joined: Any) -> Callable[..., Any]:
     def adjoint(
-        theta: Floats, numbers: Floats, layout: Ints,
+        scalars: Floats, contacts: Floats, dispersions: Floats, numbers: Floats, layout: Ints,
         means: Floats, sizes: Floats, states: Floats, work: Floats,
         d_means: Floats, d_sizes: Floats, d_states: Floats,
-    ) -> Floats:  # fmt: skip
-        theta, d_theta = np.ascontiguousarray(theta), np.empty(len(theta))
-        d_means, d_sizes = np.ascontiguousarray(d_means), np.ascontiguousarray(d_sizes)
+    ) -> tuple[Floats, ...]:  # fmt: skip
+        theta, none = joined(scalars, contacts, dispersions), np.empty(0)
+        d_means, d_sizes = joined(d_means, none, none), joined(d_sizes, none, none)
+        d_theta = np.empty(len(theta))
         worth = np.empty((layout[DAYS] + 1) * (layout[WIDTH] + 1))
         for k in range(len(worth)):
             worth[k] = 0.0
@@ -53,7 +68,8 @@ def _adjoint(call: Any) -> Callable[..., Any]:
             means.ctypes, sizes.ctypes, states.ctypes, work.ctypes,
             d_means.ctypes, d_sizes.ctypes, worth.ctypes, d_theta.ctypes,
         )  # fmt: skip
-        return d_theta
+        first, second = len(scalars), len(scalars) + len(contacts)
+        return d_theta[:first], d_theta[first:second], d_theta[second:]
 
     return adjoint
 
@@ -74,21 +90,24 @@ class _Native(Op):
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: list[list[Any]]) -> None:
         wrapper, kernel = self.parts()
-        results = wrapper(kernel.function)(*map(np.ascontiguousarray, inputs))
-        for cell, result in zip(
-            output_storage, results if node.nout > 1 else [results], strict=True
-        ):
+        results = wrapper(kernel.function, lambda *parts: np.concatenate(parts))(
+            *map(np.ascontiguousarray, inputs)
+        )
+        for cell, result in zip(output_storage, results, strict=True):
             cell[0] = result
 
 
 class Expected(_Native, DifferentiableOp):
-    """(theta, numbers, layout) → each report's mean and size, the daily states, and saved work."""
+    """Each report's mean and size, the daily states, and saved work.
+
+    It takes `theta` in three parts, any of which may be empty, then `numbers` and `layout`.
+    """
 
     def parts(self) -> tuple[Callable[..., Any], Compiled]:
         return _forward, expectation_of(self.equations).forward
 
-    def make_node(self, theta: Any, numbers: Any, layout: Any) -> Apply:
-        inputs = [pt.cast(theta, "float64"), pt.cast(numbers, "float64"), pt.cast(layout, "int64")]
+    def make_node(self, *values: Any) -> Apply:
+        inputs = [*(pt.cast(x, "float64") for x in values[:-1]), pt.cast(values[-1], "int64")]
         return Apply(self, inputs, [pt.dvector(), pt.dvector(), pt.dmatrix(), pt.dvector()])
 
     def vector_jacobian(
@@ -101,7 +120,7 @@ class Expected(_Native, DifferentiableOp):
             for weight, none in zip(weights, absent, strict=False)
         ]
         d_theta = _Adjoint(self.equations)(*inputs, *outputs, *given)
-        return [d_theta, *(grad_undefined(self, k, inputs[k]) for k in (1, 2))]
+        return [*d_theta, *(grad_undefined(self, k, inputs[k]) for k in (3, 4))]
 
 
 class _Adjoint(_Native):
@@ -109,7 +128,10 @@ class _Adjoint(_Native):
         return _adjoint, expectation_of(self.equations).adjoint
 
     def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, list(inputs), [inputs[0].type()])
+        return Apply(self, list(inputs), [part.type() for part in inputs[:3]])
+
+
+_JOINED = numba_njit(_joined)
 
 
 @register_funcify_and_cache_key(_Native)
@@ -127,4 +149,4 @@ def _jitted(wrapper: Callable[..., Any], kernel: Compiled) -> Any:
         else types.CPointer(types.int64 if kind == [int] else types.float64)
         for kind in kernel.kinds
     ]
-    return numba_njit(wrapper(types.ExternalFunction(kernel.symbol, types.void(*kinds))))
+    return numba_njit(wrapper(types.ExternalFunction(kernel.symbol, types.void(*kinds)), _JOINED))

@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 
 from bayes_seir.arrays import Floats
+from bayes_seir.compiling import module_digest
 from bayes_seir.dynamics import observation
 from bayes_seir.dynamics.negative_binomial import POISSON
 from bayes_seir.posterior import ops
@@ -53,6 +54,11 @@ class Family(ABC):
     @abstractmethod
     def data(self, observations: Observations) -> dict[str, np.ndarray]:
         """The region's arrays, which become `pm.Data`."""
+
+    def identity(self) -> str:
+        """All that the compiled graph depends on, the package's own source included."""
+        settings = self.spec.model_dump_json(include={"priors", "options"})
+        return self.spec.equations.identity + settings + module_digest(type(self).__module__)
 
     def model(self, observations: Observations) -> pm.Model:
         with pm.Model(coords=self.coords(), check_bounds=False) as model:

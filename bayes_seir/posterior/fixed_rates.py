@@ -28,6 +28,7 @@ _CORNERS = 8
 """With more parameters than this, the corners of their ranges are sampled, not listed."""
 
 _CONTACT_FLOOR = 0.002
+_NO_FACTORS = np.ones(len(CONTACTS) - 1)
 
 
 class FixedRates(Family):
@@ -59,21 +60,41 @@ class FixedRates(Family):
         )
         return {"numbers": numbers, "layout": layout, "report_counts": observations.counts}
 
+    def identity(self) -> str:
+        """Naming the kernels also loads them, which a graph from the cache needs."""
+        return (
+            super().identity() + self.expectation.forward.symbol + self.expectation.adjoint.symbol
+        )
+
     def variables(self, data: Mapping[str, Any]) -> None:
         priors = self.spec.priors
         values = {name: declare(name, prior, *self.dims(name)) for name, prior in priors.items()}
-        expected = Expected(self.spec.equations)
-        means, sizes, states, _ = expected(self.theta(values), data["numbers"], data["layout"])
+        scalars, *vectors = (
+            [values.get(name, _NO_FACTORS) for name in names] for names in self._parts()
+        )
+        parts = (
+            pt.stack(scalars) if scalars else np.empty(0),
+            *(part[0] if part else np.empty(0) for part in vectors),
+        )
+        means, sizes, states, _ = Expected(self.spec.equations)(
+            *parts, data["numbers"], data["layout"]
+        )
         pm.Deterministic("states", states[:, : len(self.spec.equations.compartments)])
         declare_counts(means, sizes, data["report_counts"])
 
-    def theta(self, values: Mapping[str, Any], library: Any = pt) -> Any:
-        """The kernels' unknowns along a last axis, from tensors or, with NumPy, from draws."""
+    def thetas(self, draws: Draws) -> Floats:
+        """(draws, unknowns), as the kernels take them."""
+        ones = np.tile(_NO_FACTORS, (len(next(iter(draws.values()))), 1))
+        return np.column_stack([draws.get(n, ones) for part in self._parts() for n in part]).astype(
+            float, order="C"
+        )
+
+    def _parts(self) -> list[list[str]]:
+        """The variables in `Expectation.unknowns`: scalars, contact factors, and dispersions."""
         names = dict.fromkeys(name.partition("[")[0] for name in self.expectation.unknowns)
-        scalars = library.stack([values[name] for name in names if not self.dims(name)], axis=-1)
-        ones = library.ones_like(scalars[..., :1]) * np.ones(len(CONTACTS) - 1)
-        vectors = [values.get(name, ones) for name in names if self.dims(name)]
-        return library.concatenate([scalars, *vectors], axis=-1) if vectors else scalars
+        return [
+            [n for n in names if self.dims(n) == dims] for dims in ((), ("contact",), ("series",))
+        ]
 
     def prior(self, observations: Observations, size: int, rng: np.random.Generator) -> Draws:
         return draw_priors(self.spec.priors, self.coords(), size, rng)
@@ -88,7 +109,7 @@ class FixedRates(Family):
         return np.column_stack(self._evaluate(self.expectation.initial, draws, observations))
 
     def moments(self, draws: Draws, observations: Observations, rng: np.random.Generator) -> Floats:
-        data, thetas = self.data(observations), np.array(self.theta(draws, np), float, order="C")
+        data, thetas = self.data(observations), self.thetas(draws)
         return self.expectation.moments(thetas, data["numbers"], data["layout"])
 
     def derived(self, draws: Draws, observations: Observations) -> Draws:
@@ -132,6 +153,6 @@ class FixedRates(Family):
     def _evaluate(
         self, formulas: list[Formula], draws: Draws, seen: Observations, more: Any = ()
     ) -> list[Floats]:
-        thetas = self.theta(draws, np)
+        thetas = self.thetas(draws)
         values = self._given(seen) | dict(zip(self.expectation.unknowns, thetas.T, strict=True))
         return [np.full(len(thetas), x) for x in evaluate(formulas, values | dict(more))]

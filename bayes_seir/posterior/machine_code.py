@@ -21,7 +21,8 @@ import numpy as np
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
-from bayes_seir.disk import cache_folder, source_digest, write_atomic
+from bayes_seir.compiling import module_digest
+from bayes_seir.disk import cache_folder, read_checked, write_checked
 
 _LOG = logging.getLogger(__name__)
 _TOOLCHAIN = ("pymc", "pytensor", "nutpie", "numba", "llvmlite", "numpy", "pandas")
@@ -81,12 +82,12 @@ def cached(description: str, compile_model: Callable[[], Any]) -> Any:
     """The nutpie model that `description` stands for, with no data and no starting points."""
     path = _path(description)
     try:
-        return _load(path.read_bytes())
+        return _load(read_checked(path))
     except Exception as error:
         _LOG.debug("Compiling, as %s cannot be used: %r", path, error)
     compiled = compile_model()
     try:
-        write_atomic(path, _dump(compiled))
+        write_checked(path, _dump(compiled))
     except Exception as error:
         _LOG.debug("The compiled model cannot be kept: %r", error)
     return compiled
@@ -95,7 +96,7 @@ def cached(description: str, compile_model: Callable[[], Any]) -> Any:
 def _path(description: str) -> Path:
     identity = (
         description,
-        source_digest("dynamics", "posterior"),
+        module_digest(__name__),
         [version(name) for name in _TOOLCHAIN],
         sys.version,
         cpu_target.target_context.codegen().magic_tuple(),
@@ -109,14 +110,10 @@ def _dump(compiled: Any) -> bytes:
     fields["shared_data"] = {key: np.zeros_like(old) for key, old in compiled.shared_data.items()}
     if keyed := getattr(compiled, "shared_var_keys", None):
         fields["shared_var_keys"] = {_Named(shared.name): key for shared, key in keyed.items()}
-    content = pickle.dumps(dataclasses.replace(compiled, **fields))
-    return hashlib.sha256(content).digest() + content
+    return pickle.dumps(dataclasses.replace(compiled, **fields))
 
 
-def _load(stored: bytes) -> Any:
-    checksum, content = stored[:32], stored[32:]
-    if hashlib.sha256(content).digest() != checksum:
-        raise ValueError("the file is damaged")
+def _load(content: bytes) -> Any:
     compiled = pickle.loads(content)
     callbacks = {name: getattr(compiled, name).load() for name in _CALLBACKS}
     return dataclasses.replace(compiled, **callbacks).with_data()

@@ -57,18 +57,11 @@ class Sample:
 
 def compiled(family: Family, observations: Observations) -> Any:
     """The nutpie model with this region's data. Each model file is compiled once in a process."""
-    key = _description(family)
     with GRAPH_LOCK:
+        key = family.identity()
         if key not in _compiled:
             _compiled[key] = cached(key, lambda: _compile(family, observations))
     return compat.with_data(_compiled[key], family.data(observations))
-
-
-def _description(family: Family) -> str:
-    """All that the graph depends on."""
-    return family.spec.equations.identity + family.spec.model_dump_json(
-        include={"priors", "options"}
-    )
 
 
 def _compile(family: Family, observations: Observations) -> Any:
