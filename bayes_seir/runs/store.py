@@ -113,6 +113,14 @@ class StoredFit:
 
         return xr.open_datatree(self.folder / POSTERIOR, engine="netcdf4")
 
+    @cached_property
+    def idata(self) -> Any:
+        """The draws in memory, as the installed ArviZ and PyMC take them."""
+        from bayes_seir.posterior.idata import as_idata
+
+        with self.trace() as trace:
+            return as_idata(trace.load())
+
 
 @dataclass(frozen=True, eq=False)
 class Run:
