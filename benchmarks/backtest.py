@@ -59,9 +59,9 @@ def main() -> None:
 
     began = time.monotonic()
     run = run_forecasts(outlook, watch)
-    print(run.summary["status"].value_counts().to_string())
-    if len(run.scores):
-        print(summarise(run.scores).to_string(index=False, float_format="{:.3f}".format))
+    print(run.summary()["status"].value_counts().to_string())
+    if len(scores := run.table("scores")):
+        print(summarise(scores).to_string(index=False, float_format="{:.3f}".format))
     print(
         f"{time.monotonic() - began:.0f} s, {time.process_time():.0f} s of CPU, "
         f"peak {peak_megabytes():.0f} MB"

@@ -9,7 +9,9 @@ import typer
 
 from bayes_seir.cli import options as opt
 
-_Run = Annotated[Path, typer.Argument(metavar="RUN", help="A folder that compare wrote.")]
+_Run = Annotated[
+    Path, typer.Argument(metavar="RUN", help="A folder that compare, forecast or backtest wrote.")
+]
 _SHOWN = ["region", "model", "status", "r_hat_max", "ess_bulk_min", "ess_tail_min", "divergences"]
 
 
@@ -67,10 +69,14 @@ def compare(
 
 def report(run: _Run) -> None:
     """Write a stored run's report again, with no refit."""
-    from bayes_seir.runs.store import open_run
+    from bayes_seir.runs.store import Run, open_run
 
     stored = open_run(run)
+    if isinstance(stored, Run):
+        from bayes_seir.report.comparison.writing import write_report
 
-    from bayes_seir.report.comparison.writing import write_report
+        print(write_report(stored, os.cpu_count() or 1))
+    else:
+        from bayes_seir.report.forecasting.writing import write_forecast_report
 
-    print(write_report(stored, os.cpu_count() or 1))
+        print(write_forecast_report(stored))

@@ -37,9 +37,15 @@ def diagnose(
     as_json: opt.Json = False,
 ) -> None:
     """Print a stored run's diagnostics for each parameter, with no refit."""
-    from bayes_seir.runs.store import json_text, open_run
+    from bayes_seir.runs.store import Run, json_text, open_run
 
-    fits = _chosen(_chosen(open_run(run).fits, "region", region), "model", model)
+    stored = open_run(run)
+    if not isinstance(stored, Run):
+        raise InputError(
+            f"{run} is not a run of compare, and keeps no draws. Its summary.csv has each "
+            "forecast's diagnostics."
+        )
+    fits = _chosen(_chosen(stored.fits, "region", region), "model", model)
     results = []
     for fit in fits:
         result = _examine(fit)

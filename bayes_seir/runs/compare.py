@@ -18,7 +18,6 @@ from bayes_seir.runs.store import (
     Run,
     fit_folder,
     json_text,
-    open_run,
     read_record,
     write_fit,
 )
@@ -75,7 +74,8 @@ def run_study(study: Study, say: Callable[[str], None] = lambda line: None) -> R
     directory = claim(study.out, "compare")
     for name in _GATHERED:
         (directory / name).unlink(missing_ok=True)
-    write_atomic(directory / MANIFEST, json_text(plan.manifest()))
+    manifest = plan.manifest()
+    write_atomic(directory / MANIFEST, json_text(manifest))
 
     jobs = []
     for spec in specs:
@@ -103,7 +103,7 @@ def run_study(study: Study, say: Callable[[str], None] = lambda line: None) -> R
             f"{job.setup.region}, {job.spec.name}: {record['status']}" + (reason and f" ({reason})")
         )
 
-    run = open_run(directory)
+    run = Run(directory, manifest)
     _gather(run)
     return run
 

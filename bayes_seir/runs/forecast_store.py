@@ -1,74 +1,59 @@
-"""The folder of `forecast` and `backtest`: each forecast's files, and the tables across them."""
+"""The folder of `forecast` or `backtest`, read back. docs/forecasts.md describes its files."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from datetime import date
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
-from bayes_seir.evaluation.forecasting.forecast import HUB_COLUMNS
-from bayes_seir.evaluation.forecasting.scores import score, summarise
-from bayes_seir.runs.files import write_csv, write_stacked
-from bayes_seir.runs.store import REPORT, fit_folder
-from bayes_seir.series.counts import Counts
+from bayes_seir.errors import InputError
+from bayes_seir.study.forecasters import CALIBRATED
 
 FINISHED = ("ok", "unconverged")
 
-_POOLED = {"scores_overall": [], "scores_by_horizon": ["horizon"], "scores_by_region": ["location"]}
-GATHERED = (REPORT, *(f"{n}.csv" for n in ("forecasts", "rates", "summary", "scores", *_POOLED)))
-
+_TEXT = ("region", "location", "model", "model_id", "against", "target", "output_type_id", "reason")
+_DATES = ("date", "reference_date", "target_end_date", "as_of")
+_FIT = ["model_id", "location", "reference_date"]
 _HEADLINE = ["location", "model_id", "status", "reference_date", "target"]
-_DIAGNOSTICS = ("r_hat_max", "ess_bulk_min", "ess_tail_min", "divergences")
-
-
-class Entry(NamedTuple):
-    """One forecast. A region that cannot be read has no origin."""
-
-    region: str
-    model: str
-    origin: date | None
 
 
 @dataclass(frozen=True, eq=False)
 class ForecastRun:
-    """What a command wrote to `directory`.
-
-    `summary` has a row for each region, model and origin, whose `status` is `ok`, `unconverged`,
-    `skipped` or `failed`. `scores` is empty unless this is a backtest with some weeks to score.
-    """
+    """A stored run of `forecast` or `backtest`. `manifest` is its `run.json`."""
 
     directory: Path
-    summary: pd.DataFrame
-    scores: pd.DataFrame
-    truth: Callable[[str], Counts] | None = None
-    """In a backtest, the counts of a region that its forecasts were scored against."""
+    manifest: dict[str, Any] = field(repr=False)
+    _tables: dict[str, pd.DataFrame] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return dict(self.manifest["settings"])
 
     @property
     def regions(self) -> list[str]:
         """Those with any forecast."""
-        return list(self.summary["region"][self.summary["status"].isin(FINISHED)].unique())
+        summary = self.summary()
+        return list(summary["region"][summary["status"].isin(FINISHED)].unique())
 
-    def table(self, name: str, region: str) -> pd.DataFrame:
-        """One region's `forecasts` or `rates`, with each fit's status; empty if it has none."""
-        rows = self.summary[self.summary["region"] == region]
-        parts = []
-        for model, origin, status in rows[["model", "reference_date", "status"]].to_numpy():
-            path = folder_of(self.directory, Entry(region, model, origin.date())) / f"{name}.csv"
-            if status in FINISHED and path.is_file():
-                names = {"model_id": model, "location": region, "reference_date": origin}
-                part = _read(path).drop(columns=list(names), errors="ignore")
-                parts.append(pd.DataFrame(names, part.index).join(part).assign(status=status))
-        return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
+    def summary(self) -> pd.DataFrame:
+        """A row for each region, model and origin: `ok`, `unconverged`, `skipped` or `failed`."""
+        # It is written last, so that its presence means that the other tables are complete.
+        if not (self.directory / "summary.csv").is_file():
+            raise InputError(f"{self.directory} is not finished. Run the same command again.")
+        return self._stored("summary").fillna({"reason": ""})
+
+    def table(self, name: str) -> pd.DataFrame:
+        """One of the run's CSV files; empty if it has none. Forecasts gain their fit's `status`."""
+        summary = self.summary()
+        table = self._stored(name)
+        return marked(table, summary, ["status"]) if name == "forecasts" else table.copy()
 
     def headlines(self) -> pd.DataFrame:
         """Each forecast's weeks side by side, as text: the median and 95% interval, or bounds."""
-        stacked = pd.concat(self.table("forecasts", region) for region in self.regions)
         rows = []
-        for names, forecast in stacked.groupby(_HEADLINE, sort=False):
+        for names, forecast in self.table("forecasts").groupby(_HEADLINE, sort=False):
             row = dict(zip(_HEADLINE, names, strict=True))
             for horizon, week in forecast.groupby("horizon"):
                 at = {i: f"{x:,.0f}" for i, x in week[["output_type_id", "value"]].to_numpy()}
@@ -80,50 +65,35 @@ class ForecastRun:
             rows.append(row)
         return pd.DataFrame(rows).fillna("")
 
-
-def folder_of(directory: Path, entry: Entry) -> Path:
-    return fit_folder(directory, entry.region, entry.model) / str(entry.origin)
-
-
-def gather(
-    directory: Path,
-    records: Mapping[Entry, Mapping[str, Any]],
-    truth: Callable[[str], Counts] | None,
-) -> ForecastRun:
-    """Write the tables across forecasts, a region at a time. With `truth`, score them too."""
-    run = ForecastRun(directory, _summary(records), pd.DataFrame(), truth)
-    hub = (run.table("forecasts", region)[list(HUB_COLUMNS)] for region in run.regions)
-    write_stacked(directory / "forecasts.csv", hub)
-    if any(record.get("kind") == "adaptive" for record in records.values()):
-        write_stacked(directory / "rates.csv", (run.table("rates", name) for name in run.regions))
-    if truth is not None and run.regions:
-        scores = pd.concat(score(run.table("forecasts", name), truth(name)) for name in run.regions)
-        fits = run.summary.rename(columns={"region": "location", "model": "model_id"})
-        marks = fits[["model_id", "location", "reference_date", "status", "simulated"]]
-        run = replace(run, scores=scores.merge(marks))
-        write_csv(directory / "scores.csv", run.scores)
-        for name, by in _POOLED.items():
-            write_csv(directory / f"{name}.csv", summarise(run.scores, by))
-    write_csv(directory / "summary.csv", run.summary)
-    return run
+    def _stored(self, name: str) -> pd.DataFrame:
+        if name not in self._tables:
+            self._tables[name] = read_table(self.directory / f"{name}.csv")
+        return self._tables[name]
 
 
-def _summary(records: Mapping[Entry, Mapping[str, Any]]) -> pd.DataFrame:
-    rows = [
-        {"region": entry.region, "model": entry.model, "status": record["status"]}
-        | {name: record.get("diagnostics", {}).get(name) for name in _DIAGNOSTICS}
-        | {"seconds": record.get("seconds"), "reference_date": entry.origin}
-        | {name: record.get(name) for name in ("attempts", "simulated", "reason")}
-        for entry, record in records.items()
-    ]
-    types = dict.fromkeys([*_DIAGNOSTICS, "seconds"], "float64")
-    types |= {"divergences": "Int64", "attempts": "Int64", "reference_date": "datetime64[s]"}
-    return pd.DataFrame(rows).astype(types)
+def marked(table: pd.DataFrame, summary: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """`table` with these columns of its fits' summary. A calibrated forecast has its model's."""
+    if table.empty:
+        return table.reindex(columns=[*table, *columns])
+    fits = summary.rename(columns={"region": "location", "model": "model_id"})[_FIT + columns]
+    both = pd.concat([fits, fits.assign(model_id=fits["model_id"] + CALIBRATED)])
+    return table.merge(both.drop_duplicates(_FIT), "left", _FIT)
 
 
-def _read(path: Path) -> pd.DataFrame:
-
-    table = pd.read_csv(path, dtype={"output_type_id": str})
-    for column in table.columns.intersection(["date", "target_end_date"]):
-        table[column] = pd.to_datetime(table[column], format="%Y-%m-%d")
+def read_table(path: Path) -> pd.DataFrame:
+    """A CSV file of a run, with names as the text that they were; empty if there is none."""
+    try:
+        # A region may be called NA, or 01.
+        table = pd.read_csv(
+            path, dtype=dict.fromkeys(_TEXT, str), keep_default_na=False, na_values=[""]
+        )
+        for column in table.columns.intersection(_DATES):
+            table[column] = pd.to_datetime(table[column], format="%Y-%m-%d").astype("datetime64[s]")
+    except (FileNotFoundError, pd.errors.EmptyDataError):
+        return pd.DataFrame()
+    except ValueError:
+        raise InputError(f"{path} is damaged. Run the same command again.") from None
+    for column in table.columns.intersection(_TEXT):
+        escaped = [name for name in table[column].dropna().unique() if name.startswith("'")]
+        table[column] = table[column].replace({name: name[1:] for name in escaped})
     return table

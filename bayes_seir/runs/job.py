@@ -43,7 +43,7 @@ def run_job(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
         "point_fits": estimates.curves,
         "pointwise_loo": pointwise_loo(fit.trace),
     }
-    if job.spec.kind == "adaptive":
+    if job.spec.drifts:
         tables["rates"] = rates(fit).reset_index()
     files = {
         f"{name}.csv": csv_text(table).encode() for name, table in tables.items() if len(table)

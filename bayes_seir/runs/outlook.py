@@ -4,26 +4,69 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from datetime import date, timedelta
-from typing import Annotated, Literal
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, field_validator, model_validator
 
 from bayes_seir.errors import InputError
-from bayes_seir.limits import MAX_DAYS
+from bayes_seir.limits import MAX_DAYS, MIN_TRAINING_DAYS
 from bayes_seir.runs.study import Study, check_distinct
-from bayes_seir.study.forecasters import Forecaster, load_forecaster, name_of
+from bayes_seir.study.forecasters import CALIBRATED, Forecaster, load_forecasters
 
 
 class Outlook(Study):
-    """A study with origins. Without any, `forecast` takes the last day and `backtest` a few."""
+    """A study with origins. Without any, `forecast` takes the last day and `backtest` a few.
+
+    Attributes:
+        train: The days up to each origin that fixed-rate models and bounds are given.
+        calibrate: In a backtest, whether to add calibrated forecasters.
+        lessons: For a forecast, the backtest whose calibration it applies.
+        truth, against: For a backtest, the counts to score on, and other forecasters' scores.
+        hub, target, locations, team: For a forecast, the submission to write.
+    """
 
     command: Literal["forecast", "backtest"] = "forecast"
     models: Annotated[tuple[str, ...], Field(min_length=1)] = ("adaptive",)
     origins: Annotated[tuple[date, ...], Field(max_length=MAX_DAYS)] = ()
+    train: Annotated[int, Field(ge=MIN_TRAINING_DAYS, le=MAX_DAYS)] | None = None
+    calibrate: bool = False
+    lessons: Path | None = None
+    truth: Path | None = None
+    against: Path | None = None
+    hub: Path | None = None
+    target: str | None = None
+    locations: Path | None = None
+    team: Annotated[str, Field(pattern=r"^[A-Za-z0-9_+]{1,16}$")] = "bayes_seir"
+
+    @field_validator("origins", mode="before")
+    @classmethod
+    def _dates(cls, given: Any) -> tuple[date, ...]:
+        return parse_origins(map(str, given if isinstance(given, list | tuple) else [given]))
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        others = (
+            ("calibrate", "origins", "truth", "against")
+            if self.command == "forecast"
+            else ("lessons", "hub")
+        )
+        if "command" in self.model_fields_set and (
+            misplaced := [key for key in others if getattr(self, key)]
+        ):
+            raise ValueError(f"{self.command} does not take {misplaced[0]}")
+        if self.hub is None and (self.locations or (self.target and not self.against)):
+            raise ValueError("--target and --locations describe a submission, so they need --hub")
+        return self
+
+    @property
+    def calibrates(self) -> bool:
+        return self.calibrate or self.lessons is not None
 
     def forecasters(self) -> list[Forecaster]:
-        models = [load_forecaster(model) for model in dict.fromkeys(self.models)]
-        check_distinct([name_of(model) for model in models])
+        models = load_forecasters(self.models)
+        names = [model.name for model in models]
+        check_distinct(names + [name + CALIBRATED for name in names if self.calibrates])
         return models
 
 

@@ -15,6 +15,7 @@ import pandas as pd
 from bayes_seir.disk import write_atomic
 from bayes_seir.errors import InputError
 from bayes_seir.runs.files import folder_name
+from bayes_seir.runs.forecast_store import ForecastRun
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -179,21 +180,25 @@ class Run:
         )
 
 
-def open_run(directory: str | Path) -> Run:
-    """Open a run directory that `bayes-seir compare` wrote."""
+def open_run(directory: str | Path) -> Run | ForecastRun:
+    """Open a folder that `bayes-seir compare`, `forecast` or `backtest` wrote."""
     path = Path(directory) / MANIFEST
     try:
         manifest = json.loads(path.read_text(encoding="utf-8"))
-        stored = manifest["format_version"]
+        stored, command = manifest["format_version"], manifest.get("settings", {}).get("command")
     except OSError:
-        raise InputError(f"{directory} is not a run of compare: it has no {MANIFEST}.") from None
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"{path} is damaged. Run the same compare command again.") from None
+        raise InputError(
+            f"{directory} is not a run of compare, forecast or backtest: it has no {MANIFEST}."
+        ) from None
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise InputError(f"{path} is damaged. Run the same command again.") from None
     if stored != FORMAT:
         raise InputError(
             f"{directory} has format {stored}, and this release reads format {FORMAT}. "
             "Upgrade bayes-seir."
         )
+    if command in ("forecast", "backtest"):
+        return ForecastRun(Path(directory), manifest)
     if "fits" not in manifest:
         raise InputError(f"{directory} is not a run of compare: its {MANIFEST} lists no fits.")
     return Run(Path(directory), manifest)

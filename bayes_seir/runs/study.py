@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from pydantic import Field
 
@@ -54,9 +54,17 @@ def check_distinct(models: list[str]) -> None:
         raise InputError(f"Two models are called {name!r}. Give one another name in its file.")
 
 
+_Study = TypeVar("_Study", bound=Study)
+
+
 def load_study(path: Path | None, flags: Mapping[str, Any]) -> Study:
     """The study in the file at `path`, if any, with each flag that was given laid over it."""
-    values = {} if path is None else _from_file(path)
+    return load_options(Study, path, flags)
+
+
+def load_options(schema: type[_Study], path: Path | None, flags: Mapping[str, Any]) -> _Study:
+    """The same for any command's options."""
+    values = {} if path is None else _from_file(schema, path)
     for key, value in flags.items():
         if key in _TABLES:
             where = values.get(key, {}).get("where")
@@ -65,22 +73,22 @@ def load_study(path: Path | None, flags: Mapping[str, Any]) -> Study:
                 values[key]["where"] = where | value["where"]
         elif value is not None:
             values[key] = value
-    return validate(Study, values, "Options")
+    return validate(schema, values, "Options")
 
 
-def _from_file(path: Path) -> dict[str, Any]:
+def _from_file(schema: type[Study], path: Path) -> dict[str, Any]:
     """The file's values, with its paths taken from its own folder."""
     content = read_toml(path)
     shorthands = {key: content.pop(key) for key in _SHORTHANDS if key in content}
-    study = validate(Study, content, str(path))
+    study = validate(schema, content, str(path))
     values = study.model_dump(exclude_unset=True)
     values["settings"] = shorthands | study.settings
     if study.data is not None and study.data not in DOWNLOADS:
         values["data"] = str(path.parent / study.data)
-    if "out" in values:
-        values["out"] = path.parent / study.out
-    values["models"] = [
-        str(path.parent / model) if model.lower().endswith(".toml") else model
-        for model in study.models
-    ]
+    values |= {key: path.parent / value for key, value in values.items() if isinstance(value, Path)}
+    if "models" in values:
+        values["models"] = [
+            str(path.parent / model) if ".toml" in model.lower() else model
+            for model in study.models
+        ]
     return values

@@ -22,9 +22,12 @@ _MAX_SHARE_INFECTED = 0.5
 
 
 def settings_without_preset(
-    counts: Counts, given: Mapping[str, Any], notes: list[str]
+    counts: Counts, given: Mapping[str, Any], notes: list[str], borrow: bool
 ) -> dict[str, Any]:
-    """The June report's settings for this region, if the data cover that spring's lockdown."""
+    """The June report's settings for this region, if the data cover that spring's lockdown.
+
+    Without `borrow`, only the population.
+    """
     listed = dict(load_preset("efimov-june").listed(counts.region))
     if not listed:
         return {}
@@ -34,7 +37,7 @@ def settings_without_preset(
     except ValueError:  # Refused by name when the settings are validated.
         return population
     effect = pd.Timestamp(listed["lockdown"]) + pd.Timedelta(days=listed["tau_r"])
-    if not first <= effect <= counts.dates[-1]:
+    if not (borrow and first <= effect <= counts.dates[-1]):
         return population
     notes.append(f"α, the lockdown and the contacts are the June report's for {counts.region}.")
     for key in ("start", "end", "holdout"):

@@ -1,17 +1,71 @@
-"""What can make a forecast: any model file, or one of the interval predictors."""
+"""What can make a forecast: any model file, or guaranteed bounds around a point estimate."""
 
+from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Literal
 
+from bayes_seir.errors import InputError
 from bayes_seir.study.specs import ModelSpec, load_spec
 
-Predictor = Literal["published", "tight"]
+OWN_BOX = "own-box"
+CALIBRATED = "-calibrated"
+_USUAL_MODEL = "seird"
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Bounds on the ±δ box around the MAP estimate of `spec`, or else the papers' least squares."""
+
+    name: str
+    method: Literal["published", "tight"]
+    spec: ModelSpec | None = None
+
+
 Forecaster = ModelSpec | Predictor
+_PAPERS = {"published": Predictor("published", "published"), "tight": Predictor("tight", "tight")}
 
 
-def load_forecaster(model: str | Path | ModelSpec) -> Forecaster:
-    return next((name for name in get_args(Predictor) if name == model), None) or load_spec(model)
+def load_forecasters(models: Iterable[str | Path | ModelSpec]) -> list[Forecaster]:
+    """Each is a model, `published`, `tight`, `MODEL-own-box`, or `own-box` for all the others."""
+    asked = [model if isinstance(model, ModelSpec) else str(model) for model in models]
+    specs = {
+        index: load_spec(model)
+        for index, model in enumerate(asked)
+        if isinstance(model, ModelSpec) or not (model in _PAPERS or _is_own_box(model))
+    }
+    by_name = {spec.name: spec for spec in specs.values()}
+    found: list[Forecaster] = []
+    for index, model in enumerate(asked):
+        if index in specs:
+            found.append(specs[index])
+        elif model == OWN_BOX:
+            fixed = [spec for spec in specs.values() if not spec.drifts]
+            found += map(_own_box, fixed or [load_spec(_USUAL_MODEL)])
+        elif _is_own_box(str(model)):
+            name = str(model).removesuffix(f"-{OWN_BOX}")
+            found.append(_own_box(by_name.get(name) or load_spec(name)))
+        else:
+            found.append(_PAPERS[str(model)])
+    return [model for index, model in enumerate(found) if model not in found[:index]]
 
 
-def name_of(model: Forecaster) -> str:
-    return model if isinstance(model, str) else model.name
+def spec_of(model: Forecaster) -> ModelSpec | None:
+    return model.spec if isinstance(model, Predictor) else model
+
+
+def has_fixed_rates(model: Forecaster) -> bool:
+    return isinstance(model, Predictor) or not model.drifts
+
+
+def _is_own_box(name: str) -> bool:
+    return name == OWN_BOX or name.endswith(f"-{OWN_BOX}")
+
+
+def _own_box(spec: ModelSpec) -> Predictor:
+    if spec.drifts:
+        raise InputError(
+            f"{spec.name} has rates that drift, and so no point estimate to put a box around. "
+            f"{OWN_BOX} is for models with fixed rates, as in {_USUAL_MODEL}-{OWN_BOX}."
+        )
+    return Predictor(f"{spec.name}-{OWN_BOX}", "tight", spec)

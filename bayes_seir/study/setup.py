@@ -14,6 +14,7 @@ from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.schedule import CONTACTS, Schedule
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError, UnusableRegion
+from bayes_seir.limits import MIN_TRAINING_DAYS
 from bayes_seir.series.counts import Counts
 from bayes_seir.series.fitness import require_series
 from bayes_seir.study.defaults import (
@@ -24,8 +25,6 @@ from bayes_seir.study.defaults import (
 )
 from bayes_seir.study.presets import load_preset
 from bayes_seir.study.settings import Settings, validate
-
-MIN_TRAINING_DAYS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,19 +105,24 @@ class Setup:
 
 
 def prepare(
-    counts: Counts, preset: str | None = None, overrides: Mapping[str, Any] | None = None
+    counts: Counts,
+    preset: str | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    borrow: bool = True,
 ) -> Setup:
     """Settle a region's settings and cut its counts to their window.
 
     `overrides` (keys of `Settings`; None means not given) come before the preset's entry for the
     region, and that before the preset's defaults. What is still open is chosen from the training
-    days alone, and said in the notes.
+    days alone, and said in the notes. With no preset, `borrow` lets a region that the June report
+    lists have its settings, which were chosen with hindsight.
     """
     require_series(counts)
     given = {key: value for key, value in (overrides or {}).items() if value is not None}
     notes: list[str] = []
     if preset is None:
-        inherited = settings_without_preset(counts, given, notes)
+        inherited = settings_without_preset(counts, given, notes, borrow)
     else:
         paper = load_preset(preset)
         inherited = paper.defaults | paper.listed(counts.region)

@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from datetime import date
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.errors import InputError, UnusableRegion
+from bayes_seir.evaluation.forecasting.bounded import weekly_bounds
+from bayes_seir.evaluation.forecasting.origin import setup_at
 from bayes_seir.evaluation.forecasting.rates import rates
 from bayes_seir.evaluation.forecasting.weekly import HORIZONS, LEVELS, TARGETS, WEEK
+from bayes_seir.limits import MIN_TRAINING_DAYS
 from bayes_seir.posterior.observations import Observations, observe
 from bayes_seir.series.counts import SERIES, Counts
-from bayes_seir.study.forecasters import Forecaster, load_forecaster, name_of
+from bayes_seir.study.forecasters import Forecaster, Predictor, has_fixed_rates, load_forecasters
 from bayes_seir.study.settings import Settings, validate
-from bayes_seir.study.setup import Setup, prepare
+from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec
 
 HUB_COLUMNS = (
@@ -48,8 +51,9 @@ class Forecast:
         status: `ok`, or `unconverged` if the fit failed its diagnostics.
         table: In the forecast hubs' columns: 23 quantiles of each target and horizon, or the
             interval predictor's `lower` and `upper` bound.
-        rates: R(t), growth and doubling time up to the origin; empty unless the model is adaptive.
+        rates: R(t), growth and doubling time up to the origin; empty unless the rates drift.
         details: The diagnostics, what they missed, and the seconds spent sampling.
+        ladder: `target, horizon, delta, lower, upper`: bounds for further δ, if any were asked for.
     """
 
     region: str
@@ -59,6 +63,7 @@ class Forecast:
     table: pd.DataFrame = field(repr=False)
     rates: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     details: dict[str, Any] = field(default_factory=dict, repr=False)
+    ladder: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
 
 
 def forecast(
@@ -68,40 +73,40 @@ def forecast(
     *,
     preset: str | None = None,
     seed: int = 0,
+    train: int | None = None,
     **settings: Any,
 ) -> Forecast:
-    """Fit `model`, or the `published` or `tight` predictor, up to `origin` (default: the last day).
+    """Fit `model` up to `origin` (default: the last day), on the newest vintage of the counts.
 
-    `settings` are those of `--set`, such as `population`.
+    Bounds are `published`, `tight` or `MODEL-own-box`. They and the models with fixed rates are
+    given only the last `train` days, if that is set. `settings` are those of `--set`.
     """
     if decided := sorted({"end", "holdout"} & settings.keys()):
         raise InputError(f"A forecast takes an origin in place of {decided[0]}.")
     last = origin if isinstance(origin, str) else pd.Timestamp(origin or counts.dates[-1]).date()
     day = validate(Settings, {"end": last}, "The origin").end
     assert day is not None
-    setup = setup_at(counts, day, preset, settings)
-    result = forecast_setup(setup, day, load_forecaster(model), seed)
+    if train is not None and train < MIN_TRAINING_DAYS:
+        raise InputError(f"train must be {MIN_TRAINING_DAYS} days or more, not {train}.")
+    (forecaster,) = load_forecasters([model])
+    setup = setup_at(counts, day, preset, settings, train if has_fixed_rates(forecaster) else None)
+    result = forecast_setup(setup, day, forecaster, seed)
     if failures := result.details.get("failures"):
         warnings.warn(f"{counts.region}: unconverged: {'; '.join(failures)}.", stacklevel=2)
     return result
 
 
-def setup_at(counts: Counts, origin: date, preset: str | None, given: Mapping[str, Any]) -> Setup:
-    """The cut comes first, so that no later day can reach the cleaning or any default."""
-    if pd.Timestamp(origin) < counts.dates[0]:
-        raise UnusableRegion(
-            f"{counts.region}: the origin {origin} is before the first day of data, "
-            f"{counts.dates[0].date()}. Choose a later one."
-        )
-    return prepare(counts.between(end=origin), preset, {**given, "end": origin, "holdout": 0})
-
-
 def forecast_setup(
-    setup: Setup, origin: date, model: Forecaster, seed: int, timeout: float | None = None
+    setup: Setup,
+    origin: date,
+    model: Forecaster,
+    seed: int,
+    timeout: float | None = None,
+    deltas: Sequence[float] = (),
 ) -> Forecast:
     """From a result of `setup_at`. Raises `InputError` if the counts give nothing to go on."""
-    if isinstance(model, str):
-        return _bounded(setup, origin, model)
+    if isinstance(model, Predictor):
+        return _bounded(setup, origin, model, deltas)
     # Imported here, so that the interval predictor and a finished run never load PyMC.
     from bayes_seir.posterior.fit import family_of, fit_setup
 
@@ -117,14 +122,14 @@ def forecast_setup(
     ]
     values = np.moveaxis(np.quantile(weeks, LEVELS, axis=1, method="inverted_cdf"), 0, -1)
     record = {
-        "kind": model.kind,
+        "notes": fit.setup.notes[len(fit.whole.notes) :],
         "diagnostics": asdict(fit.diagnostics),
         "failures": fit.diagnostics.failures,
         "seconds": fit.seconds,
         "attempts": fit.attempts,
     }
     table = _hub_table(setup.region, model, origin, targets, values.astype(np.int64))
-    drift = rates(fit) if model.kind == "adaptive" else pd.DataFrame()
+    drift = rates(fit) if model.drifts else pd.DataFrame()
     return Forecast(setup.region, model.name, origin, fit.status, table, drift, record)
 
 
@@ -143,22 +148,20 @@ def week_edges(seen: Observations, origin: int, draws: int, rng: np.random.Gener
     return np.maximum.accumulate(np.insert(ends, 0, origin - lags[0], axis=1), axis=1)
 
 
-def _bounded(setup: Setup, origin: date, method: Literal["published", "tight"]) -> Forecast:
-    from bayes_seir.bounds.box import delta_box
-    from bayes_seir.classical.least_squares import identify
-    from bayes_seir.evaluation.forecasting.bounded_weeks import bounded_rises
-
+def _bounded(setup: Setup, origin: date, model: Predictor, deltas: Sequence[float]) -> Forecast:
     targets = _targets(_current(setup, origin))
-    box = delta_box(setup, identify(setup), "end")
-    edges = setup.day_of(origin) + WEEK * np.append(0, HORIZONS)
-    values = bounded_rises(box, method, setup.mapping, [TARGETS[t] for t in targets], edges)
+    quantities = [TARGETS[target] for target in targets]
+    values, rungs = weekly_bounds(setup, setup.day_of(origin), model, quantities, deltas)
     if np.isnan(values).all():
         raise UnusableRegion(
             f"{setup.region}: the guarantee of the bounds ends within a week of {origin}. "
             "Lower delta with --set."
         )
-    table = _hub_table(setup.region, method, origin, targets, values)
-    return Forecast(setup.region, method, origin, "ok", table.dropna(ignore_index=True))
+    table = _hub_table(setup.region, model, origin, targets, values).dropna(ignore_index=True)
+    names = ["delta", "target", "horizon"]
+    ladder = pd.MultiIndex.from_product([deltas, targets, HORIZONS], names=names).to_frame(False)
+    ladder[["lower", "upper"]] = rungs.reshape(-1, 2)
+    return Forecast(setup.region, model.name, origin, "ok", table, ladder=ladder.dropna())
 
 
 def _current(setup: Setup, origin: date) -> Observations:
@@ -180,11 +183,12 @@ def _hub_table(
     region: str, model: Forecaster, origin: date, targets: list[str], values: Floats
 ) -> pd.DataFrame:
     """From `values` (targets, horizons, levels or bounds)."""
-    kind, ids = ("bound", ["lower", "upper"]) if isinstance(model, str) else ("quantile", [*LEVELS])
+    bounded = isinstance(model, Predictor)
+    kind, ids = ("bound", ["lower", "upper"]) if bounded else ("quantile", [*LEVELS])
     names = ["target", "horizon", "output_type_id"]
     table = pd.MultiIndex.from_product([targets, HORIZONS, ids], names=names).to_frame(index=False)
     return table.assign(
-        model_id=name_of(model),
+        model_id=model.name,
         reference_date=pd.Timestamp(origin),
         target_end_date=pd.Timestamp(origin) + pd.to_timedelta(WEEK * table["horizon"], unit="D"),
         location=region,

@@ -26,7 +26,7 @@ def rates(fit: Fit) -> pd.DataFrame:
     - `doubling_time`, `halving_time`: in days; infinite where cases move the other way.
     - `probability_growing`, and the fit's `status`.
     """
-    if fit.spec.kind != "adaptive":
+    if not fit.spec.drifts:
         raise InputError(f"Rates by date need the adaptive model; {fit.spec.name} has fixed ones.")
     course = fit.hindcast()
     sigma = course.parameters["sigma"][:, None]

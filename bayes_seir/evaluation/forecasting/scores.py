@@ -1,21 +1,23 @@
 """Scores of quantile forecasts, one by one and in summary. Lower scores are better."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from datetime import date
 
 import numpy as np
 import pandas as pd
 
 from bayes_seir.arrays import Floats
 from bayes_seir.evaluation.forecasting.weekly import (
+    HORIZONS,
     LEVELS,
     TARGETS,
     baseline_quantiles,
+    side_by_side,
     weekly_counts,
 )
 from bayes_seir.series.counts import Counts
 
 COVERAGES = (50, 95)
-_FORECAST = ["model_id", "reference_date", "target"]
 
 
 def weighted_interval_score(quantiles: Floats, observed: Floats) -> Floats:
@@ -64,12 +66,13 @@ def summarise(scores: pd.DataFrame, by: Sequence[str] = ()) -> pd.DataFrame:
     means = ["wis", "interval_score_95", *(f"coverage_{c}" for c in COVERAGES), "bias"]
     table = groups[means].mean()
     table.insert(0, "forecasts", groups.size())
-    table.insert(1, "relative_wis", _relative(scores, keys, "wis"))
-    table.insert(3, "relative_interval_score_95", _relative(scores, keys, "interval_score_95"))
+    table.insert(1, "relative_wis", relative(scores, keys, "wis"))
+    table.insert(3, "relative_interval_score_95", relative(scores, keys, "interval_score_95"))
     return table.assign(unconverged=groups["unconverged"].sum()).reset_index()
 
 
-def _relative(scores: pd.DataFrame, keys: list[str], name: str) -> pd.Series:
+def relative(scores: pd.DataFrame, keys: list[str], name: str) -> pd.Series:
+    """The score `name` relative to `baseline_name`, for each value of the columns `keys`."""
     pair = [name, f"baseline_{name}"]
     totals = (
         scores.dropna(subset=pair).groupby(list(dict.fromkeys([*keys, "location"])))[pair].sum()
@@ -78,46 +81,47 @@ def _relative(scores: pd.DataFrame, keys: list[str], name: str) -> pd.Series:
     return np.exp((logs[pair[0]] - logs[pair[1]]).groupby(keys).mean())
 
 
-def score(forecasts: pd.DataFrame, counts: Counts) -> pd.DataFrame:
+def score(
+    forecasts: pd.DataFrame, counts: Counts, known: Callable[[date], Counts] | None = None
+) -> pd.DataFrame:
     """A row of scores for each week of one region's `forecasts`, which has the hubs' columns.
 
     The truth is the count as reported in `counts`; weeks where it is unknown or negative are left
-    out. Bounds are scored as a 95% interval.
+    out. The baseline is made from the counts that were `known` at each origin, by default the same.
+    Bounds are scored as a 95% interval.
     """
-    parts = []
-    for (model, origin, target), rows in forecasts.groupby(_FORECAST, sort=False):
-        weeks = weekly_counts(counts, TARGETS[str(target)], origin)
-        wide = rows.astype({"output_type_id": str}).pivot(
-            index=["horizon", "target_end_date"], columns="output_type_id", values="value"
-        )
-        table = wide.index.to_frame(index=False)
-        observed = weeks.reindex(table["target_end_date"]).to_numpy()
-        quantiles = wide.reindex(columns=LEVELS.astype(str)).to_numpy(float)
-        ends = wide[["lower", "upper"]].to_numpy().T if "lower" in wide else central(quantiles, 95)
-        baseline = baseline_quantiles(weeks.loc[:origin])[table["horizon"] - 1]
-        columns = {
-            "model_id": model,
-            "location": counts.region,
-            "reference_date": origin,
-            "target": target,
-            **dict(table.items()),
-            "observed": observed,
-            "median": quantiles[:, len(LEVELS) // 2],
-            "lower_95": ends[0],
-            "upper_95": ends[1],
-            "wis": weighted_interval_score(quantiles, observed),
-            "baseline_wis": weighted_interval_score(baseline, observed),
-            "interval_score_95": interval_score(ends[0], ends[1], observed),
-            "baseline_interval_score_95": interval_score(*central(baseline, 95), observed),
-            "coverage_50": covered(*central(quantiles, 50), observed),
-            "coverage_95": covered(ends[0], ends[1], observed),
-            "bias": bias(quantiles, observed),
-            # The counts are whole numbers, so several quantiles can equal one.
-            "quantiles_below": _count(quantiles < observed[:, None], quantiles),
-            "quantiles_above": _count(quantiles > observed[:, None], quantiles),
-        }
-        parts.append(pd.DataFrame(columns)[observed >= 0])
-    return pd.concat(parts, ignore_index=True)
+    wide = side_by_side(forecasts.assign(location=counts.region))
+    table = wide.index.to_frame(index=False)
+    quantiles = wide.to_numpy()[:, : len(LEVELS)]
+    ends = np.where(wide["lower"].isna(), central(quantiles, 95), wide[["lower", "upper"]].T)
+    observed, last_week = np.full((2, len(table)), np.nan)
+    baseline = np.full(quantiles.shape, np.nan)
+    for (origin, target), rows in table.groupby(["reference_date", "target"]):
+        series = TARGETS[str(target)]
+        weeks = weekly_counts(counts, series, origin)
+        observed[rows.index] = weeks.reindex(rows["target_end_date"])
+        last_week[rows.index] = weeks.get(origin, np.nan)
+        past = weekly_counts(known(origin.date()), series, origin) if known else weeks
+        flat = baseline_quantiles(past.loc[:origin])
+        baseline[rows.index] = flat[np.searchsorted(HORIZONS, rows["horizon"])]
+    columns = {
+        "observed": observed,
+        "median": quantiles[:, len(LEVELS) // 2],
+        "lower_95": ends[0],
+        "upper_95": ends[1],
+        "wis": weighted_interval_score(quantiles, observed),
+        "baseline_wis": weighted_interval_score(baseline, observed),
+        "interval_score_95": interval_score(ends[0], ends[1], observed),
+        "baseline_interval_score_95": interval_score(*central(baseline, 95), observed),
+        "coverage_50": covered(*central(quantiles, 50), observed),
+        "coverage_95": covered(ends[0], ends[1], observed),
+        "bias": bias(quantiles, observed),
+        # The counts are whole numbers, so several quantiles can equal one.
+        "quantiles_below": _count(quantiles < observed[:, None], quantiles),
+        "quantiles_above": _count(quantiles > observed[:, None], quantiles),
+        "last_week": last_week,
+    }
+    return table.assign(**columns)[observed >= 0].reset_index(drop=True)
 
 
 def _count(holds: np.ndarray, quantiles: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """The forecast hubs' targets, their true values, and the flat baseline that forecasts must beat."""
 
+from collections.abc import Collection
 from datetime import date
 
 import numpy as np
@@ -13,18 +14,45 @@ HORIZONS = np.arange(1, 5)
 LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
 WEEK = 7
 
+FORECAST_WEEK = ["model_id", "location", "reference_date", "target", "horizon", "target_end_date"]
+"""The columns that name one forecast of one week."""
+REPORTED_WEEK = ["location", "target", "target_end_date"]
+
 _BASELINE_DRAWS = 100_000
 
 
 def weekly_counts(counts: Counts, series: str, origin: date) -> pd.Series:
-    """The rise of a total, exactly as reported, in each week that ends on `origin`'s weekday.
+    """The rise of a total, exactly as reported, in each week that ends on `origin`'s weekday."""
+    return on_weekday(weeks_ending(counts, series), origin)
+
+
+def weeks_ending(counts: Counts, series: str) -> pd.Series:
+    """The same for the week that ends on each day.
 
     A day with no row takes the last total of the six days before it. Weeks that the data do not
     reach or cover are NaN; a downward revision can make a week negative.
     """
-    totals = counts.table[series].ffill(limit=WEEK - 1)
-    ends = totals[counts.dates.day_of_week == origin.weekday()]
-    return ends.diff()
+    return counts.table[series].ffill(limit=WEEK - 1).diff(WEEK)
+
+
+def on_weekday(daily: pd.Series, origin: date) -> pd.Series:
+    return daily[pd.DatetimeIndex(daily.index).day_of_week == origin.weekday()]
+
+
+def our_target(theirs: str, ours: Collection[str]) -> str | None:
+    """Which of our targets a hub's stands for: its namesake, or the only one of deaths, or not."""
+    if theirs in ours:
+        return theirs
+    alike = [name for name in ours if ("death" in name.lower()) == ("death" in theirs.lower())]
+    return alike[0] if len(alike) == 1 else None
+
+
+def side_by_side(forecasts: pd.DataFrame) -> pd.DataFrame:
+    """A row for each `FORECAST_WEEK`, in order, and a column for each level and each bound."""
+    rows = forecasts.astype({"output_type_id": str})
+    wide = rows.pivot(index=FORECAST_WEEK, columns="output_type_id", values="value")
+    order = pd.MultiIndex.from_frame(rows[FORECAST_WEEK].drop_duplicates())
+    return wide.reindex(index=order, columns=[*LEVELS.astype(str), "lower", "upper"]).astype(float)
 
 
 def baseline_quantiles(past: pd.Series) -> Floats:

@@ -1,11 +1,14 @@
 """Plots of forecasts, of their calibration, and of R(t). Each draws on an axis and returns it."""
 
+from collections.abc import Iterable
+
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from bayes_seir.evaluation.forecasting.scores import calibration
 from bayes_seir.report import style
+from bayes_seir.study.forecasters import OWN_BOX
 
 HORIZON_LOOKS = {
     1: style.Look(style.BLUE, "-"),
@@ -13,6 +16,32 @@ HORIZON_LOOKS = {
     3: style.Look(style.ORANGE, "-."),
     4: style.Look(style.VERMILION, ":"),
 }
+_TARGETS = {"inc case": "Weekly cases", "inc death": "Weekly deaths"}
+_PAPERS = {
+    "published": style.Look(style.GREY, "--", "s"),
+    "tight": style.Look(style.INK, "--", "s"),
+}
+
+
+def target_name(target: str) -> str:
+    return _TARGETS.get(target, target)
+
+
+def looks_of(forecasters: Iterable[str]) -> dict[str, style.Look]:
+    """Bands are solid and round, bounds dashed and square. Own boxes have their model's colour."""
+    models = {name: name.removesuffix(f"-{OWN_BOX}") for name in forecasters}
+    colours = style.model_looks(model for model in models.values() if model not in _PAPERS)
+    return {
+        name: _PAPERS.get(name)
+        or style.Look(colours[model].colour, *(("-", "o") if name == model else ("--", "s")))
+        for name, model in models.items()
+    }
+
+
+def title(ax: Axes, text: str, rows: pd.DataFrame) -> None:
+    """With a warning, if any of the `rows` is from an unconverged fit."""
+    doubtful = bool((rows["status"] == "unconverged").any())
+    style.title(ax, style.plain(text) + ": some unconverged" * doubtful, warning=doubtful)
 
 
 def plot_calibration(ax: Axes, scores: pd.DataFrame) -> Axes:
@@ -30,7 +59,9 @@ def plot_calibration(ax: Axes, scores: pd.DataFrame) -> Axes:
     return ax
 
 
-def plot_forecasts(ax: Axes, forecasts: pd.DataFrame, weeks: pd.Series, colour: str) -> Axes:
+def plot_forecasts(
+    ax: Axes, forecasts: pd.DataFrame, weeks: pd.Series, colour: str, calibrated: pd.DataFrame
+) -> Axes:
     """One model's forecasts of one target, with their `status`, over the reported `weeks`."""
     for _, rows in forecasts.groupby("reference_date"):
         wide = rows.pivot(index="target_end_date", columns="output_type_id", values="value")
@@ -45,6 +76,24 @@ def plot_forecasts(ax: Axes, forecasts: pd.DataFrame, weeks: pd.Series, colour: 
     ax.plot(weeks.where(weeks >= 0).clip(lower=1), ".-", color=style.INK, linewidth=0.6, ms=3)
     style.count_axis(ax, log=True)
     style.date_axis(ax, 4)
+    bottom, top = ax.get_ylim()
+    ends = calibrated[calibrated["output_type_id"].isin(["0.025", "0.975", "lower", "upper"])]
+    for _, end in ends.groupby(["reference_date", "output_type_id"]):
+        ax.plot(end["target_end_date"], end["value"].clip(lower=1), ":", color=colour, lw=1.1)
+    if len(ends):
+        lowest, highest = max(ends["value"].min(), 1), ends["value"].max()
+        ax.set_ylim(
+            min(bottom, max(lowest / 1.2, bottom / 10)), max(top, min(highest * 1.2, top * 10))
+        )
+    return ax
+
+
+def plot_nowcast(ax: Axes, nowcast: pd.DataFrame, colour: str) -> Axes:
+    """Each origin's 95% intervals for the settled counts of its last weeks."""
+    weeks = ["reference_date", "target_end_date"]
+    wide = nowcast.pivot(index=weeks, columns="output_type_id", values="value").clip(lower=1)
+    dates = wide.index.get_level_values(1)
+    ax.vlines(dates, wide["0.025"], wide["0.975"], color=colour, linewidth=2.5, zorder=1.5)
     return ax
 
 

@@ -1,0 +1,68 @@
+"""What was known at an origin: the vintage of the counts, its days, and the settings they imply."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import date, timedelta
+from typing import Any
+
+import pandas as pd
+
+from bayes_seir.errors import UnusableRegion
+from bayes_seir.series.counts import Counts
+from bayes_seir.series.vintages import Vintages
+from bayes_seir.study.setup import Setup, prepare
+
+
+def as_known(counts: Counts, origin: date) -> Counts:
+    """The first vintage whose data reach `origin`, with the earlier ones; else the newest."""
+    vintages = counts.vintages or {}
+    for as_of, known in vintages.items():
+        if len(known) and known.dates[-1].date() >= origin:
+            so_far = [day for day in vintages if day <= as_of]
+            return replace(known, vintages=Vintages(so_far, vintages.__getitem__))
+    return counts
+
+
+def as_of(counts: Counts) -> date | None:
+    """The day on which these counts were published, if the table said."""
+    return max(counts.vintages) if counts.vintages else None
+
+
+def setup_at(
+    counts: Counts,
+    origin: date,
+    preset: str | None,
+    given: Mapping[str, Any],
+    train: int | None = None,
+) -> Setup:
+    """The cut comes first, so that no later day can reach the cleaning or any default.
+
+    Nor is any setting taken from a paper, unless `preset` names it. `train` keeps only so many
+    days, and then no lockdown is inferred: no model gets more to go on than another.
+    """
+    if pd.Timestamp(origin) < counts.dates[0]:
+        raise UnusableRegion(
+            f"{counts.region}: the origin {origin} is before the first day of data, "
+            f"{counts.dates[0].date()}. Choose a later one."
+        )
+    settings = {**given, "end": origin, "holdout": 0}
+    if train is not None:
+        first = origin - timedelta(train - 1)
+        settings["start"] = max(first, pd.Timestamp(given.get("start") or first).date())
+        if preset is None:
+            settings.setdefault("lockdown", "none")
+    setup = prepare(counts.between(end=origin), preset, settings, borrow=False)
+    if not (vintages := counts.vintages):
+        return setup
+    cut = Vintages(vintages, lambda day: vintages[day].between(end=origin))
+    return replace(setup, counts=replace(setup.counts, vintages=cut))
+
+
+def vintages_digest(counts: Counts) -> str:
+    """A hash of every vintage's day, dates and totals."""
+    digest = hashlib.sha256()
+    for day, known in (counts.vintages or {}).items():
+        digest.update(f"{day} {known.dates[:1].to_numpy()} {len(known)}".encode())
+        digest.update(known.table.to_numpy(float).tobytes())
+    return digest.hexdigest()

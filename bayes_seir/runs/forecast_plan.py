@@ -1,0 +1,174 @@
+"""Which forecasts a run will make, and exactly what each of them is given."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from datetime import date, timedelta
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from bayes_seir.errors import InputError, UnusableRegion
+from bayes_seir.evaluation.forecasting.origin import as_known, as_of, setup_at, vintages_digest
+from bayes_seir.evaluation.forecasting.weekly import WEEK
+from bayes_seir.limits import MIN_TRAINING_DAYS
+from bayes_seir.runs.keys import fit_key, versions
+from bayes_seir.runs.outlook import Outlook
+from bayes_seir.runs.store import FORMAT, json_text
+from bayes_seir.series.counts import Counts
+from bayes_seir.study.forecasters import Forecaster, has_fixed_rates, spec_of
+from bayes_seir.study.selection import Selection
+from bayes_seir.study.settings import Settings
+from bayes_seir.study.setup import Setup
+
+_DEFAULT_WEEKS_BACK = (8, 6, 4)
+
+
+class Entry(NamedTuple):
+    """One forecast. A region that cannot be read has no origin."""
+
+    region: str
+    model: str
+    origin: date | None
+
+
+@dataclass
+class Plan:
+    """Each forecast's key, or the reason to skip it.
+
+    It holds no counts, which are prepared again when their turn comes, so that memory stays flat.
+    """
+
+    outlook: Outlook
+    say: Callable[[str], None]
+    keys: dict[Entry, str] = field(default_factory=dict)
+    reasons: dict[Entry, str] = field(default_factory=dict)
+    notes: dict[Entry, list[str]] = field(default_factory=dict)
+    digests: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.models = {model.name: model for model in self.outlook.forecasters()}
+        self.selection = self.outlook.selection()
+        for line in self.selection.notes:
+            self.say(line)
+        for region in self.selection.names:
+            self._add(region)
+        if not self.keys:
+            raise InputError(next(iter(self.reasons.values())))
+
+    @property
+    def entries(self) -> list[Entry]:
+        """By region, model and origin."""
+        regions, models = (
+            {name: place for place, name in enumerate(names)}
+            for names in (self.selection.names, self.models)
+        )
+        return sorted(
+            [*self.keys, *self.reasons],
+            key=lambda entry: (regions[entry.region], models[entry.model], str(entry.origin)),
+        )
+
+    def setups(self, entries: list[Entry]) -> Iterator[tuple[Entry, Setup | InputError]]:
+        """Neighbours with the same region and origin share the work of preparing."""
+        counts: Counts | None = None
+        made: dict[tuple[Any, ...], Setup | InputError] = {}
+        last = None
+        for entry in entries:
+            assert entry.origin is not None
+            if counts is None or last is None or entry.region != last.region:
+                counts = self.selection.read(entry.region)
+            if last is None or (entry.region, entry.origin) != (last.region, last.origin):
+                made = {}
+            last, needs = entry, self._needs(self.models[entry.model])
+            if needs not in made:
+                try:
+                    made[needs] = self._setup(entry.region, counts, entry.origin, *needs)
+                except InputError as error:
+                    made[needs] = error
+            yield entry, made[needs]
+
+    def known(self, counts: Counts, origin: date) -> Counts:
+        """The vintage of a region's counts that a forecast from `origin` starts from."""
+        return as_known(counts, origin) if self.outlook.command == "backtest" else counts
+
+    def truth(self, region: str) -> Counts:
+        return self._truth.read(region).between(end=self._settings(region).end)
+
+    def manifest(self) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT,
+            "settings": self.outlook.model_dump(mode="json", exclude={"out", "jobs", "scheduler"}),
+            "seed": self.outlook.seed,
+            "data_hash": hashlib.sha256(json_text(self.digests).encode()).hexdigest(),
+            "region_hashes": self.digests,
+            "versions": versions(),
+        }
+
+    @cached_property
+    def _truth(self) -> Selection:
+        file = self.outlook.truth
+        return self.selection if file is None else replace(self.selection, data=str(file))
+
+    def _add(self, region: str) -> None:
+        try:
+            counts = self.selection.read(region)
+            if self.outlook.truth is not None:
+                self.truth(region)
+        except InputError as error:
+            self.reasons |= {Entry(region, name, None): self._reason(error) for name in self.models}
+            return
+        for line in counts.notes:
+            self.say(f"{region}: {line}")
+        self.digests[region] = counts.digest()
+        origins = self.outlook.origins or self._default_origins(region, counts)
+        entries = [Entry(region, name, origin) for origin in origins for name in self.models]
+        said = set()
+        for entry, setup in self.setups(entries):
+            if isinstance(setup, InputError):
+                self.reasons[entry] = self._reason(setup)
+                continue
+            model, earlier = self.models[entry.model], vintages_digest(setup.counts)
+            self.keys[entry] = fit_key(setup, spec_of(model), self.outlook.seed, *entry, earlier)
+            # Drifting rates come with their own window and α, so notes on those would mislead.
+            notes = [line for line in setup.counts.notes if line not in counts.notes]
+            self.notes[entry] = notes + list(setup.notes if has_fixed_rates(model) else ())
+            for line in (f"{region}, {entry.origin}: {note}" for note in self.notes[entry]):
+                if line not in said:
+                    said.add(line)
+                    self.say(line)
+
+    def _needs(self, model: Forecaster) -> tuple[int | None, bool]:
+        """The days that a model is kept to, and whether it learns from the other regions."""
+        spec = spec_of(model)
+        pools = spec is not None and spec.options.get("pooling", 0) > 0
+        return self.outlook.train if has_fixed_rates(model) else None, pools
+
+    def _setup(
+        self, region: str, counts: Counts, origin: date, train: int | None, pools: bool
+    ) -> Setup:
+        known = self.known(counts, origin)
+        if pools:
+            known = replace(known, peers=self.selection.peers(region, as_of(known)))
+        return setup_at(known, origin, self.outlook.preset, self.selection.overrides(region), train)
+
+    def _settings(self, region: str) -> Settings:
+        given = {"holdout": 0, **self.selection.overrides(region)}
+        return Settings(**{key: given[key] for key in ("end", "holdout") if key in given})
+
+    def _default_origins(self, region: str, counts: Counts) -> list[date]:
+        """The end; for a backtest, three origins two weeks apart whose weeks are all known."""
+        settings = self._settings(region)
+        first, last = counts.dates[0].date(), counts.dates[-1].date()
+        if self.outlook.command == "forecast":
+            return [(settings.end or last) - timedelta(settings.holdout)]
+        last = min(last, settings.end or last)
+        origins = [last - timedelta(weeks=weeks) for weeks in _DEFAULT_WEEKS_BACK]
+        enough = [origin for origin in origins if (origin - first).days >= MIN_TRAINING_DAYS]
+        return enough or [last - timedelta(WEEK)]
+
+    def _reason(self, error: InputError) -> str:
+        """A region that was asked for by name must have settings that make sense."""
+        if not (self.selection.everything or isinstance(error, UnusableRegion)):
+            raise error
+        return str(error)

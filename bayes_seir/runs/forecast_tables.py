@@ -1,0 +1,211 @@
+"""The tables across a run's forecasts, derived from their stored files and the counts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_seir.errors import InputError
+from bayes_seir.evaluation.forecasting.conformal import Ladder
+from bayes_seir.evaluation.forecasting.equal_coverage import shared, trade_off, width_ratios
+from bayes_seir.evaluation.forecasting.forecast import HUB_COLUMNS
+from bayes_seir.evaluation.forecasting.rivals import Rivals
+from bayes_seir.evaluation.forecasting.scores import score, summarise
+from bayes_seir.evaluation.forecasting.weekly import (
+    FORECAST_WEEK,
+    REPORTED_WEEK,
+    TARGETS,
+    WEEK,
+    weeks_ending,
+)
+from bayes_seir.runs.files import write_csv
+from bayes_seir.runs.forecast_plan import Entry, Plan
+from bayes_seir.runs.forecast_store import FINISHED, marked, read_table
+from bayes_seir.runs.store import REPORT, fit_folder
+from bayes_seir.series.counts import Counts
+from bayes_seir.study.forecasters import Predictor
+
+_POOLED = {"scores_overall": [], "scores_by_horizon": ["horizon"], "scores_by_region": ["location"]}
+_TABLES = ("summary", "forecasts", "rates", "nowcast", "observed", "scores", *_POOLED)
+_TABLES += ("calibration", "coverage_by_width", "equal_coverage", "against")
+GATHERED = (REPORT, *(f"{name}.csv" for name in _TABLES))
+
+_DIAGNOSTICS = ("r_hat_max", "ess_bulk_min", "ess_tail_min", "divergences")
+_LEAD_IN = pd.Timedelta(weeks=16)
+
+Records = Mapping[Entry, Mapping[str, Any]]
+
+
+def folder_of(directory: Path, entry: Entry) -> Path:
+    return fit_folder(directory, entry.region, entry.model) / str(entry.origin)
+
+
+def gather(
+    directory: Path,
+    plan: Plan,
+    records: Records,
+    lessons: pd.DataFrame | None,
+    rivals: Rivals | None,
+) -> None:
+    """Write every table. `lessons` are the conformity scores of a backtest, to calibrate by."""
+    stored = _Stored(directory, plan, records)
+    tables = {"forecasts": pd.DataFrame(columns=HUB_COLUMNS)}
+    if len(stored.forecasts):
+        tables = stored.tables(lessons)
+    if rivals is not None and "scores" in tables:
+        try:
+            tables["against"] = rivals.beside(tables["scores"], plan.outlook.target, plan.say)
+        except InputError as error:  # The forecasts are made, and must not be lost to this.
+            plan.say(f"--against: {error}")
+    for name, table in (tables | {"summary": stored.summary}).items():
+        if len(table.columns):
+            write_csv(directory / f"{name}.csv", table)
+
+
+@dataclass(frozen=True, eq=False)
+class _Stored:
+    directory: Path
+    plan: Plan
+    records: Records
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        rows = [
+            {"region": entry.region, "model": entry.model, "status": record["status"]}
+            | {name: record.get("diagnostics", {}).get(name) for name in _DIAGNOSTICS}
+            | {"seconds": record.get("seconds"), "reference_date": entry.origin}
+            | {name: record.get(name) for name in ("attempts", "simulated", "reason", "as_of")}
+            | {"notes": " ".join(record.get("notes", ()))}
+            for entry, record in self.records.items()
+        ]
+        types = dict.fromkeys([*_DIAGNOSTICS, "seconds"], "float64")
+        types |= {"divergences": "Int64", "attempts": "Int64", "reference_date": "datetime64[s]"}
+        return pd.DataFrame(rows).astype(types)
+
+    @cached_property
+    def forecasts(self) -> pd.DataFrame:
+        return self._stacked("forecasts")
+
+    def tables(self, lessons: pd.DataFrame | None) -> dict[str, pd.DataFrame]:
+        outlook = self.plan.outlook
+        ladders = self._ladders() if outlook.calibrates else []
+        taught = [self._taught(ladder, lessons) for ladder in ladders]
+        calibrated = [ladder.issue(own) for ladder, own in zip(ladders, taught, strict=True)]
+        forecasts = pd.concat([self.forecasts, *filter(len, calibrated)], ignore_index=True)
+        tables = {
+            "forecasts": _whole_as_such(forecasts[list(HUB_COLUMNS)]),
+            "rates": self._stacked("rates"),
+            "nowcast": self._stacked("nowcast"),
+            "observed": self._observed(),
+            "calibration": pd.concat(taught) if taught else pd.DataFrame(),
+        }
+        return (
+            tables | self._scored(forecasts, ladders) if outlook.command == "backtest" else tables
+        )
+
+    def _scored(self, forecasts: pd.DataFrame, ladders: list[Ladder]) -> dict[str, pd.DataFrame]:
+        plan = self.plan
+        parts = [
+            score(rows, plan.truth(name), partial(plan.known, plan.selection.read(name)))
+            for name, rows in forecasts.groupby("location", sort=False)
+        ]
+        scores = marked(pd.concat(parts, ignore_index=True), self.summary, ["status", "simulated"])
+        tables = {name: summarise(scores, by) for name, by in _POOLED.items()}
+        if ladders and len(scores):
+            needed = []
+            for ladder in ladders:
+                observed = ladder.weeks.merge(scores, "left", FORECAST_WEEK)["observed"]
+                needed.append(ladder.weeks.assign(needed=ladder.needed(observed.to_numpy(float))))
+            rows = shared(scores)
+            tables["coverage_by_width"] = pd.concat(trade_off(ladder, rows) for ladder in ladders)
+            tables["equal_coverage"] = width_ratios(scores)
+            scores = scores.merge(pd.concat(needed), "left", FORECAST_WEEK)
+        return tables | {"scores": scores}
+
+    def _ladders(self) -> list[Ladder]:
+        populations = {
+            entry.region: record["settings"]["population"]
+            for entry, record in self.records.items()
+            if record["status"] in FINISHED
+        }
+        ladders = []
+        for name, rows in self.forecasts.groupby("model_id", sort=False):
+            if not isinstance(self.plan.models[str(name)], Predictor):
+                ladders.append(Ladder.of_bands(rows, populations))
+            elif len(rungs := self._stacked("ladder", str(name))):
+                ends = rungs["reference_date"] + pd.to_timedelta(WEEK * rungs["horizon"], unit="D")
+                ladders.append(Ladder.of_bounds(rungs.assign(target_end_date=ends)))
+        return ladders
+
+    def _taught(self, ladder: Ladder, lessons: pd.DataFrame | None) -> pd.DataFrame:
+        """What is learned at each origin: from `lessons`, or from the counts as they then stood."""
+        weeks, parts = ladder.weeks, []
+        for origin in sorted(weeks["reference_date"].unique()):
+            needed = lessons
+            if needed is None:
+                seen = self._seen[origin].reindex(pd.MultiIndex.from_frame(weeks[REPORTED_WEEK]))
+                needed = weeks.assign(needed=ladder.needed(seen.to_numpy()))
+            parts.append(ladder.learn(needed, origin))
+        return pd.concat(parts, ignore_index=True)
+
+    @cached_property
+    def _seen(self) -> pd.DataFrame:
+        """The count of each `REPORTED_WEEK` that is forecast, as it stood at each origin."""
+        origins, parts = self.forecasts["reference_date"].unique(), []
+        weeks = self.forecasts[REPORTED_WEEK].drop_duplicates()
+        for region, own in weeks.groupby("location", sort=False):
+            counts, index = self.plan.selection.read(str(region)), pd.MultiIndex.from_frame(own)
+            known = (self.plan.known(counts, day.date()).between(end=day) for day in origins)
+            columns = [_reported(each, own).reindex(index) for each in known]
+            parts.append(pd.concat(columns, axis=1, keys=origins))
+        return pd.concat(parts)
+
+    def _observed(self) -> pd.DataFrame:
+        """The true weeks around the forecasts, which the report draws."""
+        parts = []
+        for region, rows in self.forecasts.groupby("location", sort=False):
+            weeks = _reported(self.plan.truth(str(region)), rows).dropna().reset_index()
+            first, dates = rows["reference_date"].min(), weeks["target_end_date"]
+            near = dates.between(first - _LEAD_IN, rows["target_end_date"].max())
+            parts.append(weeks[near & (dates.dt.day_of_week == first.day_of_week)])
+        return pd.concat(parts)
+
+    def _stacked(self, name: str, only: str | None = None) -> pd.DataFrame:
+        """That table of every finished forecast, or of one model's, with its names and status."""
+        parts = []
+        for entry, record in self.records.items():
+            if record["status"] in FINISHED and only in (None, entry.model):
+                path = folder_of(self.directory, entry) / f"{name}.csv"
+                if path.is_file():
+                    origin = np.datetime64(entry.origin, "s")
+                    names = {
+                        "model_id": entry.model,
+                        "location": entry.region,
+                        "reference_date": origin,
+                    }
+                    part = read_table(path).assign(**names, status=record["status"])
+                    parts.append(part[list(dict.fromkeys([*names, *part]))])
+        return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
+
+
+def _reported(counts: Counts, rows: pd.DataFrame) -> pd.Series:
+    """By `REPORTED_WEEK`, for the one region and the targets of `rows`."""
+    region = rows["location"].iloc[0]
+    weeks = {
+        (region, name): weeks_ending(counts, TARGETS[name]) for name in rows["target"].unique()
+    }
+    return pd.concat(weeks, names=REPORTED_WEEK).rename("observed")
+
+
+def _whole_as_such(forecasts: pd.DataFrame) -> pd.DataFrame:
+    """Whole counts are written with no decimal point, whatever else is in the run."""
+    values = forecasts["value"].to_numpy(float)
+    cells = values.astype(object)
+    cells[values % 1 == 0] = values[values % 1 == 0].astype(np.int64)
+    return forecasts.assign(value=cells)

@@ -1,0 +1,103 @@
+"""Calibration and the comparison at equal coverage, on forecasts whose faults are known."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from bayes_seir.evaluation.forecasting.conformal import Ladder, choose, stretched
+from bayes_seir.evaluation.forecasting.equal_coverage import shared, standing, width_ratios
+from bayes_seir.evaluation.forecasting.weekly import LEVELS, side_by_side
+from bayes_seir.report.forecasting import verdict
+
+FIRST, SECOND = pd.Timestamp("2021-01-02"), pd.Timestamp("2021-01-09")
+
+
+def bands(regions, origins, log_sd):
+    """Lognormal quantiles around 10,000, one week ahead."""
+    names = ["location", "reference_date", "output_type_id"]
+    table = pd.MultiIndex.from_product([regions, origins, LEVELS], names=names).to_frame(False)
+    return table.assign(
+        model_id="m",
+        target="inc case",
+        horizon=1,
+        target_end_date=table["reference_date"] + pd.Timedelta(weeks=1),
+        value=stats.lognorm(log_sd, scale=10_000).ppf(table["output_type_id"]).round(),
+    )
+
+
+def test_the_rung_is_the_conformal_order_statistic():
+    assert np.isnan(choose(np.arange(19.0))[0])
+    assert choose(np.arange(1.0, 21)) == (20, 20, 1, True)
+    assert choose(np.arange(1.0, 100)[::-1])[0] == 95
+    assert choose(np.arange(1.0, 101))[0] == 96
+
+
+def test_a_level_that_no_rung_reaches_is_said():
+    assert choose(np.r_[np.arange(1.0, 37), [np.inf] * 4]) == (36, 40, 0.9, False)
+    assert np.isnan(choose(np.full(20, np.inf))[0])
+    lessons = pd.DataFrame(
+        {"model_id": ["tight", "few"], "weeks": [40, 7], "reached": [False, None], "held": 0.9}
+    ).assign(setting="delta", target="inc death")
+    short, few = verdict.shortfalls(lessons)
+    assert "no δ below 1" in short and "90%" in short
+    assert "no few-calibrated" in few and "had 7" in few
+
+
+def test_a_band_three_times_too_narrow_is_stretched_threefold_and_then_holds():
+    regions = [f"r{k}" for k in range(1500)]
+    ladder = Ladder.of_bands(bands(regions, [FIRST, SECOND], 0.1), dict.fromkeys(regions, 10**7))
+    observed = stats.lognorm(0.3, scale=10_000).rvs(3000, np.random.default_rng(0)).round()
+    needed = ladder.weeks.assign(needed=ladder.needed(observed))
+
+    assert ladder.issue(ladder.learn(needed, FIRST)).empty
+    lesson = ladder.learn(needed, SECOND)
+    assert lesson["weeks"].item() == 1500
+    assert lesson["value"].item() == pytest.approx(3, rel=0.07)
+    issued = side_by_side(ladder.issue(lesson))
+    later = observed[ladder.weeks["reference_date"] == SECOND]
+    held = (issued["0.025"] <= later) & (later <= issued["0.975"])
+    assert held.mean() == pytest.approx(0.95, abs=0.02)
+    assert set(issued["0.5"]) == {10_000}
+
+
+def test_stretched_quantiles_stay_ordered_and_possible():
+    quantiles = np.sort(np.random.default_rng(0).poisson([[0.3], [8], [5000]], (3, 23)))
+    ceiling = np.full(3, 6000.0)
+    np.testing.assert_array_equal(stretched(quantiles, 1, ceiling), quantiles)
+    wide = stretched(quantiles, 64, ceiling)
+    assert (np.diff(wide) >= 0).all()
+    assert (wide.min(), wide.max()) == (0, 6000)
+
+
+def scored(model, widths, median):
+    """Two weeks in each region, with intervals of these widths from 100 up."""
+    rows = pd.DataFrame({"location": range(len(widths)), "upper_95": 99.0 + np.array(widths)})
+    return rows.merge(pd.DataFrame({"horizon": [1, 2]}), "cross").assign(
+        model_id=f"{model}-calibrated",
+        reference_date=FIRST,
+        target="inc case",
+        target_end_date=SECOND,
+        lower_95=100.0,
+        observed=100.0,
+        coverage_95=0.95,
+        median=median,
+    )
+
+
+def test_the_ratio_of_widths_and_its_interval_agree_with_scipy():
+    ratios = np.random.default_rng(0).lognormal(np.log(3), 0.5, 40)
+    scores = pd.concat([scored("band", [50] * 41, 120), scored("box", 50 * ratios, np.nan)])
+    pairs = width_ratios(scores.reset_index(drop=True))
+    pooled = pairs.iloc[0]
+    assert pairs["horizon"].tolist() == ["all", "1", "2"]
+    assert (pooled["model_id"], pooled["weeks"], pooled["regions"]) == ("box-calibrated", 80, 40)
+    assert pooled["width_ratio"] == pytest.approx(stats.gmean(ratios))
+    expected = stats.bootstrap([ratios], stats.gmean, method="percentile", rng=1)
+    ends = pooled[["width_ratio_lower", "width_ratio_upper"]].to_numpy(float)
+    np.testing.assert_allclose(ends, expected.confidence_interval, rtol=0.02)
+
+    rows = shared(scores.reset_index(drop=True))
+    assert standing(rows)["weeks"].tolist() == [80, 80]
+    assert verdict.answers(rows, pairs)[0][1].endswith("band is the narrower.")
+    assert "decides nothing" in verdict.answers(rows, pairs.assign(coverage=0.8))[0][1]
