@@ -24,6 +24,7 @@ from bayes_seir.posterior.diagnostics import (
 )
 from bayes_seir.posterior.family import Family
 from bayes_seir.posterior.fixed_rates import FixedRates
+from bayes_seir.posterior.idata import as_idata
 from bayes_seir.posterior.predict import Predictor, Projection
 from bayes_seir.posterior.sampling import GRAPH_LOCK, Sample, sample
 from bayes_seir.posterior.trace import checks, flat_draws
@@ -95,6 +96,11 @@ class Fit:
             "simulated": int(self.setup.counts.simulated),
         }
         return tree
+
+    @cached_property
+    def idata(self) -> Any:
+        """`trace` in the form that the installed ArviZ and PyMC take."""
+        return as_idata(self.trace)
 
     def summary(self) -> pd.DataFrame:
         """Each parameter's mean, median and 95% interval, prior, R-hat, ESS, and the status."""

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+from bayes_seir import example
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.schedule import CONTACTS, PHASES, Schedule
 from bayes_seir.dynamics.system import System
 from bayes_seir.posterior.fit import family_of
+from bayes_seir.study.setup import prepare
 from bayes_seir.study.specs import load_spec
 
 N = 65_256_000
@@ -51,11 +53,12 @@ def test_ode_matches_dop853(kind):
 @pytest.mark.parametrize("kind", ["continuous", "periodic"])
 def test_the_samplers_steps_suffice_for_what_the_priors_allow(kind):
     spec, rng = load_spec(kind), np.random.default_rng(0)
+    steps = family_of(spec).observe(prepare(example("Italy"))).steps
     levels = [dict.fromkeys(spec.priors, 0.995)]
     levels += [{name: rng.uniform() for name in spec.priors} for _ in range(20)]
     for level in levels:
         values = {name: float(prior.quantile(level[name])) for name, prior in spec.priors.items()}
-        ours = System(kind, N).simulate(values, START, 120, steps=family_of(spec).steps())
+        ours = System(kind, N).simulate(values, START, 120, steps=steps)
         np.testing.assert_allclose(ours, dop853(values, 120), rtol=1e-5, atol=1e-3)
 
 

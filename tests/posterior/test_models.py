@@ -80,11 +80,11 @@ def test_pymc_itself_computes_the_same_pointwise_likelihood(fit):
 
 def test_sampling_needs_no_scan_ode_op_or_python(fit):
     names = {type(v.owner.op).__name__ for v in ancestors([fit.model.logp()]) if v.owner}
-    assert "Kernel" in names
+    assert {"Kernel", "Expected"} <= names
     assert names.isdisjoint({"Scan", "DifferentialEquation"})
     family = family_of(fit.spec)
     sampling.compiled(family, observe(fit.setup))
-    stored = machine_code._path(sampling._description(family)).read_bytes()
+    stored = machine_code._path(family.identity()).read_bytes()
     # Object mode calls back into the interpreter.
     assert b"PyObject_CallFunctionObjArgs" not in stored
     assert b"PyObject_Call\0" not in stored
