@@ -3,61 +3,77 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import date
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_seir.dynamics.equations import model_names, shipped_equations
-from bayes_seir.dynamics.mapping import COMPARTMENTS
+from bayes_seir.arrays import Floats
+from bayes_seir.dynamics.equations import Equations
+from bayes_seir.dynamics.expressions import Formula, evaluate, names_in
+from bayes_seir.dynamics.observables import daily_values
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError, did_you_mean
-from bayes_seir.limits import MAX_DAYS
+from bayes_seir.limits import MAX_DAYS, MAX_STEPS
 from bayes_seir.series.counts import Counts
 from bayes_seir.study.settings import Settings, validate
 from bayes_seir.study.setup import Setup
+from bayes_seir.study.soundness import impossible
+from bayes_seir.study.specs import ModelSpec, load_spec
 
 EXAMPLE = {"population": 65_256_000, "beta": 0.5, "sigma": 0.02, "gamma": 0.01, "E": 5000}
 """The forward example of Taghizadeh and Mohammad-Djafari."""
 
-_FASTEST = 100.0
-"""A day. The Runge–Kutta step shrinks with the rates, so a faster one would never finish."""
+_LARGEST = 1e15
 
 
 def simulate(
-    model: str,
-    parameters: Mapping[str, float],
-    initial: Mapping[str, float],
-    days: int,
+    model: str | Path | ModelSpec,
+    parameters: Mapping[str, float] | None = None,
+    initial: Mapping[str, float] | None = None,
+    days: int = 420,
     start: date | str = "2020-01-01",
+    *,
+    observed: bool = False,
     **settings: Any,
 ) -> pd.DataFrame:
-    """S, E, I, R, D by date, from `start` to `days` later.
+    """A shipped model's or a file's compartments by date, from t = 0 on `start` to `days` later.
 
-    `initial` has any of E, I, R and D in people, and S is the rest. `settings` are keys of
-    `Settings`: `population` is needed, and `seir` and `seird` also read the lockdown, the contacts
-    and σ. `fatality` and `phase` default to 0.
+    Args:
+        parameters: What they leave out comes from a fixed prior, or a default in the file.
+        initial: Compartments in people, in place of the file's `[initial]`. The first is the rest.
+        observed: Add the expected value of each `[observe]`, on each day.
+        settings: Keys of `Settings`. `population` is needed, and the papers' models also read the
+            lockdown, the contacts and σ.
     """
+    spec = simulable(model)
     settled = validate(Settings, settings | {"start": start}, "Settings")
     if settled.population is None:
         raise InputError("A simulation needs the population. Give it with --set population=N.")
     dates = pd.DatetimeIndex([settled.start], name="date")
-    setup = Setup(Counts(model, pd.DataFrame(index=dates)), settled)
-    known = names_of(model)
-    preset = {"sigma": settled.sigma} | setup.contacts
-    values = {name: preset[name] for name in known if name in preset} | dict(parameters)
-    return run(setup.system(model), values, initial, days, dates[0])
+    setup = Setup(Counts(spec.name, pd.DataFrame(index=dates)), settled)
+    values = {name: setup.contacts[name] for name in spec.equations.contacts} | in_file(spec)
+    if "sigma" in settings or (spec.equations.reports and "sigma" not in values):
+        values |= {"sigma": settled.sigma} if "sigma" in spec.priors else {}
+    values |= parameters or {}
+    return run(setup.system(spec.equations), values, initial or {}, days, dates[0], 0, observed)
 
 
-def names_of(model: str) -> tuple[str, ...]:
-    """The parameters that a simulation of `model` takes."""
-    kinds = [kind for kind in model_names() if kind != "adaptive"]
-    if model not in kinds:
-        hint = did_you_mean(model, kinds) or f" Use one of {', '.join(kinds)}."
-        raise InputError(f"Cannot simulate {model!r} from fixed parameters.{hint}")
-    return shipped_equations(model).parameters
+def simulable(model: str | Path | ModelSpec) -> ModelSpec:
+    spec = load_spec(model)
+    if spec.drifts:
+        raise InputError(f"Cannot simulate {spec.name!r} from fixed parameters: its rates drift.")
+    return spec
+
+
+def in_file(spec: ModelSpec) -> dict[str, float]:
+    """The parameters to which the file gives a value: a fixed prior, or else a default."""
+    values = {name: spec.equations.domain(name).default for name in spec.equations.all_parameters}
+    values |= {n: prior.value for n, prior in spec.priors.items() if prior.fixed and n in values}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def run(
@@ -67,53 +83,100 @@ def run(
     days: int,
     start: pd.Timestamp,
     first_day: int = 0,
+    observed: bool = False,
 ) -> pd.DataFrame:
     """As `simulate`, for a `system` whose day `first_day` is `start`."""
+    model = system.equations
     if not 0 <= days <= MAX_DAYS:
         raise InputError(f"A simulation runs for 0 to {MAX_DAYS:,} days, not {days}.")
-    _check_parameters(system, parameters)
-    states = system.simulate(parameters, _state(system, initial), days, first_day)
-    return pd.DataFrame(states, pd.date_range(start, periods=days + 1, name="date"), COMPARTMENTS)
+    if observed and (first_day or not model.observe):
+        raise InputError("--observed needs a model with [observe], run from its first day.")
+    keys = [f"flows.{name}.rate" for name in model.flows]
+    keys += [f"initial.{name}" for name in model.initial if name not in initial]
+    keys += [f"observe.{name}.share" for name in model.observe if observed]
+    _check_values(model, parameters, keys)
+    values = dict(parameters) | system.known
+    _check_speeds(system, values, days)
+    counted = model.counted if observed else ()
+    states = system.simulate(
+        parameters, _state(model, values, initial), days, first_day, None, counted
+    )
+    if not np.isfinite(states).all():
+        day = np.isfinite(states).all(axis=1).argmin()
+        raise InputError(f"{model.name} overflows on day {day}. Lower its rates, or --days.")
+    dates = pd.date_range(start, periods=days + 1, name="date")
+    table = pd.DataFrame(states[:, : len(model.compartments)], dates, model.compartments)
+    for name in model.observe if observed else ():
+        table[name + "_observed" * (name in table)] = daily_values(model, name, states, values)
+    return table
 
 
-def _check_parameters(system: System, parameters: Mapping[str, float]) -> None:
-    kind, known = system.kind, names_of(system.kind)
+def _check_values(model: Equations, parameters: Mapping[str, float], keys: list[str]) -> None:
+    """That the formulas of `keys` have all that they need, and that none comes out impossible."""
+    known = model.all_parameters
     for name, value in parameters.items():
+        if name in model.derived:
+            source = ", ".join(model.parameters_in([model.formulas[f"derived.{name}"]]))
+            raise InputError(f"In {model.name}, {name} is derived. Give {source} instead.")
         if name not in known:
-            hint = did_you_mean(name, known) or f" It has {', '.join(known)}."
-            raise InputError(f"{kind} has no parameter {name!r}.{hint}")
-        low, high = {"fatality": (0, 1), "phase": (-_FASTEST, _FASTEST)}.get(name, (0, _FASTEST))
-        if name == "b" and kind == "periodic":
-            low, high = -1, 1
-        if not low <= value <= high:
+            hint = did_you_mean(name, known) or f" It has {', '.join(known) or 'none'}."
+            raise InputError(f"{model.name} has no parameter {name!r}.{hint}")
+        domain = model.domain(name)
+        low = 0 if name in model.contacts else max(domain.lower, -_LARGEST)
+        if not low <= value <= (high := min(domain.upper, _LARGEST)):
             raise InputError(f"{name} must lie between {low:g} and {high:g}, not {value:g}.")
-    if missing := [n for n in known if n not in (*parameters, "fatality", "phase")]:
-        raise InputError(f"{kind} needs {', '.join(missing)}. Give each as --parameter NAME=VALUE.")
-    if system.continuous:
-        if system.eta:
-            raise InputError(f"{kind} has no feedback. Set eta=0, or choose a discrete model.")
-        return
-    onset = (1 + system.kappa) * parameters.get("sigma", 0)
-    if max(onset, parameters["gamma"] + parameters.get("mu", 0)) > 1:
+    needed = model.parameters_in(model.formulas[key] for key in keys)
+    if missing := [name for name in needed if name not in parameters]:
         raise InputError(
-            f"In {kind} a day cannot empty a compartment more than once: (1 + kappa) × sigma and "
-            "gamma + mu must each be at most 1. The continuous models have no such limit."
+            f"{model.name} needs {', '.join(missing)}. Give each as --parameter NAME=VALUE."
         )
+    for key, names, fault in impossible(model, {n: (x, x) for n, x in parameters.items()}):
+        if key in keys:
+            given = ", ".join(f"{name} = {parameters[name]:g}" for name in names)
+            raise InputError(f"{model.name}: {key} {fault} with {given}.")
 
 
-def _state(system: System, initial: Mapping[str, float]) -> np.ndarray:
-    allowed = COMPARTMENTS[2:] if system.kind == "sir" else COMPARTMENTS[1:]
+def _check_speeds(system: System, values: Mapping[str, float], days: int) -> None:
+    model = system.equations
+    if system.eta and not model.has_feedback:
+        raise InputError(f"{model.name} has no feedback. Set eta=0, or choose a model that has.")
+    if model.continuous:
+        if system.steps_per_day(values, days, fineness=0.4) == MAX_STEPS:
+            raise InputError(f"{model.name} cannot follow rates of hundreds a day. Lower them.")
+        return
+    for compartment in model.compartments:
+        leaving = [name for name, flow in model.flows.items() if flow.source == compartment]
+        total = _constant_part((model.rates[name] for name in leaving), values)
+        if total > 1 + 1e-12:
+            raise InputError(
+                f"In {model.name} a day cannot empty {compartment} more than once: "
+                f"{' + '.join(leaving)} is {total:g}, and must be at most 1. Continuous time has "
+                "no such limit."
+            )
+
+
+def _constant_part(rates: Iterable[Formula], values: Mapping[str, float]) -> float:
+    return sum(evaluate([rate for rate in rates if values.keys() >= {*names_in([rate])}], values))
+
+
+def _state(model: Equations, values: Mapping[str, float], initial: Mapping[str, float]) -> Floats:
+    first, *rest = model.compartments
+    used = {end for flow in model.flows.values() for end in (flow.source, flow.to)}
+    allowed = [name for name in rest if name in used or name in (*model.initial, *model.reported)]
     for name, people in initial.items():
         if name not in allowed and people:
             raise InputError(
-                f"{system.kind} starts from {', '.join(allowed)}, not {name!r}. S is the rest."
+                f"{model.name} starts from {', '.join(allowed)}, not {name!r}. {first} is the rest."
             )
+    given = dict.fromkeys(model.reported, 0.0) | {n: float(x) for n, x in initial.items()}
+    formulas = [given.get(name, model.formulas.get(f"initial.{name}", 0.0)) for name in rest]
+    state = evaluate(formulas, {**values, **given})
+    for name, people in zip(rest, state, strict=True):
         if not 0 <= people < math.inf:
             raise InputError(f"{name} must start at 0 people or more, not {people:g}.")
-    rest = [float(initial.get(name, 0)) for name in COMPARTMENTS[1:]]
-    if sum(rest) > system.population:
+    if sum(state) > values["N"]:
         raise InputError(
-            f"E, I, R and D start at {sum(rest):,.0f} in all, above the population of "
-            f"{system.population:,.0f}."
+            f"{', '.join(allowed)} start at {sum(state):,.0f} in all, above the population of "
+            f"{values['N']:,.0f}."
         )
-    return np.array([system.population - sum(rest), *rest])
+    return np.array([values["N"] - sum(state), *state])

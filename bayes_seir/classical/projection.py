@@ -29,10 +29,10 @@ class Peak:
     still_rising: bool
 
 
-def peak(states: pd.DataFrame) -> Peak:
-    """The peak of I in a trajectory by date."""
-    top = states["I"].idxmax()
-    return Peak(top.date(), float(states["I"].max()), bool(top == states.index[-1]))
+def peak(states: pd.DataFrame, compartment: str = "I") -> Peak:
+    """The peak of a compartment in a trajectory by date."""
+    top = states[compartment].idxmax()
+    return Peak(top.date(), float(states[compartment].max()), bool(top == states.index[-1]))
 
 
 def varied(

@@ -18,29 +18,32 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from bayes_seir.study.setup import Setup
+    from bayes_seir.study.specs import ModelSpec
 
-_PEOPLE = {name + suffix: name for name in "SEIRD" for suffix in ("", "0")}
-_RATES = ("beta", "gamma", "mu", "fatality", "a", "b", "omega", "phase")
+_USUAL = "continuous"
+_OF_THE_EXAMPLE = (_USUAL, "periodic")
+"""The models that take from the continuous paper's example any rate that is not given."""
 
 
 def simulate(
     model: Annotated[
         str | None,
-        typer.Option(
-            help="sir, seir, seird, continuous or periodic. Default: continuous, or the preset's."
-        ),
+        typer.Option(help="A shipped model or a TOML file. Default: continuous, or the preset's."),
     ] = None,
     parameter: Annotated[
         list[str] | None,
         typer.Option(
             metavar="NAME=VALUE",
-            help="A rate or contact number, as sigma=1/7, or a first state, as E=5000. Repeatable.",
+            help="A parameter, as sigma=1/7, or a first state, as E=5000. Repeatable.",
         ),
     ] = None,
     days: Annotated[int, typer.Option(min=0, max=MAX_DAYS, help="Days to run.")] = 420,
     origin: Annotated[
         Origin, typer.Option(help="With data: start on the first day, or on the restart day.")
     ] = Origin.start,
+    observed: Annotated[
+        bool, typer.Option("--observed", help="Add the expected value of each observed series.")
+    ] = False,
     data: options.Data = None,
     region: options.Region = None,
     preset: options.Preset = None,
@@ -52,75 +55,103 @@ def simulate(
     sets: options.Sets = None,
     seed: options.UnusedSeed = None,
 ) -> None:
-    """Print S, E, I, R and D for each day as CSV, and note the peak.
+    """Print a model's compartments for each day as CSV, and note the peak.
 
-    With --data, --region or --preset, whatever --parameter leaves out is estimated from the counts.
+    What --parameter leaves out comes from the model file's fixed priors, defaults and first state.
+    With --data, --region or --preset, it is estimated from the counts.
     """
+    from bayes_seir.classical.forward import simulable
+
     settings = options.settings(
         sets, start=start, end=end, holdout=holdout, where=options.choices(where)
     )
-    # --set takes the parameters too, so that one need not know which names are settings.
-    moved = {name: settings.pop(name) for name in (*_RATES, *_PEOPLE) if name in settings}
-    given = _numbers(moved | options.pairs(parameter, "--parameter"))
-    if data or region or preset:
-        setup = whole_setup(data, region, preset, column, settings)
-        if "sigma" in settings and model in ("continuous", "periodic"):
-            # Least squares reads the setting, but a MAP estimate would replace it.
-            given.setdefault("sigma", setup.settings.sigma)
-        states = _from_counts(setup, model, given, days, origin)
+    with_data = bool(data or region or preset)
+    spec = simulable(model or _USUAL) if model or not with_data else None
+    given = _given(spec, settings, options.pairs(parameter, "--parameter"))
+    if with_data:
+        setup = whole_setup(data, region, preset, column, settings, spec)
+        model = model or setup.settings.equations
+        spec = spec or simulable(model)
+        states = _from_counts(setup, model, spec, given, days, origin, observed, settings)
     elif origin is Origin.end or column or {"end", "holdout", "where"} & settings.keys():
         raise InputError(
             "--origin, --end, --holdout, --column and --where need --data or --preset."
         )
     else:
-        states = _from_parameters(model or "continuous", given, days, settings)
+        assert spec is not None
+        states = _from_parameters(spec, given, days, observed, settings)
 
     from bayes_seir.classical.projection import peak
     from bayes_seir.runs.files import csv_text
 
     table = states.reset_index().rename_axis("day").reset_index()
     sys.stdout.write(csv_text(table))
-    top = peak(states)
-    rising = ", the last day: it may rise further" if top.still_rising else ""
-    options.note([f"I is greatest at {top.height:,.0f} on {top.date}{rising}."])
+    equations = spec.equations
+    spreading = [n for rate in equations.rates.values() for n in getattr(rate, "names", ())]
+    for name in [n for n in (*equations.reported, "I", *spreading) if n in states][:1]:
+        top = peak(states, name)
+        rising = ", the last day: it may rise further" if top.still_rising else ""
+        options.note([f"{name} is greatest at {top.height:,.0f} on {top.date}{rising}."])
 
 
-def _numbers(texts: Mapping[str, str]) -> dict[str, float]:
+def _given(
+    spec: ModelSpec | None, settings: dict[str, Any], texts: Mapping[str, str]
+) -> dict[str, float]:
+    """Parameters and compartments. Those among `settings` are taken out of it.
+
+    --set takes them too, so that one need not know which names are settings.
+    """
+    from bayes_seir.classical.least_squares import KINDS
+    from bayes_seir.dynamics.equations import shipped_equations
+
+    models = [spec.equations] if spec else [shipped_equations(kind) for kind in KINDS]
+    names = {name + "0": name for model in models for name in model.compartments}
+    for model in models:
+        both = {*model.contacts, *["sigma"] * bool(model.reports)}
+        own = {*model.compartments, *model.all_parameters, *model.derived} - both
+        names |= {name: name for name in own}
+    moved = {name: settings.pop(name) for name in names if name in settings}
     numbers = {}
-    for name, text in texts.items():
-        top, _, bottom = text.partition("/")
+    for name, text in (moved | dict(texts)).items():
+        top, _, bottom = str(text).partition("/")
         try:
-            numbers[_PEOPLE.get(name, name)] = float(top) / float(bottom or 1)
+            numbers[names.get(name, name)] = float(top) / float(bottom or 1)
         except (ValueError, ZeroDivisionError):
             raise InputError(f"{name} takes a number, as 0.2 or 1/7, not {text!r}.") from None
     return numbers
 
 
-def _apart(values: Mapping[str, float]) -> tuple[dict[str, float], dict[str, float]]:
+def _apart(spec: ModelSpec, values: Mapping[str, float]) -> list[dict[str, float]]:
     """The parameters, and the first state."""
-    people = {name: value for name, value in values.items() if name in _PEOPLE}
-    return {name: value for name, value in values.items() if name not in people}, people
+    people = {name: value for name, value in values.items() if name in spec.equations.compartments}
+    return [{name: value for name, value in values.items() if name not in people}, people]
 
 
 def _from_parameters(
-    model: str, given: dict[str, float], days: int, settings: dict[str, Any]
+    spec: ModelSpec, given: dict[str, float], days: int, observed: bool, settings: dict[str, Any]
 ) -> pd.DataFrame:
     from bayes_seir.classical import forward
     from bayes_seir.study.settings import Settings, validate
 
     # Or a key such as `days` would collide with an argument of the call below.
     validate(Settings, settings, "Settings")
-    open_names = ["population"]
-    if model in ("continuous", "periodic"):
-        open_names += [name for name in forward.names_of(model) if name in forward.EXAMPLE]
-    if not {"E", "I"} & given.keys():
-        if model == "sir":
-            raise InputError("sir needs its first cases. Give them as --parameter I=100.")
+    equations, shipped = spec.equations, spec.kind != "declared"
+    open_names = ["population"] * (shipped and bool(equations.reports))
+    if spec.kind in _OF_THE_EXAMPLE:
+        open_names += [name for name in equations.parameters if name in forward.EXAMPLE]
+    closed = {equations.compartments[0], *equations.reported[1:]}
+    if equations.reports and not (set(equations.compartments) - closed) & given.keys():
+        if not (shipped and "E" in equations.initial):
+            first = f"--parameter {equations.reported[0]}=100"
+            raise InputError(f"{spec.name} needs its first cases. Give them as {first}.")
         open_names.append("E")
-    taken = {name: forward.EXAMPLE[name] for name in open_names if name not in given | settings}
+    had = given | settings | forward.in_file(spec)
+    taken = {name: forward.EXAMPLE[name] for name in open_names if name not in had}
     population = settings.pop("population", taken.get("population"))
-    parameters, people = _apart({k: v for k, v in taken.items() if k != "population"} | given)
-    states = forward.simulate(model, parameters, people, days, population=population, **settings)
+    parameters, people = _apart(spec, {k: v for k, v in taken.items() if k != "population"} | given)
+    states = forward.simulate(
+        spec, parameters, people, days, observed=observed, population=population, **settings
+    )
     if taken:
         values = ", ".join(f"{name} = {value:,}" for name, value in taken.items())
         options.note([f"Taken from the continuous paper's example: {values}."])
@@ -128,21 +159,38 @@ def _from_parameters(
 
 
 def _from_counts(
-    setup: Setup, model: str | None, given: dict[str, float], days: int, origin: Origin
+    setup: Setup,
+    model: str,
+    spec: ModelSpec,
+    given: dict[str, float],
+    days: int,
+    origin: Origin,
+    observed: bool,
+    settings: Mapping[str, Any],
 ) -> pd.DataFrame:
     from bayes_seir.classical import forward, least_squares, optimise
 
-    model = model or setup.settings.equations
-    names = forward.names_of(model)
+    equations = spec.equations
     if model in least_squares.KINDS:
         found = least_squares.identify(setup, model)
         estimates, states, notes = found.parameters, found.states, found.notes
     else:
-        fit = optimise.point_fit(setup, model, "map")
+        fit = optimise.point_fit(setup, spec, "map")
         estimates, states = fit.parameters, fit.states().iloc[: setup.origin + 1]
         notes = (*fit.notes, "What was not given is the MAP estimate.")
+        if "sigma" in settings and "sigma" in equations.all_parameters:
+            # Least squares reads the setting, but a MAP estimate would replace it.
+            given = {"sigma": setup.settings.sigma} | given
     options.note(notes)
     day = 0 if origin is Origin.start else len(states) - 1
-    first = states.iloc[day].drop("S").to_dict()
-    parameters, people = _apart({name: estimates[name] for name in names} | first | given)
-    return forward.run(setup.system(model), parameters, people, days, states.index[day], day)
+    first = states.iloc[day].drop(equations.compartments[0]).to_dict()
+    for name in equations.initial:
+        changed = given.keys() & equations.parameters_in([equations.formulas[f"initial.{name}"]])
+        if changed and not day:
+            del first[name]
+        elif idle := changed - set(equations.parameters):
+            raise InputError(f"{min(idle)} sets only the first state. Leave out --origin end.")
+    known = {name: estimates[name] for name in equations.all_parameters if name in estimates}
+    parameters, people = _apart(spec, known | first | given)
+    system = setup.system(equations)
+    return forward.run(system, parameters, people, days, states.index[day], day, observed)

@@ -195,7 +195,7 @@ def test_seird_continuous_follows_the_lockdown(setup_of):
 
 def test_starts_from_the_priors_find_the_optimum_that_the_papers_do(setup_of, solved, spec_of):
     lines = (MODELS / "continuous.toml").read_text().splitlines()
-    spec = spec_of("\n".join(line for line in lines if "{ search" not in line))
+    spec = spec_of("\n".join(line for line in lines if "search = [1" not in line))
     setup = setup_of(solved(a=0.3, b=0.3, omega=0.05, sigma=0.2, gamma=0.1, days=100))
     own, papers = (point_fit(setup, model, "map", weight=1e9) for model in (spec, "continuous"))
     assert own.parameters == pytest.approx(papers.parameters, rel=1e-2)
