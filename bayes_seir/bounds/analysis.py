@@ -10,18 +10,20 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.arrays import Floats
-from bayes_seir.bounds.box import Box, Estimate, delta_box, start_of, susceptible
+from bayes_seir.bounds.box import Box, Estimate, delta_box, start_of
 from bayes_seir.bounds.enclose import Enclosure, Method, enclose
 from bayes_seir.bounds.inner import inner_hull
-from bayes_seir.bounds.intervals import by_day
-from bayes_seir.dynamics.mapping import COMPARTMENTS, QUANTITIES, ReportMapping
-from bayes_seir.dynamics.system import SCHEDULED
+from bayes_seir.bounds.intervals import by_day, remainder
+from bayes_seir.bounds.proof import Proof
+from bayes_seir.bounds.quantities import reports_of
+from bayes_seir.dynamics.mapping import QUANTITIES, ReportMapping
 from bayes_seir.errors import InputError
 
 if TYPE_CHECKING:
     from bayes_seir.study.setup import Setup
 
 _DELTA_GRID = 1000
+_MAX_FINER_STEPS, _FINER_WORK = 64, 512
 
 
 def width_shares(
@@ -34,10 +36,11 @@ def width_shares(
 
     Each interval in turn is left open with all others at their middle, and the spread of real
     trajectories is measured. A column holds one quantity's spreads as shares of their sum: active,
-    confirmed and deaths with a mapping, else I, removed and D. The rows are parameters, and E, I,
-    R, D for the initial state. Intervals that are points, or that these days never use, have none.
+    confirmed and deaths with a mapping, else I, removed and D; or for a model with observations of
+    its own, its infectious and those. The rows are parameters, and compartments for the initial
+    state. Intervals that are points, or that these days never use, have none.
     """
-    names = list(quantities or (QUANTITIES if mapping else ("I", "removed", "D")))
+    names = list(quantities or _summary(box, mapping))
     spreads = {}
     for name in _open_intervals(box, days):
         hull = inner_hull(_alone(box, name), days, mapping, names, checkpoints=1)
@@ -47,31 +50,41 @@ def width_shares(
     return shares.sort_values(names[0], ascending=False)
 
 
+def _summary(box: Box, mapping: ReportMapping | None) -> tuple[str, ...]:
+    equations = box.system.equations
+    if equations.reports:
+        return QUANTITIES if mapping else (equations.reported[0], "removed", equations.reported[2])
+    known = (not box.first_day or box.past) and set(box.form.shares) <= box.parameters.keys()
+    return (box.form.focus, *(reports_of(equations, name) for name in equations.observe if known))
+
+
 def _open_intervals(box: Box, days: int) -> list[str]:
-    used = set(np.concatenate(box.contact_names(days))) if box.system.kind in SCHEDULED else set()
+    days = max(days, 1)
+    used = [name for name, acts in box.in_use(days).items() if acts.any()]
+    intervals = {name: box.parameters[name] for name in used}
+    intervals |= list(box.initial.items())[box.adds_up :]
     return [
-        name
-        for name, (lower, upper) in {**box.parameters, **box.initial}.items()
-        if name != "S"
-        and (name in used or not name.startswith(("p_", "r_")))
-        and (by_day(lower, max(days, 1)) < by_day(upper, max(days, 1))).any()
+        n for n, ends in intervals.items() if (by_day(ends[0], days) < by_day(ends[1], days)).any()
     ]
 
 
 def _alone(box: Box, name: str) -> Box:
     """The box with every interval but one closed to its middle."""
-    parameters = dict(box.parameters)
-    for other, (lower, upper) in box.parameters.items():
-        if other != name:
-            span = max(np.size(lower), np.size(upper))
-            middle = ((by_day(lower, span) + by_day(upper, span)) / 2).squeeze()
-            parameters[other] = middle, middle
+
+    def middle(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+        span = max(np.size(lower), np.size(upper))
+        return (((by_day(lower, span) + by_day(upper, span)) / 2).squeeze(),) * 2
+
+    parameters = {n: ends if n == name else middle(*ends) for n, ends in box.parameters.items()}
     initial = {
         other: box.initial[other] if other == name else (value, value)
-        for other, value in zip(COMPARTMENTS, box.central_state, strict=True)
+        for other, value in zip(box.initial, box.central_state, strict=True)
     }
-    initial["S"] = susceptible(box.system.population, initial)
-    return replace(box, parameters=parameters, initial=initial)
+    if box.adds_up:
+        first, *others = initial
+        initial[first] = remainder(box.system.population, [initial[n] for n in others])
+    past = {series: middle(*ends) for series, ends in box.past.items()}
+    return replace(box, parameters=parameters, initial=initial, past=past)
 
 
 def smallest_delta(
@@ -107,8 +120,14 @@ def smallest_delta(
     found, too_small, enough = None, -1, _DELTA_GRID
     while enough - too_small > 1:
         trial = (too_small + enough) // 2
-        box = delta_box(setup, identification, origin, trial / _DELTA_GRID)
-        bounds = enclose(box, days, method, mapping or setup.mapping, list(lower))
+        try:
+            box = delta_box(setup, identification, origin, trial / _DELTA_GRID)
+            bounds = enclose(box, days, method, mapping or setup.mapping, list(lower))
+        except InputError:
+            if not trial:
+                raise
+            enough = trial  # This box is too wide to enclose, but a narrower one may not be.
+            continue
         if (low < [*bounds.lower.values()]).any() or (high > [*bounds.upper.values()]).any():
             too_small = trial
         else:
@@ -122,8 +141,9 @@ def smallest_delta(
 class Peaks:
     """The peaks of the lower and upper bound. Days count from day 0 of the data.
 
-    Over the guaranteed days, every trajectory's greatest daily value lies between the two heights,
-    on a day from `earliest_day` to `latest_day`. The bounds' own peak days promise nothing.
+    Over the guaranteed days, every trajectory's greatest value lies between the two heights, at a
+    time from `earliest_day` to `latest_day`. In continuous time that includes the moments between
+    whole days. The bounds' own peak days promise nothing.
 
     Attributes:
         still_rising: The upper bound is greatest on the last guaranteed day, so a longer horizon
@@ -139,18 +159,42 @@ class Peaks:
     still_rising: bool
 
 
-def peaks(enclosure: Enclosure, quantity: str = "I") -> Peaks:
-    """The optimistic and the pessimistic peak of a quantity."""
-    proven = enclosure.guaranteed
+def peaks(enclosure: Enclosure, quantity: str | None = None) -> Peaks:
+    """The optimistic and the pessimistic peak of a quantity; by default of the infectious."""
+    quantity, proven = quantity or enclosure.box.form.focus, enclosure.guaranteed
+    proven &= ~np.isnan(enclosure.upper[quantity])
     days = enclosure.days[proven]
     lower, upper = enclosure.lower[quantity][proven], enclosure.upper[quantity][proven]
-    possible = days[upper >= lower.max()]
+    between = _between_days(enclosure, quantity, days, upper.max())
+    possible = upper >= lower.max()
+    possible[:-1] |= between >= lower.max()
+    possible[1:] |= between >= lower.max()
     return Peaks(
         optimistic=float(lower.max()),
         optimistic_day=int(days[lower.argmax()]),
-        pessimistic=float(upper.max()),
+        pessimistic=float(between.max(initial=upper.max())),
         pessimistic_day=int(days[upper.argmax()]),
-        earliest_day=int(possible[0]),
-        latest_day=int(possible[-1]),
+        earliest_day=int(days[possible][0]),
+        latest_day=int(days[possible][-1]),
         still_rising=bool(upper.argmax() == len(upper) - 1),
     )
+
+
+def _between_days(enclosure: Enclosure, quantity: str, days: np.ndarray, top: float) -> Floats:
+    """The most that a quantity can be from each of `days` to the next; −∞ where it has no value.
+
+    The days on which that could pass `top` are gone through again, in finer steps.
+    """
+    box, reading = enclosure.box, enclosure.readings[quantity]
+    if not box.system.continuous or reading.observed or len(days) < 2:
+        return np.full(len(days) - 1, -np.inf)
+    start, end = int(days[0] - box.first_day), int(days[-1] - box.first_day)
+    rough = Proof(box, end, "tight", [reading]).within_each_day()[1, 0]
+    doubtful = [day for day in np.argsort(-rough).tolist() if day >= start and rough[day] > top]
+    if doubtful := doubtful[: _FINER_WORK // 2]:
+        steps = min(2 ** int(np.log2(_FINER_WORK / len(doubtful))), _MAX_FINER_STEPS)
+        finer = Proof(
+            box, max(doubtful) + 1, "tight", [reading], finer=dict.fromkeys(doubtful, steps)
+        )
+        rough[: finer.days] = np.fmin(rough[: finer.days], finer.within_each_day()[1, 0])
+    return rough[start:]

@@ -1,188 +1,154 @@
-"""One step back in time for linear bounds. docs/bounds.md has the proofs.
+"""Linear bounds, carried back in time to the initial box. docs/bounds.md has the proofs.
 
-A bound is `tape[n, :, k]` = (w_S, w_E, w_I, w_R, w_D, c). It claims that target k on some later day
-is at most w · x + c, where x is the state after n steps. `limits[n]` (2, 8) holds the lower and
-upper ends, over step n, of the six rates and of the two entries below; time is counted in steps.
-
-With the pressure P = βᵢI + βₑE and the crowd C = N (1 + ηᵢI + η_d D), the force is λ = P / C and
-new infections are λS. Nothing here may use fastmath.
+A bound is a weight w for each column, the constant's included. It claims that its target is at most
+w · x, where x is the state after so many steps. Arrays hold bounds in blocks of `WIDTH`, with the
+block first and the lane last. Nothing here may use fastmath.
 """
 
-from bayes_seir.arrays import Floats
-from bayes_seir.bounds.published import SLACK, TINY
-from bayes_seir.bounds.rates import BETA_E, BETA_I, FATALITY, GAMMA, MU, SIGMA, Model
+from typing import Any
+
+import numpy as np
+
+from bayes_seir.arrays import Floats, Ints
+from bayes_seir.bounds.lanes import add, lanes, load, pick, store
+from bayes_seir.bounds.network import (
+    CARRIER,
+    CHANNEL,
+    COLUMN,
+    COUNTER,
+    CROWDED,
+    SOURCE,
+    TARGET,
+    Tables,
+)
+from bayes_seir.bounds.published import FORCE, GAIN, LOSS, SHARE, START, widen
+from bayes_seir.bounds.rounding import SLACK, TINY, TOTAL_TOLERANCE
 from bayes_seir.compiling import inlined, kernel
 
-SHARE, FORCE = 6, 7
-"""y = S / C, and λ."""
+# Rows of the work array: the weights p₀ = w, p₁ and p₂; H of each; each channel's worth; and ρ.
+_DRIFT, _WORTH, _MISS = 3, 6, 7
+WORK_ROWS = 8
 
-# Tuples stay in registers through the loops over targets.
-_Row = tuple[float, float, float, float, float, float, float, float]
-
-
-@inlined
-def _row(limits: Floats, n: int, side: int) -> _Row:
-    return (
-        limits[n, side, 0], limits[n, side, 1], limits[n, side, 2], limits[n, side, 3],
-        limits[n, side, 4], limits[n, side, 5], limits[n, side, 6], limits[n, side, 7],
-    )  # fmt: skip
+# A bound with a greater weight is dropped, before anything can overflow.
+_HUGE = 1e100
 
 
-@inlined
-def _bound(tape: Floats, n: int, k: int) -> tuple[float, float, float, float, float, float]:
-    return tape[n, 0, k], tape[n, 1, k], tape[n, 2, k], tape[n, 3, k], tape[n, 4, k], tape[n, 5, k]
+@inlined(_nrt=False)
+def _up(value: Any) -> Any:
+    """A summand, raised by more than all the rounding that it has met and will meet."""
+    return value + SLACK * abs(value)
 
 
-@inlined
-def _plane(more: bool, mix: float, low: _Row, high: _Row) -> tuple[float, float, float, float]:
-    """(a, b, l, k) with λS ≤ aI + bE + lS − kC if `more`, and with ≥ if not.
+@inlined(_nrt=False)
+def plane(worth: Any, mix: Any, flows: Floats, n: int, c: int) -> tuple[Any, Any, Any]:
+    """(y, λ, k) with worth × amount ≤ worth × (yP + λs − kC), for a channel with a carrier s.
 
     McCormick's two planes on that side are mixed in the proportion `mix`, any number in [0, 1].
     """
-    first = (1 - mix) * (high[SHARE] if more else low[SHARE])
-    second = mix * (low[SHARE] if more else high[SHARE])
-    return (
-        (first + second) * (high[BETA_I] if more else low[BETA_I]),
-        (first + second) * (high[BETA_E] if more else low[BETA_E]),
-        (1 - mix) * low[FORCE] + mix * high[FORCE],
-        first * low[FORCE] + second * high[FORCE],
-    )
+    least, most = flows[n, SHARE, c, 0], flows[n, SHARE, c, 1]
+    weak, strong = flows[n, FORCE, c, 0], flows[n, FORCE, c, 1]
+    first, second = (1 - mix) * pick(worth, most, least), mix * pick(worth, least, most)
+    return first + second, (1 - mix) * weak + mix * strong, first * weak + second * strong
 
 
-@inlined
-def _best(worth: float, rate: int, low: _Row, high: _Row) -> float:
-    """The end of a rate's interval that makes rate × `worth` greatest."""
-    return high[rate] if worth > 0 else low[rate]
+@kernel(_nrt=False)
+def carry_back(
+    model: Tables, states: Floats, flows: Floats, seeds: Floats, marks: Ints,
+    mixes: Floats, choices: Floats, work: Floats, greatest: Floats,
+) -> None:  # fmt: skip
+    """Write to `greatest` (blocks) the most that each Σₘ `seeds[m]` · x(`marks[m]`) can be.
 
-
-@inlined
-def _drift(
-    ws: float, we: float, wi: float, wr: float, wd: float,
-    mix: float, low: _Row, high: _Row, model: Model,
-) -> tuple[float, float, float, float, float]:  # fmt: skip
-    """H(w) for S, E, I, D and 1, where w · (change of x) ≤ H(w) · (x, 1). Not yet rounded up."""
-    population, kappa, direct, crowd_i, crowd_d = model
-    infection = (wi if direct else we) - ws
-    a, b, slope, offset = _plane(infection > 0, mix, low, high)
-    onset = wi + kappa * wr - (1 + kappa) * we
-    removal = wr - wi + _best(wd - wr, FATALITY, low, high) * (wd - wr)
-    return (
-        infection * slope,
-        infection * b + _best(onset, SIGMA, low, high) * onset,
-        infection * (a - offset * crowd_i)
-        + _best(removal, GAMMA, low, high) * removal
-        + _best(wd - wi, MU, low, high) * (wd - wi),
-        -infection * offset * crowd_d,
-        -infection * offset * population,
-    )
-
-
-@inlined
-def _slack(high: _Row, model: Model) -> float:
-    """Times the sum of all |w|, this is above the rounding error in w_E + H_E and w_I + H_I."""
-    _, kappa, _, crowd_i, _ = model
-    transmission = (high[BETA_I] + high[BETA_E] + high[FORCE] * crowd_i) * high[SHARE]
-    return SLACK * (1 + transmission + (1 + kappa) * high[SIGMA] + 2 * high[GAMMA] + high[MU])
-
-
-@inlined
-def _add_up(value: float, product: float) -> float:
-    """A number above the exact sum of `value` and what `product` was rounded from."""
-    return value + product + (SLACK * (abs(value) + abs(product)) + TINY)
-
-
-@kernel
-def discrete_steps(tape: Floats, mixes: Floats, limits: Floats, last: int, model: Model) -> None:
-    """Move every bound from day `last` back to the start, by w ← w + H(w)."""
-    for n in range(last - 1, -1, -1):
-        low, high = _row(limits, n, 0), _row(limits, n, 1)
-        slack = _slack(high, model)
-        for k in range(mixes.shape[1]):
-            ws, we, wi, wr, wd, c = _bound(tape, n + 1, k)
-            hs, he, hi, hd, hc = _drift(ws, we, wi, wr, wd, mixes[n, k], low, high, model)
-            error = slack * (abs(ws) + abs(we) + abs(wi) + abs(wr) + abs(wd)) + TINY
-            tape[n, 0, k] = _add_up(ws, hs)
-            tape[n, 1, k] = we + he + error
-            tape[n, 2, k] = wi + hi + error
-            tape[n, 3, k] = wr
-            tape[n, 4, k] = _add_up(wd, hd)
-            tape[n, 5, k] = _add_up(c, hc)
-
-
-@kernel
-def continuous_steps(tape: Floats, mixes: Floats, limits: Floats, last: int, model: Model) -> None:
-    """Move every bound back to the start by the midpoint rule, plus what that rule can miss.
-
-    The rates of one step must be at most ½, and there is no feedback.
+    `marks` are rising step numbers. `choices` (blocks, steps, channels + groups) gets the worth of
+    each channel and the best corner of each group, and `work[block, 0]` the last weights.
     """
-    for n in range(last - 1, -1, -1):
-        low, high = _row(limits, n, 0), _row(limits, n, 1)
-        slack = 4 * _slack(high, model)
-        beta, sigma = high[BETA_I] * high[SHARE], high[SIGMA]
-        for k in range(mixes.shape[1]):
-            s0, e0, i0, wr, wd, c = _bound(tape, n + 1, k)
-            hs0, he0, hi0, _, hc0 = _drift(s0, e0, i0, wr, wd, mixes[n, k], low, high, model)
-            s1, e1, i1 = s0 + hs0 / 2, e0 + he0 / 2, i0 + hi0 / 2
-            hs1, he1, hi1, _, hc1 = _drift(s1, e1, i1, wr, wd, mixes[n, k], low, high, model)
-            s2, e2, i2 = s0 + hs1, e0 + he1, i0 + hi1
-            hs2, he2, hi2, _, hc2 = _drift(s2, e2, i2, wr, wd, mixes[n, k], low, high, model)
+    channels, terms, groups, one = model.channels, model.terms, model.groups, model.one
+    stages = 3 if model.continuous else 1
+    for b in range(len(seeds)):
+        for j in range(seeds.shape[2]):
+            store(work, (b, 0, j), 0.0)
+        mark = len(marks) - 1
+        for edge in range(marks[mark], -1, -1):
+            if mark >= 0 and marks[mark] == edge:
+                for j in range(seeds.shape[2]):
+                    store(work, (b, 0, j), _up(load(work, (b, 0, j)) + load(seeds, (b, mark, j))))
+                mark -= 1
+            n = edge - 1
+            if n < 0:
+                break
 
-            size = abs(s0) + abs(e0) + abs(i0) + abs(s1) + abs(e1) + abs(i1) + abs(wr) + abs(wd)
-            error = slack * (size + abs(s2) + abs(e2) + abs(i2) + abs(he2) + abs(hi2)) + TINY
-            error_s = 4 * SLACK * (abs(s0) + abs(hs0) + abs(hs1) + abs(hs2)) + TINY
-            error_c = SLACK * (abs(c) + abs(hc0) + abs(hc1) + abs(hc2)) + TINY
-            # The defects are due ⅓ of their size, and 4/9 where E and I can grow. ½ covers both.
-            miss_s = max(hs2 - 2 * (s2 - s1), 0.0) / 2 + error_s
-            miss_e = max(he2 - 2 * (e2 - e1), 0.0) / 2 + error
-            miss_i = max(hi2 - 2 * (i2 - i1), 0.0) / 2 + error
-            tape[n, 0, k] = s2 + miss_s
-            tape[n, 1, k] = e2 + (miss_e + sigma * miss_i)
-            tape[n, 2, k] = i2 + (miss_i + beta * miss_e)
-            tape[n, 3, k], tape[n, 4, k] = wr, wd
-            tape[n, 5, k] = c + (hc0 + hc1 + hc2) * (1 / 3) + error_c
+            for p in range(stages):
+                # H(p), for which p · (the change of x) ≤ H(p) · x.
+                h = _DRIFT + p
+                for j in range(one + 1):
+                    store(work, (b, h, j), TINY)
+                for c in range(len(channels)):
+                    moved = load(work, (b, p, channels[c, TARGET]))
+                    moved -= load(work, (b, p, channels[c, SOURCE]))
+                    worth = _up(moved) + _up(load(work, (b, 0, channels[c, COUNTER])))
+                    store(choices, (b, n, c), worth)
+                    if channels[c, CARRIER] >= 0:
+                        share, force, offset = plane(worth, load(mixes, (b, n, c)), flows, n, c)
+                        spared = _up(0 - worth * offset)
+                        add(work, (b, h, channels[c, CARRIER]), _up(worth * force))
+                        add(work, (b, h, one), spared)
+                        add(
+                            work,
+                            (b, h, model.crowding),
+                            spared * (channels[c, CROWDED] * model.eta),
+                        )
+                        worth = _up(worth * share)
+                    store(work, (b, _WORTH, c), worth)
+                for g in range(len(groups)):
+                    best, where, slot = lanes(-np.inf), lanes(0.0), groups[g, 3]
+                    for corner in range(groups[g, 2]):
+                        value = lanes(0.0)
+                        for t in range(groups[g, 0], groups[g, 1]):
+                            worth = load(work, (b, _WORTH, terms[t, CHANNEL]))
+                            value += worth * pick(
+                                worth, model.slots[n, slot, 1], model.slots[n, slot, 0]
+                            )
+                            slot += 1
+                        best, where = (
+                            pick(best - value, best, value),
+                            pick(best - value, where, corner),
+                        )
+                    add(work, (b, h, terms[groups[g, 0], COLUMN]), best)
+                    store(choices, (b, n, len(channels) + g), where)
+                for j in range(one + 1 if p + 1 < stages else 0):
+                    ahead = load(work, (b, 0, j)) + load(work, (b, h, j)) * (0.5 + 0.5 * p)
+                    store(work, (b, p + 1, j), ahead)
 
+            for j in range(one + 1):
+                change = load(work, (b, _DRIFT + stages - 1, j))
+                weight = load(work, (b, stages - 1, j))
+                if model.continuous:
+                    # The midpoint rule's defect acts on x, which stays above `kept` of its start.
+                    half = load(work, (b, 1, j))
+                    defect = (change - 2 * (weight - half)) * (1 / 3)
+                    error = SLACK * (abs(half) + abs(weight) + abs(change)) + TINY
+                    miss = pick(defect, defect, 0.0) * (1 + SLACK) + error
+                    kept = widen(1 - widen(states[n, LOSS, j, 1], 1), 0)
+                    store(work, (b, _MISS, j), miss)
+                    change = miss + pick(defect, 0.0, defect) * kept
+                weight = _up(weight) + change
+                store(work, (b, 0, j), pick(_HUGE - abs(weight), weight, np.nan))
+            for t in range(len(terms) if model.continuous else 0):
+                # It stays below its start plus its inflow, which is bounded in the same way.
+                c, j = terms[t, CHANNEL], terms[t, COLUMN]
+                share = flows[n, SHARE, c, 1] if channels[c, CARRIER] >= 0 else 1.0
+                miss = load(work, (b, _MISS, channels[c, TARGET]))
+                miss *= widen(share * model.coefficients[n, t, 1], 1)
+                add(work, (b, 0, j), miss)
+                add(work, (b, 0, one), miss * states[n, GAIN, j, 1])
 
-@kernel
-def improve_mixes(
-    mixes: Floats, states: Floats, tape: Floats, limits: Floats, last: int, model: Model
-) -> None:
-    """Follow the worst cases that the planes allow, from `states` (5, targets) to step `last`.
-
-    Each mix shifts toward the plane that is nearer to λS on the way. This only makes later bounds
-    tighter or looser, since every mix is valid.
-    """
-    population, kappa, direct, crowd_i, crowd_d = model
-    for n in range(last):
-        low, high = _row(limits, n, 0), _row(limits, n, 1)
-        per_share = 1 / (high[SHARE] - low[SHARE] + TINY)
-        per_force = 1 / (high[FORCE] - low[FORCE] + TINY)
-        for k in range(mixes.shape[1]):
-            s, e, i, d = states[0, k], states[1, k], states[2, k], states[4, k]
-            ws, we, wi, wr, wd, _ = _bound(tape, n + 1, k)
-            more = (wi if direct else we) > ws
-            crowd = population + crowd_i * i + crowd_d * d
-            a, b, slope, offset = _plane(more, mixes[n, k], low, high)
-            infected = a * i + b * e + slope * s - offset * crowd
-            onsets = _best(wi + kappa * wr - (1 + kappa) * we, SIGMA, low, high) * e
-            fatality = _best(wd - wr, FATALITY, low, high)
-            removed = _best(wr - wi + fatality * (wd - wr), GAMMA, low, high) * i
-            deaths = _best(wd - wi, MU, low, high) * i
-            states[0, k] = s - infected
-            states[1, k] = e + (1 - direct) * infected - (1 + kappa) * onsets
-            states[2, k] = i + direct * infected + onsets - removed - deaths
-            states[4, k] = d + fatality * removed + deaths
-
-            per_head = 1 / crowd
-            pressure = (
-                high[BETA_I] * i + high[BETA_E] * e if more else low[BETA_I] * i + low[BETA_E] * e
-            )
-            across = high[SHARE] - s * per_head if more else s * per_head - low[SHARE]
-            along = pressure * per_head - low[FORCE]
-            shift = _unit(across * per_share) + _unit(along * per_force) - 1
-            mixes[n, k] = _unit(mixes[n, k] + shift)
-
-
-@inlined
-def _unit(value: float) -> float:
-    """The nearest number in [0, 1]; 0 for NaN."""
-    return (value if value < 1 else 1.0) if value > 0 else 0.0
+        least = lanes(np.inf)
+        for shifted in range(2):
+            # The compartments add up to N, so the first one's weight may be moved onto N.
+            shift = load(work, (b, 0, 0)) * shifted
+            moved = shift * (model.total if shifted else 0.0)
+            value = _up(load(work, (b, 0, one))) + _up(moved) + TOTAL_TOLERANCE * abs(moved) + TINY
+            for j in range(one):
+                weight = load(work, (b, 0, j)) - shift
+                value += _up(weight * pick(weight, states[0, START, j, 1], states[0, START, j, 0]))
+            least = pick(least - value, value, least)
+        store(greatest, (b,), least)

@@ -1,55 +1,90 @@
 """What an enclosure assumes, whether that holds, and for how long."""
 
+from collections.abc import Mapping
 from fractions import Fraction
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from bayes_seir.arrays import Floats
+from bayes_seir.bounds import papers
 from bayes_seir.bounds.box import Box
-from bayes_seir.bounds.intervals import CONSTANT
-from bayes_seir.bounds.rates import BETA_E, GAMMA, MU, SIGMA
-from bayes_seir.dynamics.system import SCHEDULED
+from bayes_seir.bounds.network import CARRIER, COLUMN, SOURCE, Network, degree_and_uses
+from bayes_seir.bounds.rates import atoms_of, values_over
+from bayes_seir.bounds.rounding import SLACK
+from bayes_seir.dynamics.expressions import Formula, Node, names_in
 
 PROMISE = (
     "The bounds hold every trajectory of the model whose parameters and initial state are in the "
     "box. They promise nothing about reporting noise or a wrong model."
 )
 
+Checks = dict[str, tuple[Floats, np.ndarray]]
+"""For each condition, its value on each day and whether it holds."""
 
-def certify(box: Box, method: str, rates: Floats, forces: Floats) -> dict[str, Any]:
-    """The certificate of an enclosure over the days of `rates`, with λ⁺ on each in `forces`.
+_MOST_PEOPLE = 1e18
+_MAX_EXACT_CORNERS = 64
+
+
+def daily_checks(box: Box, network: Network, losses: Floats, totals: Floats) -> Checks:
+    """From the upper share that each column loses in each step, and each day's upper total.
+
+    In continuous time no compartment can turn negative, so its losses need no check.
+    """
+    equations, checks = box.system.equations, {}
+    sources = {flow.source for flow in equations.flows.values()}
+    names = {name: f"outflows of {name} ≤ 1" for name in equations.compartments if name in sources}
+    names = papers.CONDITIONS if papers.is_theirs(equations) else names
+    for name, condition in () if equations.continuous else names.items():
+        column = network.columns.index(name)
+        values = losses[:, column]
+        holds = values <= 1 - SLACK
+        # Where rounding could decide, exact arithmetic does.
+        if (close := np.flatnonzero(np.abs(values - 1) <= 2 * SLACK)).size:
+            holds[close] |= _exactly_within(box, network, column, close)
+        checks[condition] = values, holds
+    if network.born.any():
+        checks["population ≤ 10¹⁸"] = totals, totals <= _MOST_PEOPLE
+    return checks
+
+
+def first_failure(checks: Checks, days: int) -> tuple[int, str | None]:
+    """For how many days all conditions hold, and the one that then fails."""
+    failures = [(int(holds.argmin()), n) for n, (_, holds) in checks.items() if not holds.all()]
+    return min(failures, key=lambda failure: failure[0], default=(days, None))
+
+
+def certify(
+    box: Box, method: str, network: Network, coefficients: Floats, checks: Checks, forces: Floats
+) -> dict[str, Any]:
+    """The certificate of an enclosure with these upper `coefficients`, and λ⁺ on each day.
 
     Days are counted from day 0 of the data. `guaranteed_through` is the last day whose bounds are
     proven; `ends` is None if that is the last day asked for, and else gives the day and reason.
     """
-    days = len(rates)
-    # In continuous time no compartment can turn negative, so nothing needs checking.
-    checks = {} if box.system.continuous else _daily_checks(box, rates[:, 1], forces)
-    failures = [
-        (int(np.argmin(holds)), name, values)
-        for name, (values, holds) in checks.items()
-        if not holds.all()
-    ]
-    proven, ends = days, None
-    if failures:
-        proven, name, values = min(failures, key=lambda failure: failure[0])
+    equations, days, ends = box.system.equations, len(forces), None
+    proven, name = first_failure(checks, days)
+    if name is not None:
         day = int(box.first_day + proven)
-        ends = {"day": day, "reason": f"{name} fails on day {day}, at {values[proven]:.6g}"}
+        ends = {
+            "day": day,
+            "reason": f"{name} fails on day {day}, at {checks[name][0][proven]:.6g}",
+        }
     seen = slice(proven + 1)
     conditions = [
         _condition(name, values[seen], holds[seen].all(), required=True)
         for name, (values, holds) in checks.items()
     ]
-    if box.system.kind in SCHEDULED:
-        # The papers' way to ensure λ⁺ ≤ 1, which is checked directly instead.
-        doubled = 2 * rates[:, 1, BETA_E]
-        conditions.append(_condition("2·b⁺·r⁺ ≤ 1", doubled, (doubled <= 1).all(), required=False))
+    if papers.is_theirs(equations) and equations.schedule and not equations.continuous:
+        own = network.carried & (network.terms[:, COLUMN] == network.columns.index(papers.EXPOSED))
+        doubled = 2 * box.system.population * coefficients[:, own].sum(axis=1)
+        conditions.append(_condition(papers.DOUBLED, doubled, (doubled <= 1).all(), required=False))
     return {
         "method": method,
         "promise": PROMISE,
         "box": box.to_json(),
-        "constant_in_time": [name for name in CONSTANT if name in box.parameters],
+        "constant_in_time": list(box.form.constants),
         "conditions": conditions,
         "force_upper": forces[seen].tolist(),
         "first_day": int(box.first_day),
@@ -67,6 +102,8 @@ def describe(certificate: dict[str, Any]) -> list[str]:
         lines.append(f"The guarantee ends there: {certificate['ends']['reason']}.")
     if steps := certificate.get("steps_per_day"):
         lines.append(f"The error of time-stepping ({steps} a day) and of rounding is inside them.")
+    if constants := certificate.get("constant_in_time"):
+        lines.append(f"These may not change with time: {', '.join(constants)}.")
     states = [
         f"{c['condition']} {'holds' if c['holds'] else 'fails'} (at most {c['largest']:.3g}"
         + (")" if c["required"] else "; the proof does not need it)")
@@ -75,21 +112,44 @@ def describe(certificate: dict[str, Any]) -> list[str]:
     return [*lines, f"Conditions: {', '.join(states)}."] if states else lines
 
 
-def _daily_checks(box: Box, upper: Floats, forces: Floats) -> dict[str, tuple[Floats, np.ndarray]]:
-    sigma, gamma, mu = upper[:, SIGMA], upper[:, GAMMA], upper[:, MU]
-    kappa = box.system.kappa
-    onset, removal = (1 + kappa) * sigma, gamma + mu
-    onset_holds, removal_holds = onset <= 1, removal <= 1
-    # Where rounding could decide, exact arithmetic does.
-    for t in np.flatnonzero(np.abs(onset - 1) < 1e-12):
-        onset_holds[t] = (1 + Fraction(kappa)) * Fraction(sigma[t]) <= 1
-    for t in np.flatnonzero(np.abs(removal - 1) < 1e-12):
-        removal_holds[t] = Fraction(gamma[t]) + Fraction(mu[t]) <= 1
-    return {
-        "(1+κ)σ⁺ ≤ 1": (onset, onset_holds),
-        "γ⁺ + μ⁺ ≤ 1": (removal, removal_holds),
-        "λ⁺ ≤ 1": (forces, forces <= 1),
+def _exactly_within(box: Box, network: Network, column: int, days: np.ndarray) -> Any:
+    """Whether a column's outflows add up to 1 at most on these days; False if that is not plain."""
+    if (network.channels[network.channels[:, SOURCE] == column, CARRIER] >= 0).any():
+        return False
+    formulas = [k for group in network.groups for k in group.formulas]
+    own = np.flatnonzero(network.draining & (network.terms[:, COLUMN] == column))
+    total = sum(formulas[term] for term in own)
+    known, count = (
+        atoms_of(box, network, values_over(box, np.ones(days[-1] + 1, int))),
+        days[-1] + 1,
+    )
+    ends = {
+        name: [np.broadcast_to(end, count) for end in (known[name].lower, known[name].upper)]
+        for name in names_in([total])
     }
+    decided: dict[tuple[Any, ...], bool] = {}
+    holds = []
+    for day in days:
+        options = tuple(tuple({float(end[day]) for end in pair}) for pair in ends.values())
+        if options not in decided:
+            wide = [name for name, values in zip(ends, options, strict=True) if len(values) > 1]
+            decided[options] = (
+                2 ** len(wide) <= _MAX_EXACT_CORNERS
+                and all(degree_and_uses(total, name)[0] == 1 for name in wide)
+                and all(
+                    _exact(total, dict(zip(ends, corner, strict=True))) <= 1
+                    for corner in product(*options)
+                )
+            )
+        holds.append(decided[options])
+    return np.array(holds)
+
+
+def _exact(polynomial: Formula, values: Mapping[str, float]) -> Fraction:
+    if not isinstance(polynomial, Node) or not polynomial.arguments:
+        return Fraction(values[polynomial.head] if isinstance(polynomial, Node) else polynomial)
+    left, right = (_exact(argument, values) for argument in polynomial.arguments)
+    return {"+": left + right, "-": left - right, "*": left * right}[polynomial.head]
 
 
 def _condition(name: str, values: Floats, holds: Any, required: bool) -> dict[str, Any]:

@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bayes_seir.arrays import Floats
 from bayes_seir.bounds.analysis import width_shares
-from bayes_seir.bounds.box import TOTAL_TOLERANCE, Box, by_draw, susceptible
-from bayes_seir.bounds.intervals import Interval, daily_product, nearest_turn
-from bayes_seir.dynamics.mapping import COMPARTMENTS
-from bayes_seir.dynamics.schedule import CONTACTS
-from bayes_seir.dynamics.system import SCHEDULED, System
+from bayes_seir.bounds.box import Box
+from bayes_seir.bounds.forms import form_of
+from bayes_seir.bounds.intervals import Interval, daily_product, nearest_turn, remainder
+from bayes_seir.bounds.membership import by_draw, frequency_of, inside
+from bayes_seir.bounds.rounding import TOTAL_TOLERANCE
+from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
 
 
@@ -28,32 +28,31 @@ def posterior_box(
     """A box that holds at least `level` of the draws jointly, chosen to give narrow bounds.
 
     Draws are dropped from whichever face of the box saves most width over `days` days, so an
-    interval that does not matter there costs no probability. In `seir` and `seird` the box has
-    b = 1, and its contact numbers stand for their products with b.
+    interval that does not matter there costs no probability. Where only the products of a
+    parameter b and the contacts matter, the box has b = 1, and its contacts stand for those.
 
     Args:
         parameters: Each a number, (draws,) or, from `first_day` on, (draws, days).
-        initial: The states on `first_day`, (draws, 5).
+        initial: The states on `first_day`, (draws, compartments).
     """
     if not 0 < level <= 1:
         raise InputError(f"The level must be above 0 and at most 1, not {level}.")
-    values = by_draw(system.kind, parameters)
-    states = np.asarray(initial, dtype=float)
-    _check(values, states, system.population)
-    phase_day = 0
-    if system.kind in SCHEDULED:
-        values |= {name: daily_product(values["b"], values[name]) for name in CONTACTS}
-        values["b"] = np.ones((1, 1))
-    elif system.kind == "periodic":
-        phase_day, values["phase"] = _best_known_angle(values, first_day, days)
-    values |= {name: states[:, [k]] for k, name in enumerate(COMPARTMENTS) if name != "S"}
-    sides = {name: _Sides(value, len(states)) for name, value in values.items()}
+    form, values = form_of(system.equations), by_draw(system, parameters)
+    states, adds_up = np.asarray(initial, dtype=float), form.conserved or first_day == 0
+    _check(system, values, states, adds_up)
+    if form.scale:
+        values |= {name: daily_product(values[form.scale], values[name]) for name in form.phased}
+        values[form.scale] = np.ones((1, 1))
+    phase_day, angles = _best_known_angles(system, values, first_day, days)
+    boxed = {name: states[:, [k]] for k, name in enumerate(system.compartments) if k or not adds_up}
+    sides = {name: _Sides(x, len(states)) for name, x in (values | angles | boxed).items()}
 
     def around(kept: np.ndarray) -> Box:
         ends = {name: side.interval(kept) for name, side in sides.items()}
-        start = {name: ends.pop(name) for name in COMPARTMENTS[1:]}
-        left, seen = susceptible(system.population, start), states[kept, 0]
-        start["S"] = min(left[0], seen.min()), max(left[1], seen.max())
+        start = {name: ends.pop(name) for name in boxed}
+        if adds_up:
+            left, seen = remainder(system.population, start.values()), states[kept, 0]
+            start[system.compartments[0]] = min(left[0], seen.min()), max(left[1], seen.max())
         return Box(system, ends, start, first_day, phase_day)
 
     # What a unit of each interval costs is measured on a first box that weighs them all alike.
@@ -71,15 +70,26 @@ def box_probability(
 ) -> float:
     """The share of draws in a box, such as the papers' ±δ box. See `Box.contains`.
 
-    Without `initial` only the parameters count. A `fatality` that the box holds fixed is not
-    tested: the papers have no such parameter, and it changes neither I nor R + D.
+    Without `initial` only the parameters count. The `unopened` intervals are not tested.
     """
-    if "fatality" in box.parameters and np.array_equal(*box.parameters["fatality"]):
-        box = replace(box, parameters={**box.parameters, "fatality": (0, 1)})
     if initial is None:
-        draws = max(len(value) for value in by_draw(box.system.kind, parameters).values())
+        draws = max((len(value) for value in by_draw(box.system, parameters).values()), default=1)
         initial = np.tile(box.central_state, (draws, 1))
-    return float(box.contains(parameters, initial, days).mean())
+    return float(inside(box, parameters, initial, days, unopened(box)).mean())
+
+
+def unopened(box: Box) -> list[str]:
+    """The intervals that no δ can open: [0, 0], or a single value of an `exact` parameter.
+
+    A posterior that lets such a value vary at all would have probability 0 in every box.
+    """
+    equations = box.system.equations
+    return [
+        name
+        for name, ends in {**box.parameters, **box.initial}.items()
+        if not (np.any(ends[0]) or np.any(ends[1]))
+        or (equations.domain(name).exact and np.array_equal(*ends))
+    ]
 
 
 class _Sides:
@@ -133,26 +143,43 @@ def _peel(faces: Floats, spare: int) -> np.ndarray:
     return kept
 
 
-def _best_known_angle(values: dict[str, Floats], first_day: int, days: int) -> tuple[int, Floats]:
-    """The day on which to box the seasonal angle, and each draw's angle on that day."""
-    omega, phase = np.broadcast_arrays(values["omega"], values["phase"])
-    # On this day the angle is uncorrelated with ω.
-    pivot = -np.mean((omega - omega.mean()) * (phase - phase.mean())) / (omega.var() + 1e-300)
+def _best_known_angles(
+    system: System, values: dict[str, Floats], first_day: int, days: int
+) -> tuple[int, dict[str, Floats]]:
+    """The day on which to box the angles, and by offset each draw's angle on that day."""
+    waves = {
+        name: np.broadcast_arrays(frequency_of(system, name, values), values[name])
+        for name in form_of(system.equations).offsets
+    }
+    choices = [0, first_day]
+    for omega, phase in waves.values():
+        # On this day the angle is uncorrelated with ω.
+        pivot = -np.mean((omega - omega.mean()) * (phase - phase.mean())) / (omega.var() + 1e-300)
+        choices.append(round(np.clip(pivot, 0, first_day + days)))
     options = []
-    for day in (0, first_day, round(np.clip(pivot, 0, first_day + days))):
-        angles = phase + omega * day
-        angles = nearest_turn(angles, float(np.angle(np.exp(1j * angles).mean())))
-        options.append((angles.std() + omega.std() * abs(first_day + days / 2 - day), day, angles))
+    for day in choices:
+        doubt, angles = 0.0, {}
+        for name, (omega, phase) in waves.items():
+            angle = phase + omega * day
+            angles[name] = nearest_turn(angle, float(np.angle(np.exp(1j * angle).mean())))
+            doubt += angles[name].std() + omega.std() * abs(first_day + days / 2 - day)
+        options.append((doubt, day, angles))
     return min(options, key=lambda option: option[0])[1:]
 
 
-def _check(values: dict[str, Floats], states: Floats, population: float) -> None:
-    if states.ndim != 2 or states.shape[1] != len(COMPARTMENTS) or not len(states):
-        raise InputError(f"The initial states must have shape (draws, 5), not {states.shape}.")
+def _check(system: System, values: dict[str, Floats], states: Floats, adds_up: bool) -> None:
+    count, total = len(system.compartments), system.population
+    if states.ndim != 2 or states.shape[1] != count or not len(states):
+        raise InputError(
+            f"The initial states must have shape (draws, {count}), not {states.shape}."
+        )
     for name, value in (values | {"the initial state": states}).items():
         if len(value) not in (1, len(states)):
             raise InputError(f"There are {len(value)} draws of {name} for {len(states)} states.")
         if not np.isfinite(value).all():
             raise InputError(f"Some draws of {name} are not finite, so no box can hold them.")
-    if not np.allclose(states.sum(axis=1), population, rtol=TOTAL_TOLERANCE, atol=0):
-        raise InputError("Each initial state must add up to the population. Set S to N − the rest.")
+    if adds_up and not np.allclose(states.sum(axis=1), total, rtol=TOTAL_TOLERANCE, atol=0):
+        raise InputError(
+            "Each initial state must add up to the population. "
+            f"Set {system.compartments[0]} to N − the rest."
+        )

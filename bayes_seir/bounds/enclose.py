@@ -1,22 +1,19 @@
 """Guaranteed bounds on every trajectory of a box."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
-from typing import Any, Literal
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from bayes_seir.arrays import Floats
-from bayes_seir.bounds import published, tight
+from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds.box import Box
-from bayes_seir.bounds.certificate import certify
-from bayes_seir.bounds.rates import FATALITY, MU, model_of, rate_table
-from bayes_seir.bounds.stepping import season_slices, steps_per_day
-from bayes_seir.dynamics.mapping import COMPARTMENTS, QUANTITIES, ReportMapping
-from bayes_seir.errors import InputError, did_you_mean
-from bayes_seir.limits import MAX_HORIZON
-
-Method = Literal["published", "tight"]
+from bayes_seir.bounds.proof import Method as Method
+from bayes_seir.bounds.proof import Proof
+from bayes_seir.bounds.quantities import Reading, readings, reports_of
+from bayes_seir.bounds.quantities import weights_by_name as weights_by_name
+from bayes_seir.dynamics.mapping import ReportMapping
+from bayes_seir.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +21,9 @@ class Enclosure:
     """Bounds from `box.first_day` on. They are NaN past the day on which the guarantee ends.
 
     Attributes:
-        lower, upper: Arrays (days + 1,) by name: S, E, I, R, D, `removed` (R + D) and, with a
-            mapping, `active`, `confirmed` and `deaths`.
+        lower, upper: Arrays (days + 1,) by name: the compartments, and `total FLOW` for the counted
+            flows. The papers' reports add `removed` (R + D) and, with a mapping, `active`,
+            `confirmed` and `deaths`.
         certificate: The box, the conditions and how long they hold, ready for JSON.
     """
 
@@ -33,6 +31,7 @@ class Enclosure:
     lower: dict[str, Floats]
     upper: dict[str, Floats]
     certificate: dict[str, Any]
+    readings: dict[str, Reading] = field(default_factory=dict, repr=False)
 
     @property
     def days(self) -> np.ndarray:
@@ -45,21 +44,6 @@ class Enclosure:
         return self.days <= self.certificate["guaranteed_through"]
 
 
-def weights_by_name(
-    mapping: ReportMapping | None, quantities: Collection[str] | None = None
-) -> dict[str, Floats]:
-    """For each quantity, the w that makes it `state @ w`."""
-    known = dict(zip(COMPARTMENTS, np.eye(5), strict=True))
-    known["removed"] = known["R"] + known["D"]
-    if mapping is not None:
-        known |= {name: mapping.weights(name) for name in QUANTITIES}
-    for name in quantities or ():
-        if name not in known:
-            hint = " It needs a mapping." if name in QUANTITIES else did_you_mean(name, known)
-            raise InputError(f"There are no bounds on {name!r}.{hint}")
-    return {name: known[name] for name in quantities or known}
-
-
 def enclose(
     box: Box,
     days: int,
@@ -70,80 +54,62 @@ def enclose(
     """Bounds that hold every trajectory of `box` for `days` days, in spite of rounding.
 
     `published` is the papers' predictor, for discrete models. `tight` is never wider, and covers
-    the continuous models too. Naming the `quantities` that are wanted saves time.
+    the continuous models too. Naming the `quantities` that are wanted saves time. They may also be
+    `total FLOW` for any flow, or an observation, for its expected level, total or count each day.
     """
-    if method not in ("published", "tight"):
-        raise InputError(f"The method is 'published' or 'tight', not {method!r}.")
-    if not 0 <= days <= MAX_HORIZON:
-        raise InputError(f"Bounds run for 0 to {MAX_HORIZON:,} days, not {days}.")
-    if box.system.continuous and method == "published":
-        raise InputError(
-            f"The published predictor covers only discrete models. Use tight for {box.system.kind}."
-        )
-    weights = weights_by_name(mapping, quantities)
-    matrix = np.array(list(weights.values()))
-    rates = rate_table(box, days)
-    if box.system.continuous:
-        bounds, forces, details = _continuous(box, days, matrix)
-    else:
-        (bounds, forces), details = _discrete(box, rates, matrix, method), {}
-    certificate = certify(box, method, rates, forces) | details
-    bounds[:, :, certificate["guaranteed_through"] - box.first_day + 1 :] = np.nan
-    lower, upper = (dict(zip(weights, side, strict=True)) for side in bounds)
-    return Enclosure(box, lower, upper, certificate)
+    wanted = readings(box, mapping, quantities)
+    plain = {name: reading for name, reading in wanted.items() if not reading.observed}
+    proof = Proof(box, days, method, plain.values(), wanted.values())
+    bounds = dict(zip(plain, proof.on_each_day().swapaxes(0, 1), strict=True))
+    for name in wanted.keys() - plain.keys():
+        skipped = int(not wanted[name].has_first_day(box))
+        last = box.first_day + np.arange(skipped, days + 1)
+        found = proof.over(wanted[name], last - 1, last)
+        bounds[name] = np.pad(found, [(0, 0), (skipped, 0)], constant_values=np.nan)
+    lower, upper = ({name: bounds[name][side] for name in wanted} for side in (0, 1))
+    return Enclosure(box, lower, upper, proof.certificate(), wanted)
 
 
-def _discrete(box: Box, rates: Floats, weights: Floats, method: Method) -> tuple[Floats, Floats]:
-    """Bounds (2, quantities, days + 1), and λ⁺ on each day."""
-    initial = np.minimum(box.initial_ends, box.system.population)
-    ranges, forces = published.predict(initial, rates, model_of(box.system))
-    bounds = _combine(box, rates, ranges, weights)
-    if method == "published":
-        return bounds, forces[:, 1]
-    # The published ranges need only that the true λ is at most 1, which the tight λ⁺ can show.
-    narrower, forces = _tight(box, rates, weights, steps=1)
-    return _meet(bounds, narrower), forces
+def enclose_reports(
+    box: Box, spans: Mapping[str, tuple[Ints, Ints]], method: Method = "tight"
+) -> dict[str, Floats]:
+    """Bounds (2, reports) on each observation's expected reports, with its share and delay.
+
+    `spans` has each series' (first, last): a report is the sum of the daily values over the days
+    (first, last], as in `observables.over_reports`. Each sum is bounded as a whole, which is
+    narrower than adding up the days' bounds. It is NaN where the guarantee has ended.
+    """
+    equations = box.system.equations
+    if unknown := spans.keys() - equations.observe.keys():
+        raise InputError(f"{equations.name} does not observe {min(unknown)!r}.")
+    wanted = readings(box, None, [reports_of(equations, name) for name in spans]) if spans else {}
+    found = _over(box, method, list(wanted.values()), list(spans.values()))
+    return dict(zip(spans, found, strict=True))
 
 
-def _continuous(box: Box, days: int, weights: Floats) -> tuple[Floats, Floats, dict[str, Any]]:
-    """As `_discrete`, with what the certificate should add."""
-    steps, slices = steps_per_day(box, days), season_slices(box, days)
-    parts = [_tight(part, rate_table(part, days, steps), weights, steps) for part in slices]
-    bounds, forces = (np.array(arrays) for arrays in zip(*parts, strict=True))
-    union = np.array([bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)])
-    return union, forces.max(axis=0), {"steps_per_day": steps, "slices": len(slices)}
+def enclose_rises(
+    box: Box,
+    method: Method,
+    mapping: ReportMapping | None,
+    quantities: Collection[str],
+    edges: Ints,
+) -> Floats:
+    """Bounds (2, quantities, spans) on the change between neighbouring days of `edges`.
+
+    For an observed flow that is its count over the span. A fall is negative. NaN where the
+    guarantee has ended.
+    """
+    first, last = np.asarray(edges[:-1]), np.asarray(edges[1:])
+    wanted = [reading.changes(box) for reading in readings(box, mapping, quantities).values()]
+    return np.stack(_over(box, method, wanted, [(first, last)] * len(wanted)), axis=1)
 
 
-def _tight(box: Box, rates: Floats, weights: Floats, steps: int) -> tuple[Floats, Floats]:
-    system = box.system
-    mixed = (weights != 0).sum(axis=1) > 1
-    wanted = weights[~mixed].any(axis=0)
-    # The planes for new infections need these, whatever is asked for.
-    needed = ["S", "I" if system.continuous else "S", system.feedback if system.eta else "S"]
-    compartments = np.flatnonzero(wanted | np.isin(COMPARTMENTS, needed))
-    ranges, sums, forces = tight.enclose(box, rates, steps, compartments, weights[mixed])
-    bounds = _combine(box, rates, ranges, weights)
-    bounds[:, mixed] = _meet(bounds[:, mixed], sums)
-    return bounds, forces
-
-
-def _meet(first: Floats, second: Floats) -> Floats:
-    return np.array([np.maximum(first[0], second[0]), np.minimum(first[1], second[1])])
-
-
-def _combine(box: Box, rates: Floats, ranges: Floats, weights: Floats) -> Floats:
-    """Bounds (2, quantities, days + 1) on weighted sums, from the compartments' own."""
-    # A compartment that nothing enters or leaves keeps its interval, free of rounding.
-    still = [False, box.system.kind == "sir", False, False, not rates[..., [FATALITY, MU]].any()]
-    low, high = np.where(still, ranges[0], ranges).transpose(1, 2, 0)
-    gain, loss = np.maximum(weights, 0), np.maximum(-weights, 0)
-    copied = ((weights != 0).sum(axis=1) == 1) & (weights.sum(axis=1) == 1)
-    slack = np.where(copied, 0, published.SLACK)[:, None]
-    underflow = published.TINY * (slack > 0) * ((weights != 0) @ (high > 0))
-    lower = np.maximum((gain @ low) * (1 - slack) - underflow, 0) - (loss @ high) * (1 + slack)
-    upper = (gain @ high) * (1 + slack) - (loss @ low) * (1 - slack) + underflow
-    # No sum can pass what it would be with everyone in its heaviest compartment.
-    heaviest = gain.max(axis=1, keepdims=True)
-    ceiling = heaviest * box.system.population * np.where(heaviest == 1, 1, 1 + published.SLACK)
-    lower -= underflow * loss.any(axis=1, keepdims=True)
-    return np.array([lower, np.minimum(upper, ceiling)])
+def _over(
+    box: Box, method: Method, wanted: list[Reading], spans: list[tuple[Ints, Ints]]
+) -> list[Floats]:
+    spans = [(np.asarray(first, dtype=int), np.asarray(last, dtype=int)) for first, last in spans]
+    if any((first > last).any() or (first < -1).any() for first, last in spans):
+        raise InputError("Each span must end after it starts, and no earlier than on day 0.")
+    end = max([box.first_day, *(last.max(initial=0) for _, last in spans)])
+    proof = Proof(box, int(end - box.first_day), method, later=wanted)
+    return [proof.over(reading, *span) for reading, span in zip(wanted, spans, strict=True)]

@@ -5,10 +5,11 @@ from pathlib import Path
 
 import pandas as pd
 
+from bayes_seir.bounds.forms import form_of
 from bayes_seir.classical.least_squares import KINDS, Identification, identify
 from bayes_seir.classical.point import PointFit
 from bayes_seir.dynamics.mapping import ReportMapping
-from bayes_seir.dynamics.system import CONTINUOUS, PARAMETERS, System
+from bayes_seir.dynamics.system import System
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec, load_spec
 
@@ -18,7 +19,7 @@ class Fitted:
     """A MAP fit in the shape of an `Identification`. `states` end on the last training day."""
 
     system: System
-    mapping: ReportMapping
+    mapping: ReportMapping | None
     parameters: dict[str, float]
     states: pd.DataFrame = field(repr=False)
     notes: tuple[str, ...]
@@ -31,6 +32,7 @@ def central_estimate(
     if model is None or model in KINDS:
         return identify(setup, None if model is None else str(model))
     spec = load_spec(model)
+    form_of(spec.equations)  # A model that has no bounds is refused before it is fitted.
 
     # It loads the compiled kernels, which a mistyped name must not wait for.
     from bayes_seir.classical.optimise import point_fit
@@ -40,18 +42,18 @@ def central_estimate(
 
 def centred_on(fit: PointFit, spec: ModelSpec) -> Fitted:
     """The centre that a MAP fit of `spec` gives."""
-    setup = fit.setup
+    setup, equations = fit.setup, spec.equations
     notes = [*fit.notes, "The box is around the MAP estimate, and its states are the fitted ones."]
-    if setup.settings.eta and spec.kind in CONTINUOUS:
-        notes.append(f"{spec.kind} has no feedback, so eta is not used.")
+    if setup.settings.eta and not equations.has_feedback:
+        notes.append(f"{spec.name} has no feedback, so eta is not used.")
     if fit.undetermined:
         notes.append(
             f"The data do not determine {', '.join(fit.undetermined)}, so ±δ may be far too narrow."
         )
     return Fitted(
-        setup.system(spec.kind),
-        setup.active_mapping,
-        {name: fit.parameters[name] for name in PARAMETERS[spec.kind]},
+        setup.system(equations),
+        setup.mapping_of(equations) if equations.reports else None,
+        {name: fit.parameters[name] for name in equations.all_parameters if name in fit.parameters},
         fit.states().iloc[: setup.origin + 1],
         tuple(notes),
     )

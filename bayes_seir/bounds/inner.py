@@ -8,19 +8,20 @@ run through the model's own kernel.
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from bayes_seir.arrays import Floats
 from bayes_seir.bounds.box import Box
-from bayes_seir.bounds.enclose import Enclosure, weights_by_name
-from bayes_seir.bounds.rates import contact_ends, season_spreads
-from bayes_seir.dynamics import continuous, discrete
+from bayes_seir.bounds.enclose import Enclosure
+from bayes_seir.bounds.membership import frequency_of
+from bayes_seir.bounds.quantities import Reading, counted_in, readings
+from bayes_seir.bounds.rates import network_for
+from bayes_seir.bounds.stepping import Survey
 from bayes_seir.dynamics.mapping import ReportMapping
-from bayes_seir.dynamics.system import SCHEDULED, continuous_rates, discrete_rates
 
 _STEPS = (1.0, 1.0, 0.5, 0.3, 0.2, 0.1)
+_MAX_GRID, _MAX_POINTS = 45, 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,21 +44,20 @@ def inner_hull(
     They are sought for `checkpoints` evenly spread days, the last included. Between those days the
     true range may be a little wider than this.
     """
-    weights = weights_by_name(mapping, quantities)
-    matrix = np.array(list(weights.values()))
-    directions = np.unique(matrix / np.abs(matrix).max(axis=1, keepdims=True), axis=0)
+    wanted = readings(box, mapping, quantities)
+    counted = counted_in(box.equations, wanted.values())
+    columns = (*box.system.compartments, *counted)
+    curves = [_Curve(box, days, reading, columns) for reading in wanted.values()]
     target_days = np.unique(np.ceil(np.linspace(0, days, checkpoints + 1)[1:]).astype(int))
-    goals = list(product(target_days, np.vstack([directions, -directions])))
-    seeds = np.zeros((len(goals), days + 1, 5))
-    for k, (day, direction) in enumerate(goals):
-        seeds[k, day] = direction
+    seeds = np.array([curve.seed(day) for curve, day in product(curves, target_days)])
+    seeds /= np.abs(seeds).max(axis=(1, 2), keepdims=True) + 1e-300
+    seeds = np.array(list({seed.tobytes(): seed for seed in seeds}.values()))
 
-    lower, upper = np.full((2, days + 1, len(matrix)), [[[np.inf]], [[-np.inf]]])
-    for season in _seasons(box, days):
-        for states in _search(box, seeds, season):
-            values = states @ matrix.T
-            lower, upper = np.minimum(lower, values.min(0)), np.maximum(upper, values.max(0))
-    return Hull(*(dict(zip(weights, side.T, strict=True)) for side in (lower, upper)))
+    lower, upper = np.full((2, len(curves), days + 1), [[[np.inf]], [[-np.inf]]])
+    for states in _search(box, np.vstack([seeds, -seeds]), counted):
+        ends = np.array([curve.range_of(states) for curve in curves])
+        lower, upper = np.minimum(lower, ends[:, 0]), np.maximum(upper, ends[:, 1])
+    return Hull(*(dict(zip(wanted, side, strict=True)) for side in (lower, upper)))
 
 
 def slack(enclosure: Enclosure, hull: Hull) -> dict[str, Floats]:
@@ -74,118 +74,108 @@ def slack(enclosure: Enclosure, hull: Hull) -> dict[str, Floats]:
     return ratios
 
 
-def _seasons(box: Box, days: int) -> list[dict[str, float]]:
-    """A grid over ω and the phase, which are constants."""
-    if box.system.kind != "periodic":
-        return [{}]
-    omegas, phases = (
-        np.unique(np.linspace(*box.parameters[name], min(2 + int(4 * spread), most)))
-        for name, spread, most in zip(
-            ("omega", "phase"), season_spreads(box, days), (9, 5), strict=True
-        )
-    )
-    return [
-        {"omega": w, "phase": phase - w * box.phase_day} for w, phase in product(omegas, phases)
+def steep_corners(box: Box, seeds: Floats) -> tuple[dict[str, Floats], Floats]:
+    """For `seeds` (goals, days + 1, compartments), corners that make each Σ seed · state great.
+
+    The parameters (goals,) hold for all days, and the states are (goals, compartments).
+    """
+    ends = {name: box.daily(name, 1) for name in box.system.equations.parameters}
+    constants = {name: values[-1] for name, values in _grid(box, seeds.shape[1]).items()}
+    middle = {name: both.mean() for name, both in ends.items()} | constants
+    centre = np.tile(box.central_state, (len(seeds), 1))
+    _, by_start, slopes = box.system.gradient(middle, centre, seeds, box.first_day)
+    corners = {name: both[(slopes[name][:, 0] >= 0) * 1, 0] for name, both in ends.items()}
+    corners |= {name: np.full(len(seeds), value) for name, value in constants.items()}
+    return corners, _initial_states(box, (by_start > by_start[:, :1] * box.adds_up) * 1.0)
+
+
+class _Curve:
+    """A quantity as a function of the states (…, days + 1, columns)."""
+
+    def __init__(self, box: Box, days: int, reading: Reading, columns: tuple[str, ...]) -> None:
+        self.reading, self.days = reading, days
+        self.vector = np.array([reading.weights.get(name, 0.0) for name in columns])
+        if reading.observed:
+            last = box.first_day + np.arange(days + 1)
+            first = last - 1
+            first[0] += not reading.has_first_day(box)
+            counts, self.before = reading.spread(box, first, last, days)
+            self.on_states = reading.on_states(counts)
+
+    def seed(self, day: int) -> Floats:
+        own = self.on_states[day] if self.reading.observed else np.arange(self.days + 1) == day
+        return np.outer(own, self.vector)
+
+    def range_of(self, states: Floats) -> Floats:
+        values = states @ self.vector
+        if not self.reading.observed:
+            return np.array([values.min(axis=0), values.max(axis=0)])
+        values = values @ self.on_states.T
+        ends = np.array([values.min(axis=0), values.max(axis=0)]) + self.before
+        return ends * np.array(self.reading.share)[:, None]
+
+
+def _grid(box: Box, days: int) -> dict[str, Floats]:
+    """Values (points, 1) of the constants, which a sine makes too wavy for a local search."""
+    names = box.form.constants
+    if not names:
+        return {}
+    spreads = Survey(box, network_for(box), days).angles
+    counts = np.minimum(2 + (4 * spreads).astype(int), _MAX_POINTS)
+    while counts.prod() > _MAX_GRID:
+        counts[counts.argmax()] -= 1
+    axes = [
+        np.unique(np.linspace(*box.parameters[n], k)) for n, k in zip(names, counts, strict=True)
     ]
+    grid = dict(zip(names, np.array(list(product(*axes))).T[:, :, None], strict=True))
+    for name in box.form.offsets:
+        grid[name] = grid[name] - frequency_of(box.system, name, grid) * box.phase_day
+    return grid
 
 
-def _search(box: Box, seeds: Floats, season: dict[str, float]) -> Iterator[Floats]:
-    """Ever better trajectories (goals, days + 1, 5) for making Σ `seeds` · states great."""
-    days = max(seeds.shape[1] - 1, 1)
-    ends = {
-        name: box.daily(name, days)
-        for name in box.parameters
-        if name not in season and not name.startswith(("p_", "r_"))
-    }
-    if box.system.kind in SCHEDULED:
-        ends["p"], ends["r"] = contact_ends(box, days)
-    # Where each goal's parameters and initial state lie in their intervals, from 0 to 1.
-    places = {name: np.full((len(seeds), days), 0.5) for name in ends}
-    places["initial"] = np.full((len(seeds), 5), 0.5)
-    for step in (*_STEPS, 0.0):
-        values = {name: low + places[name] * (high - low) for name, (low, high) in ends.items()}
-        initial = _initial_states(box, places["initial"])
-        states, rates = _run(box, values | season, initial, seeds.shape[1] - 1)
-        yield states
-        slopes = _slopes(box, values | season, rates, states, seeds)
-        moves = {
-            name: np.where(slopes[name] == 0, 0, (slopes[name] > 0) - place)
-            for name, place in places.items()
-        }
-        going = np.any([(np.abs(move) > 1e-3).any(axis=1) for move in moves.values()], axis=0)
-        if not going.any():
-            return
-        places = {name: (place + step * moves[name])[going] for name, place in places.items()}
-        seeds = seeds[going]
+def _search(box: Box, seeds: Floats, counted: tuple[str, ...]) -> Iterator[Floats]:
+    """Ever better trajectories (goals, days + 1, columns) for making Σ `seeds` · states great."""
+    system, days = replace(box.system, equations=box.equations), max(seeds.shape[1] - 1, 1)
+    grid = _grid(box, days)
+    ends = {name: box.daily(name, days) for name in box.equations.parameters if name not in grid}
+    steps = system.steps_per_day(
+        ends | {n: x[[0, -1]] for n, x in grid.items()}, days, box.first_day
+    )
+    for point in range(max(map(len, grid.values()), default=1)):
+        constants, goals = {name: values[point, 0] for name, values in grid.items()}, seeds
+        # Where each goal's parameters and initial state lie in their intervals, from 0 to 1.
+        places = {name: np.full((len(goals), days), 0.5) for name in ends}
+        places[""] = np.full((len(goals), len(box.initial)), 0.5)
+        for step in (*_STEPS, 0.0):
+            values = {
+                n: np.minimum(low + places[n] * (high - low), high)
+                for n, (low, high) in ends.items()
+            }
+            initial = _initial_states(box, places[""])
+            states, by_start, slopes = system.gradient(
+                values | constants, initial, goals, box.first_day, steps, counted
+            )
+            yield states
+            slopes[""] = by_start - by_start[:, :1] * box.adds_up
+            moves = {
+                name: np.where(slopes[name] == 0, 0, (slopes[name] > 0) - place)
+                for name, place in places.items()
+            }
+            going = np.any([(np.abs(move) > 1e-3).any(axis=1) for move in moves.values()], axis=0)
+            if not going.any():
+                break
+            places = {name: (place + step * moves[name])[going] for name, place in places.items()}
+            goals = goals[going]
 
 
 def _initial_states(box: Box, places: Floats) -> Floats:
-    """States that add up to N, as near to `places` as the interval for S allows."""
+    """States as near to `places` as they can be, if they must add up to N."""
     low, high = box.initial_ends
     centre = box.central_state
     offsets = low + places * (high - low) - centre
-    offsets[:, 0] = -offsets[:, 1:].sum(axis=1)
-    room = np.where(offsets[:, 0] > 0, high[0] - centre[0], centre[0] - low[0])
-    needed = np.abs(offsets[:, 0])
-    share = np.divide(room, needed, out=np.ones(len(room)), where=needed > room)
-    return np.clip(centre + share[:, None] * offsets, low, high)
-
-
-def _sines(box: Box, values: dict[str, Any], days: int) -> Floats:
-    return np.sin(values["omega"] * (box.first_day + 0.5 + np.arange(days)) + values["phase"])
-
-
-def _run(box: Box, values: dict[str, Any], initial: Floats, days: int) -> tuple[Floats, Floats]:
-    """The states, and the daily rates (5, goals, days) of the nearest discrete model."""
-    system, kind = box.system, box.system.kind
-    if kind == "periodic":
-        values = values | {
-            "beta": values["a"] * (1 + values["b"] * _sines(box, values, max(days, 1)))
-        }
-    rates = np.array(
-        np.broadcast_arrays(*discrete_rates(kind, values, values.get("p"), values.get("r")))
-    )
-    if not system.continuous:
-        return discrete.forward_many(initial, *rates, system.constants(days)), rates
-
-    daily = np.stack(np.broadcast_arrays(*continuous_rates(kind, values)), axis=-1)
-    a, b, omega, _, sigma, gamma, mu = np.abs(daily).max(axis=(0, 1))
-    steps = continuous.steps_per_day(a * (1 + b), sigma, gamma + mu, omega)
-    states = [initial]
-    for day in range(days):
-        constants = system.constants(1, box.first_day + day, steps)
-        states.append(
-            continuous.forward_many(states[-1], daily[:, day].copy(), constants)[:, 1].copy()
-        )
-    return np.stack(states, axis=1), rates
-
-
-def _slopes(
-    box: Box, values: dict[str, Any], rates: Floats, states: Floats, seeds: Floats
-) -> dict[str, Floats]:
-    """Numbers with the sign of each goal's derivative in each day's parameters.
-
-    The discrete adjoint serves the continuous models too: a wrong sign only costs a little width.
-    """
-    system = replace(box.system, kind="adaptive") if box.system.continuous else box.system
-    constants = system.constants(states.shape[1] - 1)
-    gradients = [
-        discrete.adjoint(states[k, 0], *rates[:, k], constants, states[k], seeds[k])
-        for k in range(len(states))
-    ]
-    initial, by_i, by_e, sigma, recovery, death = (
-        np.array(g) for g in zip(*gradients, strict=True)
-    )
-    infection = by_i + by_e
-    fatality = values.get("fatality", 0.0)
-    # One sign serves b, p and r, so p and r stay equal where they are the same parameter.
-    slopes = dict.fromkeys(("beta", "a", "b", "p", "r"), infection)
-    if box.system.kind == "periodic":
-        slopes["b"] = infection * _sines(box, values, infection.shape[1])
-    return slopes | {
-        "initial": initial - initial[:, :1],
-        "sigma": sigma,
-        "gamma": (1 - fatality) * recovery + fatality * death,
-        "fatality": death - recovery,
-        "mu": death,
-    }
+    if box.adds_up:
+        offsets[:, 0] = -offsets[:, 1:].sum(axis=1)
+        room = np.where(offsets[:, 0] > 0, high[0] - centre[0], centre[0] - low[0])
+        needed = np.abs(offsets[:, 0])
+        offsets *= np.divide(room, needed, out=np.ones(len(room)), where=needed > room)[:, None]
+    return np.clip(centre + offsets, low, high)

@@ -1,38 +1,36 @@
 """Single intervals: reading them, checking them, and spreading them over days."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Collection, Iterable, Mapping
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from bayes_seir.arrays import Floats
-from bayes_seir.dynamics.mapping import COMPARTMENTS
-from bayes_seir.errors import InputError
+from bayes_seir.errors import InputError, did_you_mean
 
 Interval = tuple[Any, Any]
 """(lower, upper), each a number or one value a day."""
 
-CONSTANT = ("omega", "phase")
-"""The parameters that may not change with time."""
-
-# Far above any real rate or population, and low enough that no rounding argument overflows.
-_LARGEST = 1e15
+LARGEST = 1e15
+"""Far above any real rate or population, and low enough that no rounding argument overflows."""
 
 
-def checked(name: str, interval: Any, kind: str) -> Interval:
+def checked(
+    name: str, interval: Any, least: float = 0.0, most: float = LARGEST, constant: bool = False
+) -> Interval:
     """The interval as floats or read-only arrays, or an `InputError` that names it."""
     subject = f"The interval for {name}"
+    least, most = max(least, -LARGEST), min(most, LARGEST)
+    # A short cut for the usual case, since searches build thousands of intervals.
+    match interval:
+        case (float() as start, float() as end) if least <= start <= end <= most:
+            return float(start), float(end)
     try:
         lower, upper = (np.array(end, dtype=float) for end in interval)
     except (TypeError, ValueError):
         raise InputError(f"{subject} must be a pair (lower, upper), not {interval!r}.") from None
-    amplitude = (kind, name) == ("periodic", "b")
-    limit = 1 if amplitude or name == "fatality" else _LARGEST
-    # A short cut for the usual case, since searches build thousands of intervals.
-    if lower.ndim == upper.ndim == 0 and 0 <= float(lower) <= float(upper) <= limit:
-        return float(lower), float(upper)
-    constant = name in COMPARTMENTS + CONSTANT
     if max(lower.ndim, upper.ndim) > (0 if constant else 1) or not (lower.size and upper.size):
         raise InputError(
             f"{subject} takes a number{'' if constant else ' or one a day'} at each end."
@@ -40,12 +38,13 @@ def checked(name: str, interval: Any, kind: str) -> Interval:
 
     days = max(lower.size, upper.size)
     low, high = by_day(lower, days), by_day(upper, days)
-    size = np.maximum(np.abs(low), np.abs(high))
+    large = f"is too large. Keep its size within {most:g}"
+    small = f"is {'too small' if least else 'negative'}. Start it at {least:g} or above"
     for wrong, reason in (
-        (~np.isfinite(size), "is not finite. Give two numbers"),
+        (~(np.isfinite(low) & np.isfinite(high)), "is not finite. Give two numbers"),
         (low > high, "is reversed. Give the lower end first"),
-        ((low < 0) & (not amplitude and name != "phase"), "is negative. Start it at 0 or above"),
-        (size > limit, f"is too large. Keep its size within {limit:g}"),
+        (low < least, large if least == -most else small),
+        (high > most, large),
     ):
         if wrong.any():
             day = int(wrong.argmax())
@@ -53,6 +52,27 @@ def checked(name: str, interval: Any, kind: str) -> Interval:
             raise InputError(f"{subject}, [{low[day]:g}, {high[day]:g}]{when}, {reason}.")
     lower.flags.writeable = upper.flags.writeable = False
     return (lower if lower.ndim else float(lower)), (upper if upper.ndim else float(upper))
+
+
+def check_names(
+    given: Collection[str], required: tuple[str, ...], optional: tuple[str, ...], subject: str
+) -> None:
+    for name in given:
+        if name not in required + optional:
+            known = ", ".join(dict.fromkeys(required + optional))
+            hint = did_you_mean(name, required + optional) or f" It has {known}."
+            raise InputError(f"{subject} has no {name!r}.{hint}")
+    if missing := [name for name in required if name not in given]:
+        raise InputError(f"{subject} needs an interval for {', '.join(missing)}.")
+
+
+def remainder(population: float, others: Iterable[Interval]) -> Interval:
+    """What the other compartments' intervals leave for the first, with room for rounding."""
+    least, most = (math.fsum(ends) for ends in zip((0, 0), *others, strict=True))
+    room = 4 * math.ulp(population)
+    ends = population - most - room, population - least + room
+    lower, upper = (min(max(end, 0.0), population) for end in ends)
+    return lower, upper
 
 
 def by_day(values: Any, days: int) -> Floats:
@@ -84,6 +104,6 @@ def parse_intervals(texts: Mapping[str, str]) -> dict[str, Interval]:
             raise InputError(
                 f"The interval for {name} must be LO:HI, as 0.1:0.2 or 1/12:1/2, not {text!r}."
             ) from None
-        # What b may be depends on the model, so the box checks it.
-        intervals[name] = (lower, upper) if name == "b" else checked(name, (lower, upper), "")
+        # Which may be negative depends on the model, so the box checks that.
+        intervals[name] = checked(name, (lower, upper), -LARGEST)
     return intervals

@@ -1,76 +1,115 @@
-"""The interval predictor of Efimov and Ushirobira, rounded outward. docs/bounds.md has the proof.
+"""The interval predictor of Efimov and Ushirobira, for any network and rounded outward.
 
-A range is (2, 5): the lower and the upper S, E, I, R, D. Nothing here may use fastmath.
+In continuous time it gives the ranges during each step. docs/bounds.md has the proofs. The last
+axis of every array is (lower, upper). Nothing here may use fastmath.
 """
 
 import numpy as np
 
 from bayes_seir.arrays import Floats
-from bayes_seir.bounds.rates import BETA_E, BETA_I, FATALITY, GAMMA, MU, SIGMA, Model
-from bayes_seir.compiling import kernel
+from bayes_seir.bounds.network import (
+    CARRIER,
+    CHANNEL,
+    COLUMN,
+    COUNTER,
+    CROWDED,
+    SOURCE,
+    TARGET,
+    Tables,
+)
+from bayes_seir.bounds.rounding import SLACK, TINY
+from bayes_seir.compiling import inlined, kernel
 
-SLACK = 2.0**-48
-"""32 unit roundoffs: the relative error allowed to an expression up to 24 operations deep."""
-TINY = 1e-100
-"""Covers underflow, and keeps later products clear of the slow subnormal numbers."""
+START, DURING, LOSS, GAIN = range(4)
+"""`states[n, kind, column]`: at the start of step n, and over it; the share lost; the inflow."""
+
+PRESSURE, FORCE, SHARE, AMOUNT = range(4)
+"""`flows[n, kind, channel]` over step n: P, λ = P / C, y = s / C, and what the channel carries."""
+
+_ROUNDS, _SETTLED = 64, 1e-4
 
 
-@kernel
+@inlined(_nrt=False)
 def widen(value: float, side: int) -> float:
     """A bound below (side 0) or above (side 1) a computed sum of non-negative products."""
-    return value * (1 + SLACK) + TINY if side else max(0.0, value * (1 - SLACK) - TINY)
+    lower = value * (1 - SLACK) - TINY
+    return value * (1 + SLACK) + TINY if side else (lower if lower > 0 else 0.0)
 
 
-@kernel
-def kept(loss: float, side: int) -> float:
-    """A bound on 1 − `loss`, the share that stays in a compartment."""
-    return max(0.0, 1 - widen(loss, 1 - side))
+@inlined(_nrt=False)
+def inner(a: float, b: float, side: int) -> float:
+    """The narrower of two bounds on that side; `a` if `b` is NaN."""
+    return b if (b < a if side else b > a) else a
 
 
-@kernel
-def crowd(now: Floats, model: Model, side: int) -> float:
-    """The least (side 0) or greatest (side 1) N (1 + ηZ), which divides the force."""
-    population, _, _, crowd_i, crowd_d = model
-    return population + crowd_i * now[side, 2] + crowd_d * now[side, 4]
+@kernel(_nrt=False)
+def advance(
+    model: Tables, states: Floats, flows: Floats, totals: Floats, first: int, last: int
+) -> None:
+    """From the ranges at the start of step `first`, fill in all up to the start of step `last`.
 
+    A range for the force that is already there is kept where it is narrower. `totals` are upper
+    bounds on the sum of the compartments, at the start of each step and during the one before.
+    """
+    channels, terms, coefficients, one = model.channels, model.terms, model.coefficients, model.one
+    columns = states.shape[2] - 1
+    for n in range(first, last):
+        total, born, bred = totals[n], model.births[n, 0], model.births[n, 1]
+        if born + bred > 0:
+            present = 0.0
+            for j in range(one):
+                present += states[n, START, j, 1]
+            total = inner(total, widen(present, 1), 1)
+            total = (total + born) / (1 - bred) if model.continuous else total * (1 + bred) + born
+            total = widen(total, 1)
+        totals[n + 1] = total
+        for j in range(columns):
+            # In continuous time these begin as all that is possible, and each round narrows them.
+            loose = model.continuous and j < one
+            states[n, DURING, j, 0] = 0.0 if loose else states[n, START, j, 0]
+            states[n, DURING, j, 1] = total if loose else states[n, START, j, 1]
 
-@kernel
-def force(now: Floats, rates: Floats, model: Model, side: int) -> float:
-    """λ⁻ or λ⁺ from separate bounds on E and I."""
-    pressure = rates[side, BETA_I] * now[side, 2] + rates[side, BETA_E] * now[side, 1]
-    return widen(pressure / crowd(now, model, 1 - side), side)
+        for _ in range(_ROUNDS):
+            settled = True
+            for side in range(2):
+                for j in range(columns):
+                    states[n, LOSS, j, side], states[n, GAIN, j, side] = model.drains[n, j, side], 0
+                for c in range(len(channels)):
+                    flows[n, PRESSURE, c, side] = 0
+                for t in range(len(terms)):
+                    part = coefficients[n, t, side] * states[n, DURING, terms[t, COLUMN], side]
+                    flows[n, PRESSURE, terms[t, CHANNEL], side] += part
+                for c in range(len(channels)):
+                    amount, carrier = flows[n, PRESSURE, c, side], channels[c, CARRIER]
+                    if carrier >= 0:
+                        crowding = states[n, DURING, model.crowding, 1 - side]
+                        crowd = 1 + channels[c, CROWDED] * model.eta * crowding
+                        force = inner(flows[n, FORCE, c, side], widen(amount / crowd, side), side)
+                        carried = states[n, DURING, carrier, side]
+                        flows[n, FORCE, c, side], amount = force, force * carried
+                        flows[n, SHARE, c, side] = widen(carried / crowd, side)
+                        states[n, LOSS, channels[c, SOURCE], side] += force
+                    flows[n, AMOUNT, c, side] = amount = widen(amount, side) if amount else 0.0
+                    states[n, GAIN, channels[c, TARGET], side] += amount
+                    states[n, GAIN, channels[c, COUNTER], side] += amount
 
-
-@kernel
-def step(now: Floats, forces: Floats, rates: Floats, model: Model, out: Floats) -> None:
-    """Write tomorrow's range to `out`, given today's range and (λ⁻, λ⁺)."""
-    population, kappa, direct, _, _ = model
-    for side in range(2):
-        other = 1 - side
-        s, e, i, r, d = now[side, 0], now[side, 1], now[side, 2], now[side, 3], now[side, 4]
-        infected = forces[side] * s
-        onsets = rates[side, SIGMA] * e
-        removed = rates[side, GAMMA] * i
-        out[side, 0] = kept(forces[other], side) * s
-        out[side, 1] = kept((1 + kappa) * rates[other, SIGMA], side) * e + (1 - direct) * infected
-        out[side, 2] = kept(rates[other, GAMMA] + rates[other, MU], side) * i + onsets
-        out[side, 2] += direct * infected
-        out[side, 3] = r + removed * (1 - rates[other, FATALITY]) + kappa * onsets
-        out[side, 4] = d + removed * rates[side, FATALITY] + rates[side, MU] * i
-        for k in range(5):
-            out[side, k] = min(widen(out[side, k], side), population)
-
-
-@kernel
-def predict(initial: Floats, rates: Floats, model: Model) -> tuple[Floats, Floats]:
-    """Ranges (days + 1, 2, 5) and forces (days, 2), whether or not the conditions hold."""
-    ranges = np.empty((len(rates) + 1, 2, 5))
-    forces = np.empty((len(rates), 2))
-    for side in range(2):
-        for k in range(5):
-            ranges[0, side, k] = initial[side, k]
-    for t in range(len(rates)):
-        for side in range(2):
-            forces[t, side] = force(ranges[t], rates[t], model, side)
-        step(ranges[t], forces[t], rates[t], model, ranges[t + 1])
-    return ranges, forces
+            for j in range(columns):
+                for side in range(2):
+                    now = end = states[n, START, j, side]
+                    gain, loss = states[n, GAIN, j, side], states[n, LOSS, j, 1 - side]
+                    # What nothing can enter or leave keeps its interval, free of rounding.
+                    if states[n, GAIN, j, 1] + states[n, LOSS, j, 1] > 0:
+                        loss = widen(loss, 1 - side)
+                        end = widen((1 - loss if loss < 1 else 0.0) * now + gain, side)
+                        if model.continuous and not (side or loss < 1):
+                            end = 0.0
+                    if model.continuous:
+                        old = states[n, DURING, j, side]
+                        new = inner(end, now, 1 - side)
+                        new = states[n, DURING, j, side] = inner(old, new, side) if j < one else new
+                        settled = settled and abs(new - old) <= _SETTLED * new
+                        if end != now:
+                            end = inner(end, widen((now + gain) / (1 + loss), side), 1 - side)
+                    states[n + 1, START, j, side] = inner(total if j < one else np.inf, end, 1)
+            if settled:
+                break

@@ -1,90 +1,140 @@
-"""A box as the kernels read it: for each step, the ends of the six rates in the equations."""
+"""A box as the kernels read it: the range of every coefficient over every step, rounded outward."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from bayes_seir.arrays import Floats
+from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds.box import Box
-from bayes_seir.dynamics.system import SCHEDULED, System
-
-BETA_I, BETA_E, SIGMA, GAMMA, FATALITY, MU = range(6)
-"""I loses γ + μ, of which D gets γ × fatality + μ. Each model has only one of fatality and μ."""
-
-Model = tuple[float, float, float, float, float]
-"""N, κ, 1 if infections go straight to I, Nηᵢ and Nη_d."""
-
-_COPIED = {"beta": BETA_I, "sigma": SIGMA, "gamma": GAMMA, "fatality": FATALITY, "mu": MU}
+from bayes_seir.bounds.forms import SHIFTED_TIME
+from bayes_seir.bounds.intervals import LARGEST
+from bayes_seir.bounds.network import CHANNEL, COLUMN, Network, Tables, network_of
+from bayes_seir.bounds.rounding import SLACK, TINY, Outward
+from bayes_seir.dynamics.expressions import evaluate, names_in
+from bayes_seir.dynamics.schedule import PHASES
+from bayes_seir.errors import InputError
 
 
-# Far above the error of any library's sine, and of the few operations that give its angle.
-_SINE_ERROR = 1e-13
-
-
-def model_of(system: System) -> Model:
-    """What the kernels need of a system."""
-    population = float(system.population)
-    crowding = [population * system.eta * (system.feedback == name) for name in "ID"]
-    return population, float(system.kappa), float(system.kind == "sir"), crowding[0], crowding[1]
-
-
-def rate_table(box: Box, days: int, steps: int = 1) -> Floats:
-    """(days × steps, 2, 6): the lower and upper rates a day over each step, rounded outward."""
-    table = np.zeros((2, days, 6))
-    for name, column in _COPIED.items():
-        if name in box.parameters:
-            table[..., column] = box.daily(name, days)
-    if box.system.kind == "adaptive":
-        table[..., [BETA_I, BETA_E]] = table[..., [BETA_E, BETA_I]]
-    if box.system.kind in SCHEDULED:
-        for column, contacts in zip((BETA_I, BETA_E), contact_ends(box, days), strict=True):
-            table[..., column] = _outward(contacts * box.daily("b", days))
-    table = np.repeat(table, steps, axis=1)
-    if box.system.kind == "periodic":
-        a, b = (np.repeat(box.daily(name, days), steps, axis=1) for name in "ab")
-        swings = b[:, None] * sine_ends(box, days, steps)
-        season = 1 + np.array([swings.min((0, 1)) - _SINE_ERROR, swings.max((0, 1)) + _SINE_ERROR])
-        table[..., BETA_I] = _outward(a * np.maximum(season, 0))
-    return np.ascontiguousarray(table.swapaxes(0, 1))
-
-
-def contact_ends(box: Box, days: int) -> Floats:
-    """(2, 2, days): the lower and upper p on each day, then those of r."""
-    ends = np.empty((2, 2, days))
-    for contacts, names in zip(ends, box.contact_names(days), strict=True):
-        for name in np.unique(names):
-            contacts[:, names == name] = box.daily(name, days)[:, names == name]
-    return ends
-
-
-def sine_ends(box: Box, days: int, steps: int) -> Floats:
-    """(2, days × steps): the range of the seasonal sine over each step. `steps` is a power of 2."""
-    times = box.first_day - box.phase_day + np.arange(days * steps + 1) / steps
-    turned = np.outer(box.parameters["omega"], times)
-    turned = np.vstack([turned[:, :-1], turned[:, 1:]])
-    phase = box.parameters["phase"]
-    shift = box.parameters["omega"][1] * abs(box.phase_day)
-    error = _SINE_ERROR * (1 + np.abs(turned).max(axis=0) + np.abs(phase).max() + shift)
-    first, last = turned.min(axis=0) + phase[0] - error, turned.max(axis=0) + phase[1] + error
-
-    def passes(angle: float) -> np.ndarray:
-        return np.ceil((first - angle) / (2 * np.pi)) <= (last - angle) / (2 * np.pi)
-
-    at_ends = np.sin([first, last])
-    return np.array(
-        [
-            np.where(passes(-np.pi / 2), -1, at_ends.min(axis=0)),
-            np.where(passes(np.pi / 2), 1, at_ends.max(axis=0)),
-        ]
+def network_for(box: Box, counted: tuple[str, ...] = ()) -> Network:
+    equations = box.system.equations
+    wide = [n for n, (lower, upper) in box.parameters.items() if np.ndim(lower) or np.ndim(upper)]
+    wide += [n for n, ends in box.parameters.items() if n not in wide and ends[0] < ends[1]]
+    return network_of(
+        equations, counted, frozenset([*wide, *equations.schedule, "t", SHIFTED_TIME])
     )
 
 
-def season_spreads(box: Box, days: int) -> tuple[float, float]:
-    """How far ω's interval, and the phase's, can move β within `days`, as a share of a."""
-    reach = max(abs(box.first_day + day - box.phase_day) for day in (0, days))
-    amplitude = max(np.abs(end).max() for end in box.parameters["b"])
-    omega, phase = (np.ptp(box.parameters[name]) for name in ("omega", "phase"))
-    return float(amplitude * omega * reach), float(amplitude * phase)
+def values_over(box: Box, steps: Ints) -> dict[str, Outward]:
+    """The range of every name over each step, where day k has `steps[k]`, a power of 2."""
+    days, system = len(steps), box.system
+    day = np.repeat(np.arange(days), steps)
+    values = {name: Outward(x, x) for name, x in (system.known | box.form.numbers).items()}
+    for name, ends in box.parameters.items():
+        steady = isinstance(ends[0], float) and isinstance(ends[1], float)
+        values[name] = Outward(*(ends if steady else box.daily(name, days)[:, day]))
+    phases = box.phases(days)[day]
+    for name, parameters in box.equations.schedule.items():
+        choices = [values[parameters[phase]] for phase in PHASES]
+        values[name] = Outward(
+            np.choose(phases, [x.lower for x in choices]),
+            np.choose(phases, [x.upper for x in choices]),
+        )
+    edges = box.first_day + np.append(0, np.cumsum(1 / steps[day]))
+    values["t"] = Outward(edges[:-1], edges[1:] if system.continuous else edges[:-1])
+    return values
 
 
-def _outward(ends: Floats) -> Floats:
-    """The results of one rounded operation on non-negative numbers, widened to hold the truth."""
-    return np.array([np.nextafter(ends[0], 0), np.maximum(np.nextafter(ends[1], np.inf), 1e-100)])
+def atoms_of(box: Box, network: Network, values: Mapping[str, Outward]) -> dict[str, Any]:
+    """`values`, with the range of each of the network's atoms."""
+    time = values["t"]
+    known = {
+        **values,
+        SHIFTED_TIME: Outward(time.lower - box.phase_day, time.upper - box.phase_day),
+    }
+    return known | dict(zip(network.atoms, evaluate(network.atoms.values(), known), strict=True))
+
+
+def coefficients_of(
+    box: Box, network: Network, values: Mapping[str, Outward], shape: tuple[int, int]
+) -> tuple[Floats, Floats, Floats]:
+    """The `slots`, `coefficients` and `drains` of `Tables`, a day, each led by `shape`.
+
+    `shape` is (slices, steps), and each of `values` broadcasts to (slices, 1, steps).
+    """
+    known = atoms_of(box, network, values)
+    slots = np.empty((network.slots, 2, *shape))
+    coefficients = np.empty((len(network.terms), 2, *shape))
+    drains = np.zeros((len(network.columns), 2, *shape))
+    for group, (first, end, corners, slot) in zip(network.groups, network.group_table, strict=True):
+        at_corners = {}
+        for k, name in enumerate(group.shared):
+            upper = (np.arange(corners)[:, None] >> k) & 1
+            at_corners[name] = Outward.of(np.where(upper, known[name].upper, known[name].lower))
+        own = slots[slot : slot + corners * (end - first)].reshape(corners, end - first, 2, *shape)
+        for k, value in enumerate(map(Outward.of, evaluate(group.formulas, known | at_corners))):
+            by_slice = own[:, k].transpose(1, 2, 0, 3)
+            by_slice[0], by_slice[1] = value.lower, value.upper
+        _check(box, network, first, own)
+        # No coefficient is so small that a product with it could underflow.
+        own[:, :, 0] *= own[:, :, 0] >= TINY
+        np.maximum(own[:, :, 1], TINY * (own[:, :, 1] > 0), out=own[:, :, 1])
+        coefficients[first:end, 0] = own[:, :, 0].min(axis=0)
+        coefficients[first:end, 1] = own[:, :, 1].max(axis=0)
+        lost = own[:, network.draining[first:end]].sum(axis=1)
+        drains[network.terms[first, COLUMN], 0] += lost[:, 0].min(axis=0)
+        drains[network.terms[first, COLUMN], 1] += lost[:, 1].max(axis=0)
+    return tuple(table.transpose(2, 3, 0, 1) for table in (slots, coefficients, drains))  # type: ignore[return-value]
+
+
+def tables_for(
+    box: Box, network: Network, steps: Ints, slices: Mapping[str, Outward]
+) -> list[Tables]:
+    """One for each slice of the constants, whose ranges have the shape (slices, 1, 1)."""
+    system, length = box.system, np.repeat(1 / steps, steps)
+    count = max((len(ends.lower) for ends in slices.values()), default=1)
+    values = values_over(box, steps) | dict(slices)
+    slots, coefficients, drains = (
+        np.multiply(table, length[:, None, None], order="C")
+        for table in coefficients_of(box, network, values, (count, len(length)))
+    )
+    births = np.zeros((count, len(length), 2))
+    if network.born.any():
+        by_column = coefficients[..., 1] @ by_columns(network, network.born) * (1 + SLACK)
+        births[..., 0], births[..., 1] = (
+            by_column[..., network.one],
+            by_column[..., : network.one].max(axis=-1),
+        )
+    crowding = network.columns.index(system.feedback) if system.eta else network.one
+    total = float(system.population) if box.adds_up else np.nan
+    shared = network.channels, network.terms, network.group_table
+    numbers = network.one, crowding, float(system.eta), total, system.continuous
+    return [
+        Tables(*shared, slots[k], coefficients[k], drains[k], births[k], *numbers)
+        for k in range(count)
+    ]
+
+
+def by_columns(network: Network, chosen: np.ndarray) -> Floats:
+    """(terms, columns): the matrix that adds up the `chosen` terms of each column."""
+    return np.eye(len(network.columns))[network.terms[:, COLUMN]] * chosen[:, None]
+
+
+def _check(box: Box, network: Network, first: int, own: Floats) -> None:
+    if own.min(initial=0) >= 0 and own.max(initial=0) <= LARGEST:
+        return
+    wrong = ~((own >= 0) & (own <= LARGEST)).all(axis=(0, 2, 3, 4))
+    term = int(wrong.argmax())
+    flow = network.flows[network.terms[first + term, CHANNEL]]
+    equations = box.system.equations
+    names = [name for name in names_in([equations.rates[flow]]) if name in box.parameters]
+    advice = f"Narrow the interval of {' or '.join(names)}" if names else "Rewrite it"
+    fault = "can be undefined or infinite"
+    if (own[:, term] < 0).any():
+        fault = "has a term that can be negative"
+        if network.carried[first + term] or network.born[first + term]:
+            advice += ", or write a difference such as N - S as a sum of compartments"
+    raise InputError(
+        f"There are no bounds for this box: the rate of the flow {flow}, "
+        f"{equations.flows[flow].rate}, {fault}. {advice}."
+    )

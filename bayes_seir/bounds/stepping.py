@@ -1,104 +1,104 @@
-"""What the continuous models need: a step size, slices of ω, and a range over each step."""
+"""How finely to cut a box: steps a day, and slices of the parameters in a sine's angle."""
 
 import math
-from dataclasses import replace
-from itertools import pairwise, product
+from itertools import product
 
 import numpy as np
 
 from bayes_seir.arrays import Floats
 from bayes_seir.bounds.box import Box
-from bayes_seir.bounds.published import kept, widen
-from bayes_seir.bounds.rates import BETA_I, FATALITY, GAMMA, SIGMA, season_spreads
-from bayes_seir.compiling import kernel
+from bayes_seir.bounds.network import CARRIER, CHANNEL, COLUMN, Network
+from bayes_seir.bounds.rates import by_columns, coefficients_of, values_over
+from bayes_seir.bounds.rounding import Outward
+from bayes_seir.dynamics.expressions import names_in
 from bayes_seir.errors import InputError
 
 _FASTEST = 32
 _MAX_SLICES = 12
 _MAX_FINE_STEPS = 16
 _MAX_WORK = 48  # Steps a day times slices, unless the rates demand more.
+_PROBE = 1 / 64
 
 
-def steps_per_day(box: Box, days: int) -> int:
-    """A power of 2 that keeps each step's rates below ½, as the proof needs, and errors small."""
-    size = {name: max(np.abs(end).max() for end in ends) for name, ends in box.parameters.items()}
-    seasonal = box.system.kind == "periodic"
-    rates = {"sigma": size["sigma"], "gamma": size["gamma"]}
-    rates |= {"a(1 + |b|)": size["a"] * (1 + size["b"])} if seasonal else {"beta": size["beta"]}
-    name = max(rates, key=rates.__getitem__)
-    if rates[name] > _FASTEST:
-        raise InputError(
-            f"{name} reaches {rates[name]:.3g} a day, and continuous bounds allow {_FASTEST}. "
-            "Narrow its interval."
-        )
-    spread = _spread(box, days)
-    swing = 4 * size["b"] * size["omega"] / spread if seasonal else 0
-    fine = max(2 * rates[name] / math.sqrt(spread), swing)
-    affordable = min(_MAX_FINE_STEPS, _MAX_WORK // len(season_slices(box, days)))
-    return 2 ** math.ceil(math.log2(max(1, min(fine, affordable), 2.001 * rates[name])))
+class Survey:
+    """What makes the coefficients uncertain over `days` days, each as a share of their size.
 
+    Only the tightness and the cost of bounds depend on it.
 
-def _spread(box: Box, days: int) -> float:
-    """The relative uncertainty of β, the angle aside. Errors need only be small beside it."""
-    seasonal = box.system.kind == "periodic"
-    low, high = box.daily("a" if seasonal else "beta", max(days, 1)).mean(axis=1)
-    amplitude = np.ptp(box.daily("b", max(days, 1)), axis=0).mean() if seasonal else 0
-    return max(float((high - low) / (high or 1) + amplitude), 1e-3)
-
-
-def season_slices(box: Box, days: int) -> list[Box]:
-    """Boxes that together cover `box`, with narrower intervals for ω and the phase.
-
-    The enclosure lets the angle move freely within its range, though ω and the phase are
-    constants. Slices take most of that freedom back.
+    Attributes:
+        spread: From the parameters that may move. Other errors need only be small beside it.
+        swing: From the passing of one day.
+        angles: From each of the constants.
+        fastest: The greatest rate a day.
     """
-    if box.system.kind != "periodic":
-        return [box]
-    spreads, counts = np.array(season_spreads(box, days)), np.ones(2, dtype=int)
-    tolerance = _spread(box, days) / 2
-    while (spreads / counts).sum() > tolerance:
-        more = counts + (np.arange(2) == (spreads / counts).argmax())
+
+    def __init__(self, box: Box, network: Network, days: int) -> None:
+        self.box, days = box, max(days, 1)
+        constants, values = box.form.constants, values_over(box, np.ones(days, dtype=int))
+        # The trials are: the whole box; constants and time as points; then each opened alone.
+        timed = "t" in names_in(box.system.equations.rates.values())
+        trials = 3 + len(constants) if timed else 1
+        for k, name in enumerate(("t", *constants) if timed else ()):
+            opened = np.eye(trials)[0] + np.eye(trials)[2 + k] * (1 if name == "t" else _PROBE)
+            lower, upper = values[name].lower, values[name].upper
+            half = (upper - lower) / 2 * opened[:, None, None]
+            values[name] = Outward((lower + upper) / 2 - half, (lower + upper) / 2 + half)
+        coefficients = coefficients_of(box, network, values, (trials, days))[1]
+        sizes = coefficients[0, ..., 1].mean(axis=0) + 1e-300
+        widths = (coefficients[..., 1] - coefficients[..., 0]) / sizes
+        extra = np.maximum(widths[2:] - widths[min(1, trials - 1)], 0).max(axis=(1, 2), initial=0)
+        steady = widths[min(1, trials - 1)].mean(axis=0)
+        driving = steady[network.carried] if network.carried.any() else steady
+        self.spread = max(float(driving.max(initial=0)), 1e-3)
+        self.swing, self.angles = float(extra[0]) if timed else 0.0, extra[1:] / _PROBE
+        self.fastest = _fastest(box, network, coefficients[0, ..., 1])
+
+
+def steps_per_day(survey: Survey, slices: int) -> int:
+    """A power of 2 that keeps each step's rates below ½, and its errors small."""
+    fine = max(2 * survey.fastest / math.sqrt(survey.spread), 4 * survey.swing / survey.spread)
+    affordable = min(_MAX_FINE_STEPS, _MAX_WORK // slices)
+    return 2 ** math.ceil(math.log2(max(1, min(fine, affordable), 2.001 * survey.fastest)))
+
+
+def season_slices(survey: Survey) -> dict[str, Outward]:
+    """Ranges (slices, 1, 1) for the constants, which together cover the box.
+
+    The enclosure lets an angle move freely within its range, though its parameters are constants.
+    Slices take most of that freedom back.
+    """
+    box, counts = survey.box, np.ones(len(survey.angles), dtype=int)
+    while (survey.angles / counts).sum() > survey.spread / 2:
+        more = counts + (np.arange(len(counts)) == (survey.angles / counts).argmax())
         if more.prod() > _MAX_SLICES:
             break
         counts = more
-    omegas, phases = (
-        pairwise(np.clip(np.linspace(*box.parameters[name], count + 1), *box.parameters[name]))
-        for name, count in zip(("omega", "phase"), counts, strict=True)
-    )
-    return [
-        replace(box, parameters={**box.parameters, "omega": omega, "phase": phase})
-        for omega, phase in product(omegas, phases)
-    ]
+    places = np.array(list(product(*map(range, counts))))
+    slices = {}
+    for name, count, place in zip(box.form.constants, counts, places.T, strict=True):
+        cuts = np.clip(np.linspace(*box.parameters[name], count + 1), *box.parameters[name])
+        slices[name] = Outward(cuts[place, None, None], cuts[place + 1, None, None])
+    return slices
 
 
-@kernel
-def rough_step(now: Floats, rates: Floats, population: float, forces: Floats) -> None:
-    """Move the range `now` (2, 5) over one step, and write the range of λ during it to `forces`.
-
-    `rates` are for each step, and at most ½. This is only accurate to first order.
-    """
-    beta, sigma = rates[1, BETA_I] * now[1, 0] / population, rates[1, SIGMA]
-    growth = 1 / (1 - beta * sigma)
-    exposed = (
-        widen(kept(sigma, 0) * now[0, 1], 0),
-        widen((now[1, 1] + beta * now[1, 2]) * growth, 1),
+def _fastest(box: Box, network: Network, upper: Floats) -> float:
+    """From the upper `coefficients` (days, terms). A pressure is taken with everyone in it."""
+    carriers = network.channels[network.terms[:, CHANNEL], CARRIER]
+    people = (network.terms[:, COLUMN] != network.one) * 1 + (
+        carriers % len(network.columns) < network.one
     )
-    infectious = (
-        widen(kept(rates[1, GAMMA], 0) * now[0, 2], 0),
-        widen((now[1, 2] + sigma * now[1, 1]) * growth, 1),
-    )
-    for side in range(2):
-        forces[side] = widen(rates[side, BETA_I] * infectious[side] / population, side)
-    # Decay at a rate x leaves between 1 − x and 1 / (1 + x) of what there was.
-    now[0, 0] *= kept(forces[1], 0)
-    now[0, 1] = (now[0, 1] + forces[0] * now[0, 0]) * kept(sigma, 0)
-    now[0, 2] = (now[0, 2] + rates[0, SIGMA] * exposed[0]) * kept(rates[1, GAMMA], 0)
-    now[1, 1] = now[1, 1] / (1 + rates[0, SIGMA]) + forces[1] * now[1, 0]
-    now[1, 2] = now[1, 2] / (1 + rates[0, GAMMA]) + sigma * exposed[1]
-    now[1, 0] /= 1 + forces[0]
-    for side in range(2):
-        removed = rates[side, GAMMA] * infectious[side]
-        now[side, 3] += removed * (1 - rates[1 - side, FATALITY])
-        now[side, 4] += removed * rates[side, FATALITY]
-        for k in range(5):
-            now[side, k] = min(widen(now[side, k], side), population)
+    rates = upper * np.array([0, 1, box.system.population])[people]
+    if not box.system.continuous or not rates.size:
+        return 0.0
+    term = int(rates.max(axis=0).argmax())
+    if (rate := rates.max()) > _FASTEST * (1 + 1e-9):
+        flow = network.flows[network.terms[term, CHANNEL]]
+        used = [n for n in names_in([box.equations.rates[flow]]) if n in box.parameters]
+        same = [name for name in used if np.isclose(np.max(box.parameters[name][1]), rate)]
+        raise InputError(
+            f"In the flow {flow}, {same[0] if same else 'the rate'} reaches {rate:.3g} a day, and "
+            f"continuous bounds allow {_FASTEST}. Narrow the interval of "
+            f"{' or '.join(same[:1] or used or ['its parameters'])}."
+        )
+    kinds = network.draining, network.carried, network.born
+    return float(max((rates @ by_columns(network, kind)).max() for kind in kinds))

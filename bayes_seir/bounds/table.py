@@ -1,14 +1,23 @@
 """Bounds as a table with dates."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import pandas as pd
 
-from bayes_seir.bounds.box import Estimate
-from bayes_seir.bounds.enclose import Enclosure, weights_by_name
-from bayes_seir.dynamics.mapping import COMPARTMENTS, QUANTITIES, ReportMapping
+from bayes_seir.bounds.box import Box, Estimate
+from bayes_seir.bounds.enclose import Enclosure
+from bayes_seir.bounds.papers import counts_dead_as_removed
+from bayes_seir.bounds.quantities import counted_in, readings, reports_of, total_of
+from bayes_seir.dynamics.mapping import QUANTITIES, ReportMapping
+from bayes_seir.dynamics.observables import daily_values
 from bayes_seir.study.setup import Setup
+
+
+def table_quantities(box: Box, mapping: ReportMapping | None, reported: bool) -> list[str]:
+    """What to enclose for a table: the compartments, and if `reported` what the reports measure."""
+    equations = box.system.equations
+    if not reported:
+        return [name for name in readings(box, None) if name not in map(total_of, equations.flows)]
+    return [*readings(box, mapping), *(reports_of(equations, name) for name in equations.observe)]
 
 
 def bounds_table(
@@ -16,28 +25,41 @@ def bounds_table(
 ) -> pd.DataFrame:
     """Columns `day, date, compartment, lower, nominal, upper`; `nominal` follows the estimate.
 
-    R is the papers': outside `seird` it includes the dead, whom D shows apart. With the `mapping`
-    that the enclosure was given, rows for the reported quantities follow. Past the end of the
-    guarantee `lower` and `upper` are NaN.
+    Where a paper counts the dead within R, so does this, and D shows them apart. Rows follow for
+    the enclosure's flows and observations, or with a `mapping` for its reported quantities. Past
+    the end of the guarantee `lower` and `upper` are NaN.
     """
+    system, equations = estimate.system, estimate.system.equations
     first_day, days = enclosure.box.first_day, len(enclosure.days) - 1
-    start = np.asarray(estimate.states, dtype=float)[first_day]
-    states = estimate.system.simulate(estimate.parameters, start, days, first_day)
-    weights = weights_by_name(mapping)
-    rows = {name: name for name in COMPARTMENTS + (QUANTITIES if mapping else ())}
-    if estimate.system.kind != "seird":
-        rows["R"] = "removed"
+    hidden = ("removed", *(() if mapping else QUANTITIES)) if equations.reports else ()
+    rows = {n: n for n in enclosure.lower if n not in hidden or n in equations.compartments}
+    if counts_dead_as_removed(equations):
+        rows[equations.reported[1]] = "removed"
 
-    def column(curves: Mapping[str, np.ndarray]) -> np.ndarray:
-        return np.column_stack([curves[name] for name in rows.values()]).ravel()
+    wanted = enclosure.readings
+    counted, known = (
+        counted_in(equations, wanted.values()),
+        np.asarray(estimate.states, dtype=float),
+    )
+    states = system.simulate(
+        estimate.parameters, known[first_day], days, first_day, counted=counted
+    )
+    columns = (*equations.compartments, *counted)
+    nominal = {n: states @ [x.weights.get(c, 0.0) for c in columns] for n, x in wanted.items()}
+    if observed := {name: x.observed for name, x in wanted.items() if x.observed}:
+        whole = system.simulate(
+            estimate.parameters, known[0], first_day + days, counted=equations.counted
+        )
+        values = system.known | dict(estimate.parameters)
+        for name, series in observed.items():
+            nominal[name] = daily_values(equations, series, whole, values)[first_day:]
 
+    curves = {"lower": enclosure.lower, "nominal": nominal, "upper": enclosure.upper}
     return pd.DataFrame(
         {
             "day": enclosure.days.repeat(len(rows)),
             "date": setup.dates(days, first_day).repeat(len(rows)),
             "compartment": list(rows) * (days + 1),
-            "lower": column(enclosure.lower),
-            "nominal": column({name: states @ w for name, w in weights.items()}),
-            "upper": column(enclosure.upper),
         }
+        | {k: np.column_stack([x[n] for n in rows.values()]).ravel() for k, x in curves.items()}
     )

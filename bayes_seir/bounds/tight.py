@@ -1,153 +1,134 @@
 """The tight enclosure: for each day, every target is carried back to the initial box.
 
-The bounds found for S and λ on one day give the planes that later days pass through. The cost
-grows as the square of the days. docs/bounds.md has the proof. Nothing here may use fastmath.
+The ranges found on one day give the planes that later days pass through. The cost grows as the
+square of the days. docs/bounds.md has the proof. Nothing here may use fastmath.
 """
 
 import numpy as np
 
 from bayes_seir.arrays import Floats, Ints
-from bayes_seir.bounds import published
-from bayes_seir.bounds.backward import (
-    FORCE,
-    SHARE,
-    continuous_steps,
-    discrete_steps,
-    improve_mixes,
-)
-from bayes_seir.bounds.box import TOTAL_TOLERANCE, Box
-from bayes_seir.bounds.published import SLACK, TINY, crowd, widen
-from bayes_seir.bounds.rates import BETA_E, BETA_I, FATALITY, Model, model_of
-from bayes_seir.bounds.stepping import rough_step
+from bayes_seir.bounds import backward, mixes
+from bayes_seir.bounds.lanes import WIDTH
+from bayes_seir.bounds.network import CARRIER, CHANNEL, COLUMN, CROWDED, Tables
+from bayes_seir.bounds.published import FORCE, START, advance, inner
+from bayes_seir.bounds.rounding import SLACK, TINY
 from bayes_seir.compiling import kernel
 
-# From this many targets on, a loop over them runs as vector instructions, so padding can pay.
-_LANES = 16
+_PACES = (1.0, 1.0, 0.5, 0.25)
 
 
-def enclose(
-    box: Box, rates: Floats, steps: int, compartments: Ints, sums: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Ranges (days + 1, 2, 5), bounds (2, len(sums), days + 1) on weighted sums, and each day's λ⁺.
+class Ranges:
+    """What is known of every step for one slice of a box: `states`, `flows` and `totals`.
 
-    `rates` is the `rate_table` for `steps` a day. Only the `compartments` named by index are
-    tightened; the others' ranges are valid but rough.
+    They are as `published.advance` has them, and empty until `predict` or `tighten` is called.
     """
-    system, days = box.system, len(rates) // steps
-    directions = np.vstack([np.eye(5)[compartments], sums])
-    # Columns come in pairs, −w then w. A discrete model's last pair is for the force.
-    columns = 2 * len(directions) + 2 * (not system.continuous)
-    targets = np.zeros((6, max(columns, _LANES) if columns > _LANES / 2 else columns))
-    targets[:5, : 2 * len(directions)] = np.kron(directions.T, [-1, 1])
 
-    ranges = np.empty((days + 1, 2, 5))
-    ranges[0] = np.minimum(box.initial_ends, system.population)
-    limits = np.zeros((len(rates), 2, 8))
-    limits[..., :6] = rates / np.where(np.arange(6) == FATALITY, 1, steps)
-    greatest = np.empty((days + 1, targets.shape[1]))
-    # The fastest epidemic lies on the second plane, so that is the one to start from.
-    mixes = np.ones((len(rates), targets.shape[1]))
-    tape = np.empty((len(rates) + 1, *targets.shape))
-    worst = np.empty((5, targets.shape[1]))
-    model = model_of(system)
-    carry_back = continuous_steps if system.continuous else discrete_steps
-    # This loop stays in Python: it costs little, and compiling it would compile every kernel twice.
-    for day, now in enumerate(ranges):
-        n = day * steps
-        if day < days and not system.continuous:
-            _aim_at_force(targets, limits, day, model)
-        tape[n] = targets
-        carry_back(tape, mixes, limits, n, model)
-        _maximise(greatest[day], worst, tape[0], ranges[0], model[0])
-        _narrow(now, greatest[day], compartments)
-        improve_mixes(mixes, worst, tape, limits, n, model)
-        if day < days and system.continuous:
-            _continuous_day(now, ranges[day + 1], limits, n, n + steps, model[0])
-        elif day < days:
-            _discrete_day(now, ranges[day + 1], limits, day, greatest[day], model)
+    def __init__(self, model: Tables, initial: Floats, total: float) -> None:
+        steps, columns = model.drains.shape[:2]
+        self.model, self.totals = model, np.full(steps + 1, total)
+        self.states = np.zeros((steps + 1, 4, columns, 2))
+        self.states[0, START, : model.one], self.states[0, START, model.one] = initial.T, 1
+        self.flows = np.zeros((steps, 4, len(model.channels), 2))
+        self.flows[:, FORCE, :, 1] = np.inf
 
-    pairs = greatest[:, 2 * len(compartments) : 2 * len(directions)].T
-    forces = steps * limits[:, 1, FORCE].reshape(days, steps).max(axis=1)
-    return ranges, np.array([-pairs[::2], pairs[1::2]]), forces
+    def predict(self) -> None:
+        """By the published predictor alone."""
+        advance(self.model, self.states, self.flows, self.totals, 0, len(self.flows))
 
+    def tighten(self, stops: Ints, columns: Ints, sums: Floats) -> Floats:
+        """Narrow these `columns` at each of `stops`, which run from step 0 to the last.
 
-@kernel
-def _narrow(now: Floats, greatest: Floats, compartments: Ints) -> None:
-    for k in range(len(compartments)):
-        j = compartments[k]
-        now[0, j] = max(now[0, j], -greatest[2 * k])
-        now[1, j] = min(now[1, j], greatest[2 * k + 1])
+        The result bounds (2, sums, stops) the state's products with the rows of `sums`.
+        """
+        model, states, flows = self.model, self.states, self.flows
+        # In discrete time each force is a target too. Targets come in pairs, −w then w.
+        carried = np.flatnonzero((model.channels[:, CARRIER] >= 0) & (not model.continuous))
+        blank = np.zeros((len(carried), states.shape[2]))
+        sweep = _Sweep(self, np.vstack([np.eye(states.shape[2])[columns], blank, sums])[:, None])
+        found, guesses = np.empty((len(stops), *sweep.greatest.shape)), np.zeros((len(carried), 2))
+        # This loop stays in Python: it costs little, and compiling it would compile the rest twice.
+        for k, (n, end) in enumerate(zip(stops, [*stops[1:], stops[-1]], strict=True)):
+            sweep.run(stops[k : k + 1], found[k], 1.0)
+            _settle(model, states, flows, n, found[k], columns, carried, guesses, sweep.seeds)
+            advance(model, states, flows, self.totals, n, end)
+        return _pairs(found.reshape(len(stops), -1).T)[:, len(columns) + len(carried) :][
+            :, : len(sums)
+        ]
+
+    def bound(self, weights: Floats, marks: Ints) -> Floats:
+        """Bounds (2, targets) on Σₘ `weights[:, m]` · x(`marks[m]`), once the ranges are known."""
+        sweep = _Sweep(self, weights)
+        found = np.empty((len(_PACES) + 1, *sweep.greatest.shape))
+        for greatest, pace in zip(found, (*_PACES, 0.0), strict=True):
+            sweep.run(marks, greatest, pace)
+        return _pairs(found.min(axis=0).ravel())[:, : len(weights)]
 
 
-@kernel
-def _maximise(
-    greatest: Floats, where: Floats, bounds: Floats, initial: Floats, total: float
-) -> None:
-    """The most that each w · x + c can be in the initial box, rounded up, and roughly where."""
-    for k in range(len(greatest)):
-        greatest[k] = np.inf
-        # The compartments add up to N, so any constant may be moved from the weights onto N.
-        for shift in (0.0, bounds[0, k]):
-            value = bounds[5, k] + shift * total
-            size = abs(bounds[5, k]) + abs(shift) * total
-            for j in range(5):
-                w = bounds[j, k] - shift
-                where[j, k] = initial[1 if w > 0 else 0, j]
-                value += w * where[j, k]
-                size += abs(w * where[j, k])
-            value += SLACK * size + TOTAL_TOLERANCE * abs(shift) * total + TINY
-            # After an overflow the value is infinite or NaN, and either loses this comparison.
-            if value < greatest[k]:
-                greatest[k] = value
-        where[0, k] = total - where[1, k] - where[2, k] - where[3, k] - where[4, k]
+class _Sweep:
+    """The arrays with which the targets ∓`weights` (targets, marks, columns) are carried back."""
+
+    def __init__(self, ranges: Ranges, weights: Floats) -> None:
+        model, steps = ranges.model, len(ranges.flows)
+        blocks = -(-2 * len(weights) // WIDTH)
+        signed = np.zeros((blocks * WIDTH, *weights.shape[1:]))
+        # The weights may carry rounding of their own.
+        room = SLACK * np.abs(weights)
+        signed[: 2 * len(weights) : 2], signed[1 : 2 * len(weights) : 2] = (
+            room - weights,
+            room + weights,
+        )
+        self.seeds = np.moveaxis(signed.reshape(blocks, WIDTH, *weights.shape[1:]), 1, -1).copy()
+        self.greatest = np.empty((blocks, WIDTH))
+        self._known = model, ranges.states, ranges.flows
+        # The fastest epidemic lies on the second plane, so that is the one to start from.
+        self._mixes = np.ones((blocks, steps, len(model.channels), WIDTH))
+        self._choices = np.empty((blocks, steps, len(model.channels) + len(model.groups), WIDTH))
+        size = max(weights.shape[2], len(model.terms))
+        self._work = np.zeros((blocks, backward.WORK_ROWS, size, WIDTH))
+        self._path = np.zeros((mixes.WORK_ROWS, size, WIDTH))
+
+    def run(self, marks: Ints, greatest: Floats, pace: float) -> None:
+        shared = self._mixes, self._choices, self._work
+        backward.carry_back(*self._known, self.seeds, marks, *shared, greatest)
+        if pace:
+            mixes.improve_mixes(*self._known, marks[-1], pace, *shared, self._path)
 
 
-@kernel
-def _guess(limits: Floats, day: int, side: int, model: Model) -> float:
-    """A guess L at the bound on λ. Any is valid, and without feedback none is needed."""
-    return limits[day - 1, side, FORCE] if day > 0 and model[3] + model[4] > 0 else 0.0
+def _pairs(greatest: Floats) -> Floats:
+    return np.array([-greatest[::2], greatest[1::2]])
 
 
-@kernel
-def _aim_at_force(targets: Floats, limits: Floats, day: int, model: Model) -> None:
-    """Make the last two targets ∓(P − LC), rounded up. That is linear, where λ = P / C is not."""
-    population, _, _, crowd_i, crowd_d = model
-    for side in range(2):
-        sign, guess, k = 2 * side - 1, _guess(limits, day, side, model), side - 2
-        beta_i = limits[day, side, BETA_I]
-        targets[1, k] = sign * limits[day, side, BETA_E]
-        targets[2, k] = sign * (beta_i - guess * crowd_i) + SLACK * (beta_i + guess * crowd_i)
-        targets[4, k] = (SLACK - sign) * guess * crowd_d
-        targets[5, k] = (SLACK - sign) * guess * population
+@kernel(_nrt=False)
+def _settle(
+    model: Tables, states: Floats, flows: Floats, n: int, greatest: Floats,
+    columns: Ints, carried: Ints, guesses: Floats, seeds: Floats,
+) -> None:  # fmt: skip
+    """Narrow step n by the `greatest` values of its targets, and aim at the next step's forces.
 
-
-@kernel
-def _discrete_day(
-    now: Floats, tomorrow: Floats, limits: Floats, day: int, greatest: Floats, model: Model
-) -> None:
-    """Today's y and λ, and a first range for tomorrow by the published step."""
-    forces = np.empty(2)
-    for side in range(2):
-        sign, guess = 2 * side - 1, _guess(limits, day, side, model)
-        excess = greatest[side - 2] / crowd(now, model, 0 if greatest[side - 2] > 0 else 1)
-        force = guess + sign * (excess + SLACK * (guess + abs(excess)) + TINY)
-        rough = published.force(now, limits[day], model, side)
-        forces[side] = limits[day, side, FORCE] = force if sign * force < sign * rough else rough
-        limits[day, side, SHARE] = widen(now[side, 0] / crowd(now, model, 1 - side), side)
-    published.step(now, forces, limits[day], model, tomorrow)
-
-
-@kernel
-def _continuous_day(
-    now: Floats, tomorrow: Floats, limits: Floats, first: int, last: int, population: float
-) -> None:
-    """y and λ over each of today's steps, and a first range for tomorrow."""
-    forces = np.empty(2)
-    for side in range(2):
-        for j in range(5):
-            tomorrow[side, j] = now[side, j]
-    for n in range(first, last):
-        limits[n, 1, SHARE] = widen(tomorrow[1, 0] / population, 1)
-        rough_step(tomorrow, limits[n], population, forces)
-        limits[n, 0, SHARE] = widen(tomorrow[0, 0] / population, 0)
-        limits[n, 0, FORCE], limits[n, 1, FORCE] = forces[0], forces[1]
+    λ = P / C is not linear, so its targets are ∓(P − LC), for a guess L. Any guess is valid.
+    """
+    for k in range(len(columns) + len(carried)):
+        for side in range(2):
+            sign, block, lane = 2 * side - 1, (2 * k + side) // WIDTH, (2 * k + side) % WIDTH
+            most, i = greatest[block, lane], k - len(columns)
+            if i < 0:
+                j = columns[k]
+                states[n, START, j, side] = inner(states[n, START, j, side], sign * most, side)
+            elif n < len(flows):
+                c, guess = carried[i], guesses[i, side]
+                eta = model.channels[c, CROWDED] * model.eta
+                if n > 0:
+                    excess = most / (
+                        1 + eta * states[n, START, model.crowding, 0 if most > 0 else 1]
+                    )
+                    force = guess + sign * (excess + SLACK * (guess + abs(excess)) + TINY)
+                    flows[n, FORCE, c, side] = inner(flows[n, FORCE, c, side], force, side)
+                    guess = guesses[i, side] = force if eta > 0 and 0 < force < 1 else 0.0
+                for j in range(seeds.shape[2]):
+                    seeds[block, 0, j, lane] = 0
+                seeds[block, 0, model.one, lane] = (SLACK - sign) * guess
+                seeds[block, 0, model.crowding, lane] += (SLACK - sign) * guess * eta
+                for t in range(len(model.terms) if n + 1 < len(flows) else 0):
+                    if model.terms[t, CHANNEL] == c:
+                        weight = (SLACK + sign) * model.coefficients[n + 1, t, side]
+                        seeds[block, 0, model.terms[t, COLUMN], lane] += weight

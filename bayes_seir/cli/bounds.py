@@ -122,28 +122,31 @@ def _remarks(enclosure: Enclosure) -> list[str]:
     from bayes_seir.bounds.analysis import peaks
     from bayes_seir.bounds.certificate import describe
     from bayes_seir.bounds.inner import inner_hull, slack
+    from bayes_seir.bounds.papers import counts_dead_as_removed
 
     box, proven = enclosure.box, int(enclosure.guaranteed.sum()) - 1
     lines = describe(enclosure.certificate)
     if enclosure.certificate["ends"]:
         other = "" if enclosure.certificate["method"] == "tight" else ", or use --method tight"
         lines.append(f"Later rows have no lower or upper. Narrow the box{other}.")
-    if box.system.kind != "seird":
+    if counts_dead_as_removed(box.system.equations):
         lines.append("R is everyone removed, as in the papers; D is the part of R that has died.")
     if not proven:
         return lines
 
-    hull = inner_hull(box, proven, quantities=["I"])
-    ratios = slack(enclosure, hull)["I"]
+    name = box.form.focus
+    ratios = slack(enclosure, inner_hull(box, proven, quantities=[name]))[name]
     shown = sorted({-(-proven * third // 3) for third in (1, 2, 3)})
     if parts := [
         f"{ratios[t]:.2f} on day {box.first_day + t}" for t in shown if np.isfinite(ratios[t])
     ]:
-        lines.append(f"Outer over inner width of I (1 is the best possible): {', '.join(parts)}.")
+        lines.append(
+            f"Outer over inner width of {name} (1 is the best possible): {', '.join(parts)}."
+        )
     peak = peaks(enclosure)
     lines.append(
-        f"Peak of I: optimistic {peak.optimistic:,.0f} on day {peak.optimistic_day}, pessimistic "
-        f"{peak.pessimistic:,.0f} on day {peak.pessimistic_day}"
+        f"Peak of {name}: optimistic {peak.optimistic:,.0f} on day {peak.optimistic_day}, "
+        f"pessimistic {peak.pessimistic:,.0f} on day {peak.pessimistic_day}"
         + (", and still rising." if peak.still_rising else ".")
     )
     return lines

@@ -16,7 +16,7 @@ def scenario(
     region: options.Region = None,
     preset: options.Preset = None,
     model: Annotated[
-        str, typer.Option(help="seird, seir, or a TOML file of either kind.")
+        str, typer.Option(help="seird, seir, seird-continuous, or a TOML file with their schedule.")
     ] = "seird",
     schedule: Annotated[
         list[str] | None,
@@ -59,7 +59,7 @@ def scenario(
 
     spec = load_spec(model)
     days = plans.DEFAULT_DAYS if days is None else days
-    plans.check_question(spec.name, spec.kind, days, capacity)
+    plans.check_question(spec, days, capacity)
     schedules = schedule or plans.DEFAULT_PLANS
     parsed = plans.parse_plans(schedules)
     given = options.settings(

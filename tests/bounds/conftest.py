@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 
-from bayes_seir.bounds.box import Box, susceptible
+from bayes_seir.bounds.box import Box
+from bayes_seir.bounds.intervals import remainder
+from bayes_seir.dynamics.equations import shipped_equations
 from bayes_seir.dynamics.schedule import CONTACTS, Schedule
-from bayes_seir.dynamics.system import PARAMETERS, System
+from bayes_seir.dynamics.system import System
 
 _RANGES = {
     "beta": (0.05, 1.2),
@@ -18,6 +20,8 @@ _RANGES = {
     "omega": (0.01, 0.5),
     "phase": (-3.0, 3.0),
 } | dict.fromkeys(CONTACTS, (0.0, 4.0))
+
+_ORDER = ("beta", "a", "b", "omega", "phase", "sigma", "gamma", "fatality", "mu", *CONTACTS)
 
 
 def _random_box(rng, kind, spread=None, feedback=False):
@@ -36,12 +40,12 @@ def _random_box(rng, kind, spread=None, feedback=False):
         name: interval(
             rng.uniform(*ranges[name]), name not in ("omega", "phase") and rng.random() < 0.25
         )
-        for name in PARAMETERS[kind]
+        for name in sorted(shipped_equations(kind).parameters, key=_ORDER.index)
     }
     if kind in ("seir", "seird") and rng.random() < 0.3:
         parameters["r_quarantine"] = interval(rng.uniform(0, 3))
     initial = {name: interval(population * 10 ** rng.uniform(-6, -1)) for name in "EIRD"}
-    initial["S"] = susceptible(population, initial)
+    initial["S"] = remainder(population, initial.values())
     tau_r = int(rng.integers(0, 6))
     schedule = Schedule(
         int(rng.integers(0, 15)),

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from bayes_seir.bounds import enclose as enclose_module
+from bayes_seir.bounds import stepping
 from bayes_seir.bounds.enclose import enclose, weights_by_name
 from bayes_seir.bounds.inner import inner_hull, slack
-from bayes_seir.bounds.rates import sine_ends
+from bayes_seir.bounds.rates import atoms_of, network_for, values_over
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.errors import InputError
 
@@ -101,7 +101,7 @@ def test_the_error_of_coarse_steps_is_covered(kind, random_box, switching, monke
 def test_the_width_of_a_point_falls_as_the_square_of_the_step(random_box, monkeypatch):
     box, widths = random_box(np.random.default_rng(2), "continuous", spread=0), []
     for steps in (8, 16, 32):
-        monkeypatch.setattr(enclose_module, "steps_per_day", lambda *_, steps=steps: steps)
+        monkeypatch.setattr(stepping, "steps_per_day", lambda *_, steps=steps: steps)
         bounds = enclose(box, 10, "tight")
         widths.append(bounds.upper["I"][-1] - bounds.lower["I"][-1])
     assert all(fall > 3.5 for fall in np.divide(widths[:-1], widths[1:]))
@@ -135,7 +135,10 @@ def test_the_range_of_the_sine_holds_its_values_and_little_else(random_box):
         grid = [np.linspace(*box.parameters[name], 21) for name in ("omega", "phase")]
         omega, phase, within = (x.ravel() for x in np.meshgrid(*grid, np.linspace(0, 1, 5)))
         sines = np.sin(omega * (box.first_day - 20 + np.arange(40)[:, None] + within) + phase)
-        lower, upper = sine_ends(box, 40, 1)
+        network = network_for(box)
+        [name] = (name for name, atom in network.atoms.items() if atom.head == "sin")
+        sine = atoms_of(box, network, values_over(box, np.ones(40, dtype=int)))[name]
+        lower, upper = sine.lower, sine.upper
         gaps = np.array([sines.min(axis=1) - lower, upper - sines.max(axis=1)])
         assert 0 <= gaps.min() <= gaps.max() < 0.01
 

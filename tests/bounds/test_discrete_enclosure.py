@@ -8,9 +8,10 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from bayes_seir.bounds.box import Box, susceptible
+from bayes_seir.bounds.box import Box
 from bayes_seir.bounds.enclose import enclose, weights_by_name
 from bayes_seir.bounds.inner import inner_hull, slack
+from bayes_seir.bounds.intervals import remainder
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.schedule import CONTACTS
 from bayes_seir.dynamics.system import System
@@ -165,7 +166,7 @@ def test_asking_for_one_quantity_gives_the_same_bounds(random_box):
 def simple_box(kind="adaptive", **parameters):
     initial = {"E": (10, 20), "I": (10, 20), "R": (0, 0), "D": (0, 0)}
     defaults = {"beta": (0.2, 0.3), "sigma": (0.2, 0.2), "gamma": (0.1, 0.1)}
-    initial["S"] = susceptible(1e4, initial)
+    initial["S"] = remainder(1e4, initial.values())
     return Box(System(kind, 1e4), defaults | parameters, initial, first_day=100)
 
 

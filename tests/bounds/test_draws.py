@@ -10,12 +10,14 @@ from bayes_seir.bounds.box import delta_box
 from bayes_seir.bounds.draws import box_probability, posterior_box
 from bayes_seir.bounds.enclose import enclose, weights_by_name
 from bayes_seir.classical.least_squares import identify
+from bayes_seir.dynamics.equations import shipped_equations
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.schedule import Schedule
-from bayes_seir.dynamics.system import PARAMETERS, System
+from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
 from bayes_seir.study.selection import Selection
 
+KINDS = ("sir", "seir", "seird", "adaptive", "continuous", "periodic")
 MAPPING = ReportMapping(5.0, 5.0, 1.0)
 FIRST_DAY, DAYS, POPULATION = 400, 40, 6e7
 
@@ -39,10 +41,10 @@ def draws_like_a_posterior(kind, seed, count=2000):
         values["beta"] = values["beta"][:, None] * np.exp(walk)
     initial = MAPPING.states(np.array([9e4, 2e3, 4e4]), near(1e5, 0.1), POPULATION)
     system = System(kind, POPULATION, Schedule(390, 5, 25), kappa=0.1 * (kind == "seird"))
-    return system, {name: values[name] for name in PARAMETERS[kind]}, initial
+    return system, {name: values[name] for name in shipped_equations(kind).parameters}, initial
 
 
-@pytest.mark.parametrize("kind", PARAMETERS)
+@pytest.mark.parametrize("kind", KINDS)
 def test_the_box_holds_its_share_and_its_draws_stay_inside(kind):
     system, parameters, initial = draws_like_a_posterior(kind, 1)
     box = posterior_box(system, parameters, initial, FIRST_DAY, days=DAYS)

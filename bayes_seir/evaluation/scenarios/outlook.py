@@ -12,15 +12,16 @@ from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds.box import Box, delta_box
 from bayes_seir.bounds.draws import posterior_box
 from bayes_seir.bounds.enclose import Enclosure, enclose
-from bayes_seir.classical.least_squares import identify
+from bayes_seir.classical.least_squares import KINDS, identify
+from bayes_seir.dynamics.equations import Equations
+from bayes_seir.dynamics.expressions import names_in
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.schedule import CLUSTER, QUARANTINE, Schedule
+from bayes_seir.errors import InputError
 from bayes_seir.evaluation.comparison.envelopes import LEVEL
 from bayes_seir.evaluation.scenarios.plans import NONE, Plan, continued
 from bayes_seir.posterior.predict import Projection
 from bayes_seir.study.setup import Setup
-
-_LATE = {"p_quarantine": "p_cluster", "r_quarantine": "r_cluster"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,25 +81,25 @@ class Outlook:
         return self.setup.lockdowns(self.schedule(plan), self.setup.origin + self.days)
 
     def states(self, plan: Plan, which: Ints | slice = slice(None)) -> Floats:
-        """(draws, days + 1, 5), free of noise, for the draws that `which` picks."""
+        """(draws, days + 1, compartments), free of noise, for the draws that `which` picks."""
         first = self.draws.first_day
         values = {name: value[which, None] for name, value in self.draws.parameters.items()}
         system = replace(self.draws.system, schedule=self.schedule(plan))
         initial = self.draws.states[which, 0]
-        states = system.simulate(
-            self._under(plan, values, first), initial, self._span(first), first
-        )
+        values = self._under(plan, system.equations, values, first)
+        states = system.simulate(values, initial, self._span(first), first)
         return states[:, -self.days - 1 :]
 
     def box_under(self, plan: Plan, box: Box) -> Box:
         """The same uncertainty, with this plan's orders and contacts."""
-        lower, upper = (
-            self._under(plan, {n: ends[side] for n, ends in box.parameters.items()}, box.first_day)
-            for side in (0, 1)
-        )
-        if plan.factor != 1:
-            # The products with the factor were rounded.
-            lower["b"], upper["b"] = np.nextafter(lower["b"], 0), np.nextafter(upper["b"], np.inf)
+        sides = ({name: ends[side] for name, ends in box.parameters.items()} for side in (0, 1))
+        lower, upper = (self._under(plan, box.equations, x, box.first_day) for x in sides)
+        # The products with the factor were rounded.
+        for name in _in_lockdown(box.equations) if plan.factor != 1 else ():
+            lower[name], upper[name] = (
+                np.nextafter(lower[name], 0),
+                np.nextafter(upper[name], np.inf),
+            )
         return replace(
             box,
             system=replace(box.system, schedule=self.schedule(plan)),
@@ -112,7 +113,8 @@ class Outlook:
         lower, upper = (
             {quantity: side[quantity][-self.days - 1 :]} for side in (whole.lower, whole.upper)
         )
-        return Enclosure(box, lower, upper, whole.certificate | {"first_day": self.setup.origin})
+        certificate = whole.certificate | {"first_day": self.setup.origin}
+        return replace(whole, lower=lower, upper=upper, certificate=certificate)
 
     @property
     def every_phase(self) -> Plan:
@@ -137,6 +139,8 @@ class Outlook:
 
     def paper_guarantee(self) -> Guarantee:
         """±δ around least squares, from the restart day. Raises `InputError` if that fails."""
+        if self.draws.system.kind not in KINDS:
+            raise InputError(f"The papers' least squares cover only {', '.join(KINDS)}.")
         # With the March report's I = α₁ × confirmed, active cases turn negative as I falls.
         settings = self.setup.settings.model_copy(update={"infectious": "active"})
         found = identify(replace(self.setup, settings=settings), self.draws.system.kind)
@@ -151,14 +155,24 @@ class Outlook:
         own = first_day + np.arange(span) > self.setup.origin + schedule.tau_r
         return own & np.isin(schedule.phases(span, first_day), (QUARANTINE, CLUSTER))
 
-    def _under(self, plan: Plan, values: Mapping[str, Any], first_day: int) -> dict[str, Any]:
+    def _under(
+        self, plan: Plan, equations: Equations, values: Mapping[str, Any], first_day: int
+    ) -> dict[str, Any]:
         """Numbers or (draws, 1) columns, with one value a day for those that the plan changes."""
         changed = dict(values)
-        if plan.factor != 1:
-            # Only b × contacts reaches the equations, and b scales p and r alike.
-            changed["b"] = values["b"] * np.where(self._locked(plan, first_day), plan.factor, 1)
-        if self.immediate:
+        if self.immediate or plan.factor != 1:
             locked = self._locked(plan, first_day)
-            for early in _LATE.keys() & values.keys():
-                changed[early] = np.where(locked, values[_LATE[early]], values[early])
+            for name, late in _in_lockdown(equations).items():
+                strict = plan.factor * values[late if self.immediate else name]
+                changed[name] = np.where(locked, strict, values[name])
         return changed
+
+
+def _in_lockdown(equations: Equations) -> dict[str, str]:
+    """Each contact number of a lockdown, with the one that takes over from it late in one."""
+    rows = [
+        row
+        for name, row in equations.schedule.items()
+        if name in names_in(equations.rates.values())
+    ]
+    return {row[phase]: row["cluster"] for row in rows for phase in ("quarantine", "cluster")}

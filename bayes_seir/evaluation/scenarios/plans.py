@@ -8,9 +8,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from bayes_seir.dynamics.schedule import Schedule
-from bayes_seir.dynamics.system import SCHEDULED
+from bayes_seir.dynamics.expressions import names_in
+from bayes_seir.dynamics.schedule import CONTACTS, PHASES, Schedule
 from bayes_seir.errors import InputError
+from bayes_seir.study.specs import ModelSpec
 
 DEFAULT_PLANS = ("none", "6+2", "12+4", "6+2@0.5")
 """No further lockdown, the papers' two cycles, and their stricter quarantine (p = 1, not 2)."""
@@ -18,6 +19,12 @@ DEFAULT_PLANS = ("none", "6+2", "12+4", "6+2@0.5")
 DEFAULT_DAYS = 182
 MAX_DAYS_AHEAD = 730
 MAX_PLANS = 12
+
+# Days 0 to 3 of this schedule are the four phases in turn.
+_PAPERS_ROWS = [
+    {phase: CONTACTS[k] for phase, k in zip(PHASES, indices, strict=True)}
+    for indices in Schedule(lockdown=1, tau_p=1, strict_days=2).contact_indices(len(PHASES))
+]
 
 _CYCLE = re.compile(r"([0-9]{1,3})\+([0-9]{1,3})")
 _PERIOD = re.compile(r"(\d{4}-\d\d-\d\d):(\d{4}-\d\d-\d\d)?")
@@ -65,12 +72,24 @@ def parse_plans(texts: Iterable[str]) -> list[Plan]:
     return plans
 
 
-def check_question(model: str, kind: str, days: int, capacity: float | None) -> None:
+def check_question(spec: ModelSpec, days: int, capacity: float | None) -> None:
     """Refuse what can be refused before any data are read."""
-    if kind not in SCHEDULED:
+    equations, way = spec.equations, "Use --model seird, or copy that from its file."
+    if not equations.contacts or spec.drifts:
         raise InputError(
-            f"The model {model} has no contact schedule, so a lockdown would change nothing in it. "
-            f"Use --model {' or '.join(SCHEDULED)}."
+            f"The model {spec.name} has no contact schedule, so a lockdown would change nothing in "
+            f"it. {way}"
+        )
+    direct = set(names_in(equations.rates.values())) & set(CONTACTS)
+    if direct or any(row not in _PAPERS_ROWS for row in equations.schedule.values()):
+        raise InputError(
+            f"Scenarios need the papers' contacts in each phase, and {spec.name} uses its "
+            f"[schedule] in another way. {way}"
+        )
+    if not equations.reports:
+        raise InputError(
+            f"Scenarios are in active cases and deaths, and {spec.name} has no [reports] to say "
+            f"what those are. {way}"
         )
     if not 1 <= days <= MAX_DAYS_AHEAD:
         raise InputError(f"Scenarios run for 1 to {MAX_DAYS_AHEAD} days, not {days}.")

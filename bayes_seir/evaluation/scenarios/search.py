@@ -11,13 +11,17 @@ from itertools import product
 
 import numpy as np
 
-from bayes_seir.dynamics.system import PARAMETERS
+from bayes_seir.bounds.analysis import peaks
+from bayes_seir.bounds.inner import steep_corners
 from bayes_seir.evaluation.comparison.envelopes import LEVEL
 from bayes_seir.evaluation.scenarios.outlook import Guarantee, Outlook
 from bayes_seir.evaluation.scenarios.plans import ALWAYS, NONE, Plan, cycle
 
 MAX_WEEKS = 26
 """The longest strict, and the longest relaxed, part of a cycle that is searched."""
+
+_SOLVER_ERROR = 1e-3
+"""Far above the relative error of a course in continuous time."""
 
 Ceiling = Callable[[Plan, float], float]
 """The least capacity that a plan keeps to. Given a height to beat, it may answer with infinity
@@ -84,30 +88,26 @@ def probable_ceiling(outlook: Outlook) -> Ceiling:
 
 
 def proven_ceiling(outlook: Outlook, guarantee: Guarantee) -> Ceiling:
-    """The top of the upper bound; infinite if the proof ends before the horizon does."""
+    """The pessimistic peak; infinite if the proof ends before the horizon does."""
     fastest, active = _fastest(outlook, guarantee), guarantee.mapping.weights("active")
+    error = _SOLVER_ERROR * guarantee.box.system.continuous
 
     def ceiling(plan: Plan, to_beat: float) -> float:
         # No bound is below a course from its own box, and a course is far quicker to compute.
-        if (fastest.states(plan) @ active).max() >= to_beat:
+        if (fastest.states(plan) @ active).max() * (1 - error) >= to_beat:
             return math.inf
         bounds = outlook.bounds(plan, guarantee, "active")
-        return float(bounds.upper["active"].max()) if bounds.guaranteed.all() else math.inf
+        if not bounds.guaranteed.all() or bounds.upper["active"].max() >= to_beat:
+            return math.inf
+        return peaks(bounds, "active").pessimistic
 
     return ceiling
 
 
 def _fastest(outlook: Outlook, guarantee: Guarantee) -> Outlook:
-    """Two corners of the box as draws: most transmission, least removal, and either end of σ."""
-    box = guarantee.box
-    ends = {"sigma": [0, 1], "gamma": [0, 0], "mu": [0, 0]}
-    corners = {
-        name: np.array(box.parameters[name])[ends.get(name, [1, 1])]
-        for name in PARAMETERS[box.system.kind]
-    }
-    low, high = box.initial_ends
-    start = np.r_[0, high[1:3], low[3:]]
-    start[0] = box.system.population - start.sum()
-    states = np.tile(start if low[0] <= start[0] <= high[0] else box.central_state, (2, 1, 1))
-    draws = replace(outlook.draws, first_day=box.first_day, parameters=corners, states=states)
-    return replace(outlook, draws=draws)
+    """Two corners of the box as draws: with many active cases early on, and throughout."""
+    box, days = guarantee.box, np.arange(outlook.days + 1)
+    seeds = np.array([days <= 14, days >= 0])[..., None] * guarantee.mapping.weights("active")
+    corners, states = steep_corners(box, seeds)
+    start = {"first_day": box.first_day, "states": states[:, None]}
+    return replace(outlook, draws=replace(outlook.draws, parameters=corners, **start))

@@ -97,7 +97,7 @@ def scenarios(
         capacity: In reported active cases. With it, the cheapest cycle under it is searched for.
         immediate: New lockdowns have a lockdown's late contacts from their start.
     """
-    check_question(fit.spec.name, fit.spec.kind, days, capacity)
+    check_question(fit.spec, days, capacity)
     outlook = Outlook(fit.setup, fit.project(1), days, immediate)
     return compare_plans(
         outlook, parse_plans(schedules), capacity, fit.spec.name, fit.diagnostics.failures
@@ -130,7 +130,7 @@ def compare_plans(
         "search": _answers(frontiers, chosen),
         "frontier": pd.DataFrame(steps, columns=list(_step_row("", None))),
     }
-    model = model or outlook.draws.system.kind
+    model = model or outlook.draws.system.equations.name
     marks = {
         "region": outlook.setup.region,
         "model": model,

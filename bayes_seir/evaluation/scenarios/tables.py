@@ -9,9 +9,8 @@ import pandas as pd
 from bayes_seir.arrays import Floats
 from bayes_seir.bounds.analysis import peaks
 from bayes_seir.bounds.enclose import Enclosure
-from bayes_seir.dynamics.mapping import COMPARTMENTS
-from bayes_seir.dynamics.schedule import CONTACTS, PHASES, Schedule
-from bayes_seir.dynamics.system import discrete_rates
+from bayes_seir.dynamics.expressions import evaluate, gradient, names_in
+from bayes_seir.dynamics.schedule import PHASES
 from bayes_seir.evaluation.comparison.envelopes import LEVEL
 from bayes_seir.evaluation.scenarios.outlook import Outlook
 from bayes_seir.evaluation.scenarios.plans import Plan
@@ -23,9 +22,6 @@ BOUNDS_COLUMNS = (
     "verdict",
 )
 Row = dict[str, Any]
-
-# Days 0 to 3 of this schedule are the four phases in turn.
-_EACH_PHASE = Schedule(lockdown=1, tau_p=1, strict_days=2)
 
 
 def posterior_row(outlook: Outlook, paths: dict[str, Floats], capacity: float | None) -> Row:
@@ -91,14 +87,44 @@ def phase_table(outlook: Outlook, plans: Iterable[Plan]) -> pd.DataFrame:
 
 
 def _reproduction_numbers(outlook: Outlook) -> Floats:
-    """(phases, draws): infections for each infection, with the susceptibles of the last report."""
-    system, values = outlook.draws.system, outlook.draws.parameters
-    state = dict(zip(COMPARTMENTS, outlook.draws.states[:, 0].T, strict=True))
-    share = state["S"] / system.population / (1 + system.eta * state[system.feedback])
-    contacts = np.array([values[name] for name in CONTACTS])
-    p, r = _EACH_PHASE.contact_indices(len(PHASES))
-    beta_i, beta_e, sigma, gamma, mu = discrete_rates(system.kind, values, contacts[p], contacts[r])
-    return share * (beta_e / sigma + beta_i / (gamma + mu)) / (1 + system.kappa)
+    """(phases, draws): infections for each infection, with the susceptibles of the last report.
+
+    It is the spectral radius of the next-generation matrix. A flow is an infection if its rate
+    depends on the compartments, and the infected are those on the way from it to these.
+    """
+    draws, equations = outlook.draws, outlook.draws.system.equations
+    system, flows, rates = draws.system, equations.flows, equations.rates
+    values: dict[str, Any] = system.known | draws.parameters | {"t": draws.first_day}
+    values |= zip(system.compartments, draws.states[:, 0].T, strict=True)
+    for name, row in equations.schedule.items():
+        values[name] = np.array(np.broadcast_arrays(*(values.get(row[p], 0) for p in PHASES)))
+    pressing = {
+        n: set(names_in([rates[n]])) & set(system.compartments) for n in flows if flows[n].source
+    }
+    infections = [name for name in pressing if pressing[name]]
+    exposed_to = {flows[name].source for name in infections}
+    found = set().union(*pressing.values()) - exposed_to
+    for _ in system.compartments:
+        found |= {
+            flow.source for flow in flows.values() if flow.source and flow.to in found
+        } - exposed_to
+    infected = [name for name in system.compartments if name in found]
+
+    # The last row and column take whatever involves the others.
+    new, moves = np.zeros((2, len(infected) + 1, len(infected) + 1, len(PHASES), len(draws.states)))
+    for name, flow in flows.items():
+        source, to = (infected.index(x) if x in found else -1 for x in (flow.source, flow.to))
+        crowd = 1 + system.eta * values[system.feedback] if flow.feedback else 1
+        if flow.source in exposed_to and name in infections:
+            for k, slope in enumerate(evaluate(gradient(rates[name], infected), values)):
+                new[to, k] += slope * values[flow.source] / crowd
+        else:
+            rate = evaluate([rates[name]], values)[0] / crowd
+            moves[source, source] += rate
+            moves[to, source] -= rate
+    new, moves = (np.moveaxis(x[:-1, :-1], (0, 1), (2, 3)) for x in (new, moves))
+    lasting = moves + 1e-100 * np.eye(len(infected))
+    return np.abs(np.linalg.eigvals(new @ np.linalg.inv(lasting))).max(axis=-1, initial=0)
 
 
 def _spread(name: str, values: Iterable[Any]) -> Row:

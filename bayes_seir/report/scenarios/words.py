@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_seir.bounds.draws import box_probability
+from bayes_seir.bounds.draws import box_probability, unopened
 from bayes_seir.dynamics.schedule import NORMAL, PHASES
 from bayes_seir.evaluation.comparison.envelopes import reported
 from bayes_seir.evaluation.scenarios.plans import ALWAYS, NONE, Plan
@@ -142,10 +142,12 @@ def assumptions(result: Scenarios) -> list[str]:
         schedule = outlook.schedule(outlook.every_phase)
         box = replace(paper.box, system=replace(paper.box.system, schedule=schedule))
         share = box_probability(box, outlook.draws.parameters, days=outlook.days)
+        shut = [name for name in unopened(box) if name in box.parameters]
+        aside = f", leaving aside {listed(shut)}, which ±δ does not open" if shut else ""
         lines.append(
             f"The posterior box holds 95% of the draws. The {label(result, 'tight')} is the "
             "papers', around least-squares rates and the contacts in the settings; it holds the "
-            f"parameters of {chance(share)} of the draws."
+            f"parameters of {chance(share)} of the draws{aside}."
         )
     if paper and settings.infectious != "active":
         lines.append("Its least squares take the infectious from active cases, not confirmed ones.")

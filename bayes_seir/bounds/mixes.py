@@ -1,0 +1,85 @@
+"""Tuning the mixtures of planes. Every mixture is valid, so nothing here needs a proof."""
+
+from typing import Any
+
+from bayes_seir.arrays import Floats
+from bayes_seir.bounds.backward import plane
+from bayes_seir.bounds.lanes import add, load, pick, store
+from bayes_seir.bounds.network import CARRIER, CHANNEL, COLUMN, CROWDED, SOURCE, TARGET, Tables
+from bayes_seir.bounds.published import FORCE, SHARE, START
+from bayes_seir.bounds.rounding import TINY
+from bayes_seir.compiling import inlined, kernel
+
+# Rows of the work array, which `carry_back` has finished with but for the weights in row 0.
+_STATE, _MIDDLE, _NEXT, _CHOSEN, _PRESSURE = range(5)
+WORK_ROWS = 5
+
+
+@inlined(_nrt=False)
+def _unit(value: Any) -> Any:
+    """The nearest number in [0, 1]; 0 for NaN."""
+    return pick(value, pick(1 - value, value, 1.0), 0.0)
+
+
+@kernel(_nrt=False)
+def improve_mixes(
+    model: Tables, states: Floats, flows: Floats, last: int, pace: float,
+    mixes: Floats, choices: Floats, weights: Floats, work: Floats,
+) -> None:  # fmt: skip
+    """Follow the worst cases that `carry_back` found, from the initial box to step `last`.
+
+    Each mix shifts, by `pace`, toward the plane that is nearer to the true amount on the way.
+    """
+    channels, terms, groups, one = model.channels, model.terms, model.groups, model.one
+    stages = 2 if model.continuous else 1
+    for b in range(len(mixes)):
+        shift = load(weights, (b, 0, 0)) * (1.0 if model.total > 0 else 0.0)
+        rest = 0 * shift + model.total
+        for j in range(one, -1, -1):
+            worth = load(weights, (b, 0, j)) - shift
+            start = pick(worth, states[0, START, j, 1], states[0, START, j, 0])
+            store(work, (_STATE, j), rest if j == 0 and model.total > 0 else start)
+            rest -= start * (1.0 if j < one else 0.0)
+
+        for n in range(last):
+            for g in range(len(groups)):
+                best, slot = load(choices, (b, n, len(channels) + g)), groups[g, 3]
+                for corner in range(groups[g, 2]):
+                    for t in range(groups[g, 0], groups[g, 1]):
+                        worth = load(choices, (b, n, terms[t, CHANNEL]))
+                        k = pick(worth, model.slots[n, slot, 1], model.slots[n, slot, 0])
+                        store(work, (_CHOSEN, t), pick(corner - best, load(work, (_CHOSEN, t)), k))
+                        slot += 1
+            for stage in range(stages):
+                final = stage == stages - 1
+                for c in range(len(channels)):
+                    store(work, (_PRESSURE, c), 0.0)
+                for t in range(len(terms)):
+                    part = load(work, (_CHOSEN, t)) * load(work, (stage, terms[t, COLUMN]))
+                    add(work, (_PRESSURE, terms[t, CHANNEL]), part)
+                for j in range(one + 1):
+                    store(work, (_NEXT, j), load(work, (_STATE, j)))
+                for c in range(len(channels)):
+                    amount = pressure = load(work, (_PRESSURE, c))
+                    if channels[c, CARRIER] >= 0:
+                        worth, mix = load(choices, (b, n, c)), load(mixes, (b, n, c))
+                        share, force, offset = plane(worth, mix, flows, n, c)
+                        carried = load(work, (stage, channels[c, CARRIER]))
+                        crowd = 1 + channels[c, CROWDED] * model.eta * load(
+                            work, (stage, model.crowding)
+                        )
+                        amount = share * pressure + force * carried - offset * crowd
+                        if final:
+                            least, weak = flows[n, SHARE, c, 0], flows[n, FORCE, c, 0]
+                            per_share = 1 / (flows[n, SHARE, c, 1] - least + TINY)
+                            per_force = 1 / (flows[n, FORCE, c, 1] - weak + TINY)
+                            per_head = 1 / crowd
+                            across = _unit((carried * per_head - least) * per_share)
+                            along = _unit((pressure * per_head - weak) * per_force)
+                            lean = along - pick(worth, across, 1 - across)
+                            store(mixes, (b, n, c), _unit(mix + pace * lean))
+                    amount *= 1.0 if final else 0.5
+                    add(work, (_NEXT, channels[c, TARGET]), amount)
+                    add(work, (_NEXT, channels[c, SOURCE]), 0 - amount)
+                for j in range(one + 1):
+                    store(work, (_STATE if final else _MIDDLE, j), load(work, (_NEXT, j)))

@@ -1,0 +1,174 @@
+"""A model's flows as the tables that the kernels follow.
+
+The columns of a state are the compartments, the constant 1, the totals of counted flows, and a
+last one for "nowhere", whose weight is always 0. A **channel** carries P = Σ k × column over its
+**terms**, or, if it has a carrier s, s × P / C, where the crowd C is 1 or 1 + ηZ. A **group** is
+the terms of one column whose coefficients k share parameters, and has a **slot** for each term at
+each corner of those.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_seir.arrays import Floats, Ints
+from bayes_seir.bounds.forms import Form, form_of
+from bayes_seir.dynamics.arithmetic import apply
+from bayes_seir.dynamics.equations import Equations
+from bayes_seir.dynamics.expressions import Formula, Node, names_in, uses
+
+SOURCE, TARGET, COUNTER, CARRIER, CROWDED = range(5)
+"""The entries of a channel. Its carrier is −1 if it has none."""
+
+CHANNEL, COLUMN = range(2)
+"""The entries of a term."""
+
+_MAX_SHARED = 4
+
+
+class Tables(NamedTuple):
+    """All that a kernel reads of a box. Time is in steps, and the last axes are (lower, upper).
+
+    Attributes:
+        groups: The first term, the one after the last, the number of corners, and the first slot.
+        slots, coefficients: (steps, slots, 2), and over all corners (steps, terms, 2).
+        drains: (steps, columns, 2): the share that a column loses to channels with no carrier.
+        births: (steps, 2): at most so many a step, and so many more for each person.
+        one, crowding: The columns of the constant and of Z.
+        total: What the first state adds up to; NaN if that is not known.
+    """
+
+    channels: Ints
+    terms: Ints
+    groups: Ints
+    slots: Floats
+    coefficients: Floats
+    drains: Floats
+    births: Floats
+    one: int
+    crowding: int
+    eta: float
+    total: float
+    continuous: bool
+
+
+@dataclass(frozen=True)
+class Group:
+    """`formulas` are polynomials in atoms, and of degree 1 at most in each that is `shared`."""
+
+    formulas: tuple[Formula, ...]
+    shared: tuple[str, ...]
+
+
+class Network:
+    """The tables for a model in which only the names in `varying` have width.
+
+    Attributes:
+        flows: The flow that each channel belongs to.
+        atoms: By name, each part of a coefficient that is not a sum or a product.
+    """
+
+    def __init__(self, form: Form, counted: tuple[str, ...], varying: frozenset[str]) -> None:
+        equations = form.equations
+        self.columns = (*equations.compartments, "", *counted, None)
+        self.one = len(equations.compartments)
+        self.atoms: dict[str, Formula] = {}
+        self._polynomials: dict[Formula, Formula] = {}
+        self.flows: list[str] = []
+        channels, terms = [], []
+        for name, flow in equations.flows.items():
+            own = {column: k for column, k in form.coefficients[name].items() if k != 0}
+            parts: list[tuple[int, dict[str, Formula]]] = []
+            if flow.source and not flow.feedback and "" in own:
+                parts.append((-1, {flow.source: own.pop("")}))
+            if own:
+                carried = flow.source or flow.feedback
+                parts.append((self.columns.index(flow.source or "") if carried else -1, own))
+            ends = flow.source, flow.to, name if name in counted else None
+            for carrier, formulas in parts:
+                for column, k in formulas.items():
+                    terms.append((len(channels), self.columns.index(column), self._polynomial(k)))
+                channels.append([*map(self.columns.index, ends), carrier, flow.feedback])
+                self.flows.append(name)
+        self.channels = np.array(channels, dtype=np.int64).reshape(-1, 5)
+
+        # A draw is in a box if its products with the scale are, so the scale has no corners.
+        moving = [
+            name
+            for name in names_in(k for _, _, k in terms)
+            if uses(atom := self.atoms.get(name, Node(name)), varying)
+            and not uses(atom, [form.scale or ""])
+        ]
+        self.groups: list[Group] = []
+        ordered: list[tuple[int, int]] = []
+        rows, slot = [], 0
+        for members in _linked(terms, moving):
+            group = _group(tuple(k for _, _, k in members), moving)
+            rows.append([len(ordered), len(ordered) + len(members), 2 ** len(group.shared), slot])
+            slot += len(members) * 2 ** len(group.shared)
+            ordered += [member[:2] for member in members]
+            self.groups.append(group)
+        self.terms = np.array(ordered, dtype=np.int64).reshape(-1, 2)
+        self.group_table, self.slots = np.array(rows, dtype=np.int64).reshape(-1, 4), slot
+
+        of_term = self.channels[self.terms[:, CHANNEL]]
+        self.carried = of_term[:, CARRIER] >= 0
+        self.born = of_term[:, SOURCE] == len(self.columns) - 1
+        self.draining = ~self.carried & ~self.born
+
+    def vector(self, weights: dict[str, float]) -> Floats:
+        """Weights by compartment or counted flow, as a weight for each column."""
+        return np.array([weights.get(name or "", 0.0) for name in self.columns])
+
+    def _polynomial(self, formula: Formula) -> Formula:
+        if not isinstance(formula, Node) or not formula.arguments:
+            return formula
+        if formula not in self._polynomials:
+            first, last = formula.arguments[0], formula.arguments[-1]
+            if formula.head in ("+", "-", "*"):
+                result = apply(formula.head, self._polynomial(first), self._polynomial(last))
+            elif formula.head == "/" and first != 1:
+                result = self._polynomial(first) * self._polynomial(1.0 / last)
+            else:
+                result = Node(f"atom {len(self.atoms)}")
+                self.atoms[result.head] = formula
+            self._polynomials[formula] = result
+        return self._polynomials[formula]
+
+
+@lru_cache(maxsize=256)
+def network_of(equations: Equations, counted: tuple[str, ...], varying: frozenset[str]) -> Network:
+    return Network(form_of(equations), counted, varying)
+
+
+_Term = tuple[int, int, Formula]
+
+
+def _linked(terms: list[_Term], moving: list[str]) -> list[list[_Term]]:
+    """The terms, gathered where they have one column and an atom in common."""
+    groups: list[list[_Term]] = []
+    for term in terms:
+        own = [name for name in moving if uses(term[2], [name])]
+        near = [g for g in groups if g[0][1] == term[1] and any(uses(k, own) for _, _, k in g)]
+        groups = [g for g in groups if g not in near] + [[x for g in near for x in g] + [term]]
+    return groups
+
+
+def _group(formulas: tuple[Formula, ...], moving: list[str]) -> Group:
+    counts = {name: [degree_and_uses(k, name) for k in formulas] for name in moving}
+    used = {n: sum(c[1] for c in found) for n, found in counts.items() if max(found)[0] == 1}
+    shared = sorted((name for name in used if used[name] > 1), key=lambda name: -used[name])
+    return Group(formulas, tuple(shared[:_MAX_SHARED]))
+
+
+@cache
+def degree_and_uses(polynomial: Formula, name: str) -> tuple[int, int]:
+    """Its degree in `name`, and how often that occurs in it."""
+    if not isinstance(polynomial, Node) or not polynomial.arguments:
+        return (1, 1) if polynomial == Node(name) else (0, 0)
+    (left, few), (right, more) = (degree_and_uses(x, name) for x in polynomial.arguments)
+    return left + right if polynomial.head == "*" else max(left, right), few + more
