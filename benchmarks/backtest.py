@@ -1,71 +1,100 @@
-"""The backtests that docs/forecasts.md reports, and a forecast of every country with its memory.
+"""The real-time backtests of docs/forecasts.md, beside the forecast hubs' own scores.
 
-python -m benchmarks.backtest tuning|consulted|untouched|all JHU_FOLDER OUT
+python -m benchmarks.backtest flu|europe DATA OUT [--tuning] [--every 3] [--model FILE]
+
+DATA has the folders `hubs` and `jhu`. This writes a study file, runs `bayes-seir backtest` on it,
+which resumes, and prints the figures. Regions are sorted by name, without US: the first, third and
+so on are the tuning set, and the others the test set.
 """
 
 import argparse
-import resource
+import json
+import subprocess
 import sys
-import time
 from pathlib import Path
 
-from bayes_seir.evaluation.forecasting.scores import summarise
-from bayes_seir.runs.forecasts import run_forecasts
-from bayes_seir.runs.outlook import Outlook, parse_origins
+import pandas as pd
 
-RUNS = {
-    "tuning": ("France,Italy,Spain,Germany,Brazil,Russia,US", "2020-05-02:2021-03-06:28"),
-    # Its overshoot at the start of Omicron is the reason for the option `lasting_slope`.
-    "consulted": (
-        "India,Japan,Mexico,Poland,South Africa,United Kingdom",
-        "2021-05-01:2022-12-10:84",
-    ),
-    # Chosen after the settings were final, and before any of its scores were seen.
-    "untouched": (
-        "Canada,Colombia,Czechia,Indonesia,Israel,Portugal",
-        "2021-04-10:2022-11-19:84",
-    ),
-    "all": ("all", "2020-11-07"),
+from bayes_seir.evaluation.forecasting.rivals import Rivals
+from bayes_seir.runs.files import read_table
+
+HUBS = {
+    "flu": {
+        "model": "seasonal",
+        "truth": "hubs/flu-final.csv",
+        "tables": ["[columns]", 'confirmed = "admissions"', "[settings]", 'counts = "daily"'],
+        "baseline": "FluSight-baseline",
+        "rivals": ["FluSight-ensemble", "UMass-flusion"],
+        "periods": {"2023-24": ("2023-08", "2024-08"), "2024-25": ("2024-08", "2025-08")},
+    },
+    "europe": {
+        "model": "adaptive",
+        "truth": "jhu",
+        "tables": [],
+        "baseline": "EuroCOVIDhub-baseline",
+        "rivals": ["EuroCOVIDhub-ensemble"],
+        "periods": {"2021-22": ("2021-01", "2023-01")},
+    },
 }
-_EVERY = 20
 
 
-def peak_megabytes() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+def study(arguments: argparse.Namespace, rivals: Rivals) -> str:
+    hub, data = HUBS[arguments.hub], arguments.data.resolve()
+    places = pd.read_csv(
+        data / "hubs" / f"{arguments.hub}-locations.csv", index_col="location_name"
+    )
+    regions = sorted(set(rivals.scores["location"]) - {"US"})[not arguments.tuning :: 2]
+    origins = sorted(set(rivals.scores["reference_date"].dt.date))[:: arguments.every]
+    values = {
+        "data": data / "hubs" / f"{arguments.hub}-vintages.csv.gz",
+        "truth": data / hub["truth"],
+        "models": [arguments.model or hub["model"]],
+        "regions": regions,
+        "origins": origins,
+    }
+    lines = [f"{key} = {json.dumps(value, default=str)}" for key, value in values.items()]
+    lines += hub["tables"]
+    for region in regions:
+        lines += [f'[region."{region}"]', f"population = {places['population'][region]}"]
+    return "\n".join(lines)
+
+
+def report(hub: dict, rivals: Rivals, out: Path) -> None:
+    """Each rival in a table of its own, on the rows that it, the baseline and we all have."""
+    summary, scores = (read_table(out / f"{name}.csv") for name in ("summary", "scores"))
+    print(summary["status"].value_counts().to_string())
+    for period, (first, last) in hub["periods"].items():
+        ours = scores[scores["reference_date"].between(first, last)]
+        for name in hub["rivals"]:
+            theirs = rivals.scores[rivals.scores["model_id"].isin([name, hub["baseline"]])]
+            table = Rivals(rivals.path, theirs).beside(ours, None, lambda line: None)
+            table = table[table["model_id"] != hub["baseline"]].set_index(["target", "model_id"])
+            whole = table[table["horizon"] == "all"]
+            weeks = table[table["horizon"] != "all"].pivot(columns="horizon", values="relative_wis")
+            shown = whole[["forecasts", "relative_wis", "coverage_50", "coverage_95"]].join(weeks)
+            print(f"\n{period}, {ours['reference_date'].nunique()} rounds; relative WIS by week")
+            print(shown.sort_index().to_string(float_format="{:.3f}".format))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("name", choices=RUNS)
-    parser.add_argument("data")
+    parser.add_argument("hub", choices=HUBS)
+    parser.add_argument("data", type=Path)
     parser.add_argument("out", type=Path)
-    arguments = parser.parse_args()
-    regions, origins = RUNS[arguments.name]
-    outlook = Outlook(
-        command="forecast" if arguments.name == "all" else "backtest",
-        data=arguments.data,
-        regions=tuple(regions.split(",")),
-        origins=parse_origins([origins]),
-        out=arguments.out,
-    )
-    finished: list[str] = []
-
-    def watch(line: str) -> None:
-        if ", adaptive, " in line:
-            finished.append(line)
-            if len(finished) % _EVERY == 0:
-                print(f"after {len(finished)}: peak {peak_megabytes():.0f} MB", flush=True)
-
-    began = time.monotonic()
-    run = run_forecasts(outlook, watch)
-    print(run.summary()["status"].value_counts().to_string())
-    if len(scores := run.table("scores")):
-        print(summarise(scores).to_string(index=False, float_format="{:.3f}".format))
-    print(
-        f"{time.monotonic() - began:.0f} s, {time.process_time():.0f} s of CPU, "
-        f"peak {peak_megabytes():.0f} MB"
-    )
+    parser.add_argument("--tuning", action="store_true", help="use the tuning set's regions")
+    parser.add_argument("--every", type=int, default=1, help="take every so many rounds")
+    parser.add_argument("--model", help="another shipped model, or the full path of a file")
+    arguments, flags = parser.parse_known_args()
+    rivals = Rivals.read(arguments.data / "hubs" / f"{arguments.hub}-scores.csv.gz")
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    path, out = arguments.out / "study.toml", arguments.out / "run"
+    path.write_text(study(arguments, rivals))
+    command = [sys.executable, "-m", "bayes_seir", "backtest", path, "--out", out, *flags]
+    # An unconverged fit gives an exit code too, and is scored and counted with the rest.
+    code = subprocess.run(command, check=False).returncode
+    if not (out / "scores.csv").is_file():
+        sys.exit(code)
+    report(HUBS[arguments.hub], rivals, out)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,9 @@ _DEFAULT = Path(__file__).parents[2] / "shared" / "data"
 
 # Files that sample the same model share a worker, or each worker would spend a minute compiling it.
 _MODEL_OF_FILE = {
-    **dict.fromkeys(("test_adaptive", "test_forecast_commands"), "adaptive"),
+    **dict.fromkeys(
+        ("test_adaptive", "test_revisions", "test_seasonal", "test_forecast_commands"), "adaptive"
+    ),
     **dict.fromkeys(("test_fits", "test_models", "test_compare", "test_compare_command"), "seird"),
 }
 

@@ -1,13 +1,13 @@
 """The discrete SEIR model with rates that drift. docs/adaptive.md has the details."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from bayes_seir.arrays import Floats, Ints
+from bayes_seir.compiling import module_digest
 from bayes_seir.dynamics import observation, rhythm, steering
 from bayes_seir.dynamics.coordinates import COMPLETENESS, DENSITY, KNOTS, LEVEL, STEADY, WEEKDAYS
 from bayes_seir.posterior import ops
@@ -15,10 +15,9 @@ from bayes_seir.posterior.drift import CURVES, LEVELS, WEEK, Drift
 from bayes_seir.posterior.family import Draws, Family, daily, declare_reports
 from bayes_seir.posterior.observations import Observations
 from bayes_seir.posterior.priors import declare, draw_priors
-from bayes_seir.posterior.revisions import revisions_of
+from bayes_seir.posterior.recent import Recent, recent
 from bayes_seir.posterior.whitening import draw_units, pilot_table
 from bayes_seir.series.counts import SERIES
-from bayes_seir.series.quality import reports
 from bayes_seir.study.setup import Setup
 
 _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
@@ -36,22 +35,16 @@ _PARTS: dict[str, Any] = {
     "weekday": np.s_[:, WEEKDAYS:KNOTS],
     "trend": np.s_[:, KNOTS:],
 }
-_MAX_SHARE_INFECTED = 0.5
 
 
 class Adaptive(Family):
     def window(self, setup: Setup) -> Setup:
-        """The last `weeks`, from a day with a report, with this model's α and no feedback."""
-        options, training = self.spec.options, setup.training
-        earliest = max(0, setup.origin - WEEK * int(options["weeks"]))
-        starts = reports(training).query("series == 'confirmed'")["first"]
-        first = min(starts[starts.between(earliest, earliest + WEEK)], default=earliest)
-        counts = setup.counts.between(start=setup.counts.dates[first])
-        room = _MAX_SHARE_INFECTED * setup.population / max(training.table["confirmed"].max(), 1)
-        alpha = max(1.0, min(options["infections_per_case"], room))
-        update = dict.fromkeys(("alpha1", "alpha2", "alpha3"), alpha)
-        update |= {"start": counts.dates[0].date(), "eta": 0.0}
-        return replace(setup, counts=counts, settings=setup.settings.model_copy(update=update))
+        return recent(setup, self.spec)
+
+    def identity(self) -> str:
+        """Only `weeks` of the options reaches the graph, so files with other values share it."""
+        priors = self.spec.model_dump_json(include={"priors"})
+        return f"{priors} {self.spec.options['weeks']} {module_digest(__name__)}"
 
     def coords(self) -> dict[str, Any]:
         weeks = int(self.spec.options["weeks"])
@@ -171,8 +164,16 @@ class Adaptive(Family):
         transmission = steering.transmission.py_func(np.exp(growth), sigma)
         return {"growth_now": growth, "r_now": transmission / sigma}
 
+    def contact(self, draws: Draws, observations: Observations) -> Floats:
+        """(draws, training days): βS/N."""
+        growth = draws["trend"][:, 0] @ self.drift(observations).interpolation()
+        return steering.transmission.py_func(np.exp(growth), draws["sigma"][:, None])
+
     def drift(self, observations: Observations) -> Drift:
-        return Drift(self.spec, observations.setup.origin, revisions_of(observations.setup))
+        """The prior of the curves. The observations must be those of `window`."""
+        setup = observations.setup
+        assert isinstance(setup, Recent)
+        return Drift(self.spec, setup.origin, setup.revisions, setup.season)
 
     def _calendar(self, seen: Observations, days: int) -> Floats:
         """The `calendar` of the kernels, for `days` days from day 0."""

@@ -125,6 +125,7 @@ def _run(task: _Task) -> tuple[dict[str, Any], dict[str, bytes]]:
         "forecasts": result.table,
         "rates": result.rates.reset_index(),
         "ladder": result.ladder,
+        "nowcast": result.nowcast,
     }
     record = result.details | {
         "status": result.status,

@@ -30,6 +30,13 @@ _AMPLITUDE = (-1.0, 1.0)
 _ADAPTIVE_OPTIONS: dict[str, tuple[float, float]] = {
     "weeks": (2, 104),
     "future_freedom": (1, 1000),
+    "future_rise": (0, 10),
+    "future_fall": (0, 10),
+    "season_width": (0.5, 26),
+    "season_doubt": (0.01, 100),
+    "season_timing": (0, 26),
+    "burnout_weeks": (1, 520),
+    "lasting_slope": (0.001, 1),
     "death_delay": (1, 100),
     "death_delay_shape": (0.1, 100),
     "weekday_sd": (0, 3),
@@ -172,9 +179,7 @@ def load_spec(model: str | Path | ModelSpec) -> ModelSpec:
         return model
     names = model_names()
     if model in names:
-        return validate(
-            ModelSpec, {"name": model} | read_toml(MODELS / f"{model}.toml"), str(model)
-        )
+        return validate(ModelSpec, {"name": model} | _shipped(str(model)), str(model))
     path = Path(model)
     if path.suffix.lower() != ".toml":
         hint = did_you_mean(str(model), names) or f" Use one of {', '.join(names)}, or a TOML file."
@@ -183,7 +188,8 @@ def load_spec(model: str | Path | ModelSpec) -> ModelSpec:
     content = read_toml(path)
     if content.get("kind") not in names:
         raise InputError(f"{path}: kind must be one of {', '.join(names)}.")
-    base = read_toml(MODELS / f"{content['kind']}.toml")
+    base = _shipped(content["kind"])
+    content["kind"] = base["kind"]
     for section in ("priors", "options", "sampler"):
         own, known = content.get(section, {}), base.get(section, {})
         if not isinstance(own, dict):
@@ -194,6 +200,12 @@ def load_spec(model: str | Path | ModelSpec) -> ModelSpec:
             raise InputError(f"{path}: {content['kind']} has no {section}.{unknown[0]}.{hint}")
         content[section] = known | own
     return validate(ModelSpec, {"name": path.stem} | content, str(path))
+
+
+def _shipped(name: str) -> dict[str, Any]:
+    own = read_toml(MODELS / f"{name}.toml")
+    base = read_toml(MODELS / f"{own['kind']}.toml")
+    return base | own | {"options": base.get("options", {}) | own.get("options", {})}
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -54,6 +54,7 @@ class Forecast:
         rates: R(t), growth and doubling time up to the origin; empty unless the rates drift.
         details: The diagnostics, what they missed, and the seconds spent sampling.
         ladder: `target, horizon, delta, lower, upper`: bounds for further δ, if any were asked for.
+        nowcast: Quantiles of the last weeks' final counts, where their reports are incomplete.
     """
 
     region: str
@@ -64,6 +65,7 @@ class Forecast:
     rates: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     details: dict[str, Any] = field(default_factory=dict, repr=False)
     ladder: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    nowcast: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
 
 
 def forecast(
@@ -109,6 +111,7 @@ def forecast_setup(
         return _bounded(setup, origin, model, deltas)
     # Imported here, so that the interval predictor and a finished run never load PyMC.
     from bayes_seir.posterior.fit import family_of, fit_setup
+    from bayes_seir.posterior.nowcast import nowcast
 
     seen = _current(family_of(model).window(setup), origin)
     fit = fit_setup(setup, model, seed, timeout)
@@ -130,7 +133,8 @@ def forecast_setup(
     }
     table = _hub_table(setup.region, model, origin, targets, values.astype(np.int64))
     drift = rates(fit) if model.drifts else pd.DataFrame()
-    return Forecast(setup.region, model.name, origin, fit.status, table, drift, record)
+    now = nowcast(fit, {target: TARGETS[target] for target in targets}, LEVELS)
+    return Forecast(setup.region, model.name, origin, fit.status, table, drift, record, nowcast=now)
 
 
 def week_edges(seen: Observations, origin: int, draws: int, rng: np.random.Generator) -> Ints:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from bayes_seir.arrays import Floats
 from bayes_seir.errors import InputError
 
 if TYPE_CHECKING:
+    from bayes_seir.posterior.adaptive import Adaptive
     from bayes_seir.posterior.fit import Fit
 
 _ENDS = {"": 0.5, "_lower": 0.025, "_upper": 0.975}
@@ -28,9 +29,9 @@ def rates(fit: Fit) -> pd.DataFrame:
     """
     if not fit.spec.drifts:
         raise InputError(f"Rates by date need the adaptive model; {fit.spec.name} has fixed ones.")
-    course = fit.hindcast()
-    sigma = course.parameters["sigma"][:, None]
-    contact = course.parameters["beta"] * course.states[:, :-1, 0] / course.system.population
+    sigma = fit.posterior["sigma"].to_numpy().reshape(-1, 1)
+    predictor = fit._predictor
+    contact = cast("Adaptive", predictor.family).contact(predictor.draws, predictor.observations)
     growth = np.log1p(contact - sigma)
     middle, lower, upper = _band(growth)
     bands = {

@@ -1,0 +1,64 @@
+"""What the last weeks' counts will be once their reports are complete."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayes_seir.arrays import Floats
+from bayes_seir.posterior.fit import Fit
+from bayes_seir.posterior.predict import Predictor
+from bayes_seir.posterior.recent import Recent
+from bayes_seir.posterior.revisions import AGES, Revisions
+from bayes_seir.posterior.season import WEEK
+from bayes_seir.series.counts import SERIES
+
+_COLUMNS = ["target", "target_end_date", "reported", "output_type_id", "value"]
+_STREAM = 100
+
+
+def nowcast(fit: Fit, targets: Mapping[str, str], levels: Floats) -> pd.DataFrame:
+    """Quantiles of the final count of each last week that may still be revised.
+
+    `targets` gives each target's series. A row has the count `reported` so far, and a quantile.
+    The table is empty if the model knows nothing of revisions.
+    """
+    setup, rows = fit.setup, []
+    if not isinstance(setup, Recent) or not np.any([setup.revisions.mean, setup.revisions.spread]):
+        return pd.DataFrame(columns=_COLUMNS)
+    series, _, last = fit._predictor.observations.spans.T
+    open_reports, changes = _changes(fit._predictor, setup.revisions, fit._random(_STREAM))
+    series, weeks = series[open_reports], (setup.origin - last[open_reports]) // WEEK
+    totals = setup.training.table.ffill(limit=WEEK - 1)
+    for target, name in targets.items():
+        k = SERIES.index(name)
+        for week in np.unique(weeks[series == k])[::-1]:
+            end = setup.origin - WEEK * week
+            reported = totals[name].iloc[end] - totals[name].iloc[max(end - WEEK, 0)]
+            if end >= WEEK and reported >= 0:
+                final = (reported + changes[:, (series == k) & (weeks == week)].sum(axis=1)).clip(0)
+                values = np.quantile(final, levels, method="inverted_cdf")
+                label = target, totals.index[end], round(reported)
+                rows += [(*label, *pair) for pair in zip(levels, values.astype(int), strict=True)]
+    return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def _changes(
+    predictor: Predictor, revisions: Revisions, rng: np.random.Generator
+) -> tuple[np.ndarray, Floats]:
+    """Which reports are still open, and (draws, those) by how much each will change.
+
+    A negative binomial is a Poisson whose rate is gamma. Given the count so far that rate is gamma
+    again, and the missing share of it is Poisson. A share above 1 is thinned instead.
+    """
+    seen, draws = predictor.observations, predictor.draws
+    factor, power = revisions.of_reports(seen.spans, seen.setup.origin)
+    open_reports = ((factor != 1) | (power != 0)) & (seen.setup.origin - seen.spans[:, 2] < AGES)
+    share = (factor * draws["completeness"][:, seen.spans[:, 0]] ** power)[:, open_reports]
+    means = predictor.report_means(predictor.training_states(rng))[:, open_reports]
+    sizes, counts = predictor.report_sizes()[:, open_reports], seen.counts[open_reports]
+    rates = rng.gamma(sizes + counts, means / (sizes + means))
+    missing = rng.poisson(rates * np.maximum(1 / share - 1, 0))
+    return open_reports, missing - rng.binomial(counts, np.maximum(1 - 1 / share, 0))
