@@ -15,8 +15,9 @@ from pathlib import Path
 
 import pandas as pd
 
+from bayes_seir import open_run
 from bayes_seir.evaluation.forecasting.rivals import Rivals
-from bayes_seir.runs.files import read_table
+from bayes_seir.runs.forecast_store import ForecastRun
 
 HUBS = {
     "flu": {
@@ -61,7 +62,9 @@ def study(arguments: argparse.Namespace, rivals: Rivals) -> str:
 
 def report(hub: dict, rivals: Rivals, out: Path) -> None:
     """Each rival in a table of its own, on the rows that it, the baseline and we all have."""
-    summary, scores = (read_table(out / f"{name}.csv") for name in ("summary", "scores"))
+    run = open_run(out)
+    assert isinstance(run, ForecastRun)
+    summary, scores = run.summary(), run.table("scores")
     print(summary["status"].value_counts().to_string())
     for period, (first, last) in hub["periods"].items():
         ours = scores[scores["reference_date"].between(first, last)]
