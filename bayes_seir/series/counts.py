@@ -73,9 +73,13 @@ class Counts:
 
     def digest(self) -> str:
         """A SHA-256 of the dates and values, the same however the file was written."""
-        values = pd.concat([self.table[list(SERIES)], self.columns, self.peers], axis=1, sort=True)
+        values = pd.concat([self.table[list(SERIES)], self.columns], axis=1, sort=True)
         text = values.to_csv(float_format="%.17g", lineterminator="\n")
-        return hashlib.sha256(text.encode()).hexdigest()
+        digest = hashlib.sha256(text.encode())
+        if (peers := self.peers) is not None:  # Too many numbers to write out for every fit.
+            digest.update(f"{list(peers.columns)} {[str(day) for day in peers.index[:1]]}".encode())
+            digest.update(peers.fillna(-1).to_numpy(float).tobytes())
+        return digest.hexdigest()
 
 
 def active_cases(totals: pd.DataFrame) -> pd.Series:
