@@ -26,6 +26,13 @@ _OWN = ("time", "compartments", "flows", "schedule", "settings", "reports")
 _ADAPTIVE_OPTIONS: dict[str, tuple[float, float]] = {
     "weeks": (2, 104),
     "future_freedom": (1, 1000),
+    "future_rise": (0, 10),
+    "future_fall": (0, 10),
+    "season_width": (0.5, 26),
+    "season_doubt": (0.01, 100),
+    "season_timing": (0, 26),
+    "burnout_weeks": (1, 520),
+    "lasting_slope": (0.001, 1),
     "death_delay": (1, 100),
     "death_delay_shape": (0.1, 100),
     "weekday_sd": (0, 3),
