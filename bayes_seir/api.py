@@ -123,7 +123,7 @@ class Comparison:
     """One fit's bands against the guaranteed bounds, over its held-out days.
 
     Attributes:
-        envelopes, widths: As the files of those names in a run directory.
+        envelopes, widths, new_counts: As the files of those names in a run directory.
         details: The certificates, and how the posterior relates to the papers' ±δ box.
     """
 
@@ -132,6 +132,7 @@ class Comparison:
     widths: pd.DataFrame
     details: dict[str, Any]
     _scores: pd.DataFrame = field(repr=False)
+    new_counts: pd.DataFrame = field(repr=False)
 
     def __repr__(self) -> str:
         return f"<Comparison for {self.fit!r}>"
@@ -159,11 +160,11 @@ def compare(fit: Fit) -> Comparison:
     if not isinstance(fit, Fit):
         raise InputError("compare takes a posterior, as fit(..., method='nuts') gives.")
     tables = compare_fit(fit)
-    envelopes, widths, scores = (
+    envelopes, widths, scores, new = (
         labelled(table, fit.setup.region, fit.spec.name, fit.status, fit.setup.counts.simulated)
-        for table in (tables.envelopes, tables.widths, tables.scores)
+        for table in (tables.envelopes, tables.widths, tables.scores, tables.new_counts)
     )
-    return Comparison(fit, envelopes, widths, tables.details, scores)
+    return Comparison(fit, envelopes, widths, tables.details, scores, new)
 
 
 def _prepared(counts: Counts, preset: str | None, settings: Mapping[str, Any]) -> Setup:

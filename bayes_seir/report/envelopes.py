@@ -135,13 +135,13 @@ def handles(fits: Iterable[pd.DataFrame], lockdowns: Lockdowns) -> list[Artist]:
     frames = list(fits)
     drawn = {name for rows in frames for name in rows["envelope"].unique()}
     entries: list[Artist] = [Line2D([], [], **_TRAINING), Line2D([], [], **_HELD_OUT)]
-    entries += [_envelope_handle(name) for name in style.ENVELOPES if name in drawn]
+    entries += [handle(name) for name in style.ENVELOPES if name in drawn]
     if any(map(_has_truth, frames)):
         entries.append(Line2D([], [], label="true course (simulated)", **_TRUTH))
     return [*entries, lockdown_handle()] if len(lockdowns) else entries
 
 
-def _envelope_handle(name: str) -> Artist:
+def handle(name: str) -> Artist:
     look, label = style.ENVELOPES[name], wording.ENVELOPES[name]
     if look.fill:
         return Patch(

@@ -46,6 +46,7 @@ ENVELOPES = {
     "predictive": Look(SKY, marker="s", fill=0.3),
     "published": Look(ORANGE, (0, (4, 2)), "^"),
     "tight": Look(VERMILION, "-", "v"),
+    "own-box": Look(INK, (0, (1, 1.2)), "P"),
     "posterior-box": Look(GREEN, (0, (5, 1.5, 1, 1.5)), "D"),
 }
 MODELS = {

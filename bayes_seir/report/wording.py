@@ -14,6 +14,8 @@ PROMISES = {
     "published": "Proven, by Efimov and Ushirobira's predictor, to hold every course whose "
     "parameters stay within ±δ of their least-squares values.",
     "tight": "Proven for that same ±δ box, and never wider than the published bounds.",
+    "own-box": "Proven to hold every course of the model's own equations whose parameters and "
+    "state stay within ±δ of its own MAP estimate.",
     "posterior-box": "Proven to hold, on all days at once, every course whose parameters stay in "
     "a box that holds 95% of the posterior.",
 }
@@ -21,14 +23,16 @@ CAVEAT = (
     "Bounds hold every trajectory of the model whose parameters are in the box. "
     "They promise nothing about reporting noise or a wrong model."
 )
+REGIONAL = "The ±δ boxes were set region by region, perhaps with hindsight."
 ENVELOPES = {
     "credible": "credible band",
     "predictive": "predictive band",
     "published": "published bounds",
     "tight": "tight bounds",
+    "own-box": "own-box bounds",
     "posterior-box": "posterior-box bounds",
 }
-BOUNDS = ("published", "tight", "posterior-box")
+BOUNDS = ("published", "tight", "own-box", "posterior-box")
 QUANTITIES = {"active": "active cases", "confirmed": "confirmed cases", "deaths": "deaths"}
 METHODS = {"least_squares": "Least squares", "nls": "NLS", "map": "MAP"}
 

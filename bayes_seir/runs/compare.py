@@ -26,7 +26,7 @@ from bayes_seir.study.selection import Selection
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec
 
-_STACKED = ("envelopes", "comparison", "widths", "parameters")
+_STACKED = ("envelopes", "comparison", "widths", "new_counts", "parameters")
 _GATHERED = (*(f"{name}.csv" for name in (*_STACKED, "summary", "loo")), REPORT)
 _REFUSED = "refused"
 

@@ -33,12 +33,13 @@ def run_job(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
     from bayes_seir.posterior.fit import fit_setup
 
     fit = fit_setup(job.setup, job.spec, job.seed, job.timeout)
-    comparison = compare_fit(fit)
     estimates = side_by_side(fit)
+    comparison = compare_fit(fit, estimates.map)
     tables = {
         "envelopes": comparison.envelopes,
         "comparison": comparison.scores,
         "widths": comparison.widths,
+        "new_counts": comparison.new_counts,
         "parameters": estimates.parameters,
         "point_fits": estimates.curves,
         "pointwise_loo": pointwise_loo(fit.trace),

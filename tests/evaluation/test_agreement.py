@@ -43,7 +43,7 @@ def test_models_are_ranked_on_their_common_reports_only():
 
 
 @pytest.mark.parametrize("model", ["seird", pytest.param("periodic", marks=pytest.mark.slow)])
-def test_the_five_envelopes_nest_as_they_promise(model):
+def test_the_envelopes_nest_as_they_promise(model):
     fit = bs.fit(bs.example("France (simulated)"), model, preset="efimov-june", holdout=20, seed=1)
     comparison = bs.compare(fit)
     rows = comparison.envelopes.query("held_out").set_index(["envelope", "quantity", "date"])
@@ -56,6 +56,20 @@ def test_the_five_envelopes_nest_as_they_promise(model):
     assert (scores.loc["posterior-box", "trajectories_inside"] >= 0.95).all()
     assert (scores.loc["credible", "trajectories_inside"] < 0.951).all()
     assert len(comparison.plot().axes) == 3
+
+    own = rows.loc["own-box"].loc["confirmed"]
+    point = bs.fit(fit.whole.counts, model, method="map", preset="efimov-june", holdout=20)
+    np.testing.assert_allclose(own["middle"], point.trajectory()["confirmed"][-20:], rtol=1e-4)
+    assert own["middle"].between(own["lower"], own["upper"]).all()
+    weeks = comparison.new_counts.query("held_out and quantity == 'confirmed'").set_index(
+        "envelope"
+    )
+    reported = fit.whole.counts.table["confirmed"].iloc[-21::7].diff().dropna()
+    assert weeks.loc["predictive", "observed"].tolist() == reported.tolist()
+    rises = point.trajectory()["confirmed"].iloc[-21::7].diff().dropna().to_numpy()
+    assert (weeks.loc["own-box", "lower"] < rises).all() and (
+        rises < weeks.loc["own-box", "upper"]
+    ).all()
     if model == "seird":  # The model that made the data.
         box = rows.loc["posterior-box"]
         assert box["truth"].notna().all()

@@ -95,3 +95,17 @@ def test_a_proof_that_ends_early_says_nothing_of_every_day(build):
     board = tables.scoreboard(evidence, "active")
     assert tables.band_verdict(board["Whole", "mine"]["published"]) == "throughout"
     assert tables.band_verdict(board["Cut", "mine"]["published"]).startswith("until the proof ends")
+
+
+def test_a_box_that_was_set_for_its_region_is_said_beside_the_coverage(build):
+    setup = build.source.record["setup"]
+
+    def boxed(delta, factor):
+        box = {"delta": delta, "restart_factor": factor}
+        return setup | {"preset": "efimov-june", "settings": setup["settings"] | box}
+
+    common = Evidence(build.add("A", setup=boxed(0.075, 1)).run())
+    assert "region by region" not in findings.holding(common)[0].headline
+    evidence = Evidence(build.add("B", setup=boxed(0.12, 8)).run())
+    assert evidence.regional_boxes == {"B": "rates ±12%, state ±96%"}
+    assert "boxes set region by region" in findings.holding(evidence)[0].headline

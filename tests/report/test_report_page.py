@@ -17,6 +17,8 @@ from bayes_seir.report.comparison import writing as comparison
 from bayes_seir.report.comparison.writing import write_report
 
 HOSTILE = '../<script>"x"</script>$\\frac{$ {{7*7}}\x07東京'
+STORED = {name: text for name, text in wording.ENVELOPES.items() if name != "own-box"}
+"""The envelopes of the stored run, which the first release made."""
 
 
 def svg_text(path):
@@ -53,11 +55,11 @@ def test_main_figures_are_saved_twice_and_name_all_five_envelopes(report, stored
     assert {"regions", "parameters", "widths"} < svgs
     assert svgs == {name for name in pngs if not name.startswith("checks-")}
     assert len(pngs - svgs) == sum(fit.status != "failed" for fit in stored.fits)
-    assert all(name in svg_text(figures / "regions.svg") for name in wording.ENVELOPES.values())
+    assert all(name in svg_text(figures / "regions.svg") for name in STORED.values())
 
 
 def test_the_page_gives_the_stored_coverage_and_reproduction_number(build, read_page):
-    shares = dict(zip(wording.ENVELOPES, (0.11, 0.22, 0.33, 0.44, 0.55), strict=True))
+    shares = dict(zip(STORED, (0.11, 0.22, 0.33, 0.44, 0.55), strict=True))
     scores = {"comparison": lambda t: t.assign(coverage=t["envelope"].map(shares))}
     rates = pd.DataFrame(
         {"date": ["2020-03-22", "2020-03-23"], "growth_rate": [0.1, -0.05]}
@@ -107,7 +109,7 @@ def test_what_is_absent_is_explained(build, read_page):
     build.add(
         "Ruritania",
         tables=tables | {"point_fits": None, "pointwise_loo": None},
-        bounds={"envelopes": {}, "unavailable": dict.fromkeys(wording.BOUNDS, "No recoveries.")},
+        bounds={"envelopes": {}, "unavailable": dict.fromkeys([*STORED][2:], "No recoveries.")},
         point_fits={"nls": {"error": "Too few days."}},
     )
     text = read_page(write_report(build.run())).text

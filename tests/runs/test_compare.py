@@ -44,8 +44,8 @@ def test_a_run_directory_keeps_its_contract(study):
     )
     envelopes = pd.read_csv(study.out / "envelopes.csv")
     held_out = envelopes[envelopes["held_out"]].groupby(["region", "envelope", "quantity"]).size()
-    assert held_out.tolist() == [6] * (2 * 5 * 3)
-    assert len(pd.read_csv(study.out / "comparison.csv")) == 2 * 5 * 3
+    assert held_out.tolist() == [6] * (2 * 6 * 3)
+    assert len(pd.read_csv(study.out / "comparison.csv")) == 2 * 6 * 3
     manifest = json.loads((study.out / "run.json").read_text())
     assert {"format_version", "settings", "seed", "data_hash", "versions"} <= set(manifest)
     assert run.fits[0].folder == study.out / "North" / "quick"

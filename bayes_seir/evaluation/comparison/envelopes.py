@@ -14,8 +14,9 @@ from bayes_seir.series.quality import trusted_totals
 from bayes_seir.study.setup import Setup
 
 BANDS = ("credible", "predictive")
-BOUNDS = ("published", "tight", "posterior-box")
+BOUNDS = ("published", "tight", "own-box", "posterior-box")
 LEVEL = 0.95
+TAILS = [(1 - LEVEL) / 2, 0.5, (1 + LEVEL) / 2]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +35,11 @@ class Envelope:
 
 def bands(hindcast: Projection, projection: Projection, quantity: str) -> list[Envelope]:
     """Equal-tailed bands: run freely through the training days, then from the last totals."""
-    tails = [(1 - LEVEL) / 2, 0.5, (1 + LEVEL) / 2]
     envelopes = []
     for name, paths in zip(BANDS, (Projection.noise_free, Projection.noisy), strict=True):
         before = paths(hindcast, quantity)[:, : projection.first_day + 1]
         joined = np.hstack([before, paths(projection, quantity)[:, 1:]])
-        envelopes.append(Envelope(name, quantity, 0, _quantiles(joined, tails)))
+        envelopes.append(Envelope(name, quantity, 0, quantiles(joined, TAILS)))
     return envelopes
 
 
@@ -79,6 +79,7 @@ def _quantities(totals: pd.DataFrame) -> pd.DataFrame:
     return totals.assign(active=active_cases(totals))[list(QUANTITIES)]
 
 
-def _quantiles(paths: Floats, levels: list[float]) -> Floats:
+def quantiles(paths: Floats, levels: list[float]) -> Floats:
+    """(levels, days) of `paths` (draws, days)."""
     # Sorted rows make NumPy's selection several times faster than it is on raw columns.
     return np.quantile(np.sort(np.ascontiguousarray(paths.T)), levels, axis=1)

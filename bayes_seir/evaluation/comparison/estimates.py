@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_seir.classical.least_squares import KINDS, identify
 from bayes_seir.classical.optimise import point_fits
+from bayes_seir.classical.point import PointFit
 from bayes_seir.dynamics.mapping import QUANTITIES
 from bayes_seir.errors import InputError
 from bayes_seir.posterior.fit import Fit
@@ -25,11 +26,13 @@ class Estimates:
         curves: `method, quantity, date, value`: each point estimate's course from day 0.
         statistics: For `nls` and `map`, what `PointFit.to_dict` gives (J, χ², AIC, BIC and the
             undetermined parameters), or else `{"error": reason}`.
+        map: The MAP fit, if there is one.
     """
 
     parameters: pd.DataFrame
     curves: pd.DataFrame
     statistics: dict[str, dict[str, Any]]
+    map: PointFit | None = None
 
 
 def side_by_side(fit: Fit) -> Estimates:
@@ -41,7 +44,7 @@ def side_by_side(fit: Fit) -> Estimates:
         with suppress(InputError):
             table["least_squares"] = pd.Series(identify(fit.setup, kind).rates)
     try:
-        points = () if kind == "adaptive" else point_fits(fit.setup, fit.spec)
+        points = () if fit.spec.drifts else point_fits(fit.setup, fit.spec)
     except InputError as error:
         failed = {method: {"error": str(error)} for method in ("nls", "map")}
         return Estimates(table.reset_index(), pd.DataFrame(), failed)
@@ -55,4 +58,4 @@ def side_by_side(fit: Fit) -> Estimates:
         statistics[point.method] = point.to_dict()
         del statistics[point.method]["trajectory"]
     stacked = pd.concat(curves, ignore_index=True) if curves else pd.DataFrame()
-    return Estimates(table.reset_index(), stacked, statistics)
+    return Estimates(table.reset_index(), stacked, statistics, points[-1] if points else None)

@@ -8,9 +8,18 @@ import pandas as pd
 
 from bayes_seir.bounds.draws import box_probability, posterior_box
 from bayes_seir.bounds.enclose import enclose
+from bayes_seir.bounds.estimates import centred_on
+from bayes_seir.classical.optimise import point_fit
+from bayes_seir.classical.point import PointFit
 from bayes_seir.dynamics.mapping import QUANTITIES
 from bayes_seir.errors import InputError
 from bayes_seir.evaluation.comparison.agreement import score, widths_by_horizon
+from bayes_seir.evaluation.comparison.delta_bounds import (
+    DeltaBounds,
+    explain,
+    own_bounds,
+    paper_bounds,
+)
 from bayes_seir.evaluation.comparison.envelopes import (
     BANDS,
     BOUNDS,
@@ -21,14 +30,15 @@ from bayes_seir.evaluation.comparison.envelopes import (
     envelope_table,
     reported,
 )
-from bayes_seir.evaluation.comparison.paper_bounds import PaperBounds, explain, paper_bounds
+from bayes_seir.evaluation.comparison.new_counts import new_counts
 from bayes_seir.posterior.fit import Fit
 from bayes_seir.posterior.predict import Projection
+from bayes_seir.study.forecasters import OWN_BOX
 
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """A fit's rows of `envelopes.csv`, `comparison.csv` and `widths.csv`, and what explains them.
+    """A fit's rows of the files of these names (`scores` is `comparison.csv`), and their `details`.
 
     `details` has:
         envelopes: For each kind of bounds, its `certificate`, that `in_words`, and on the last day
@@ -39,15 +49,18 @@ class Tables:
             is of another model.
         delta_for_band, delta_for_data: By quantity, the smallest δ whose tight bounds hold the
             credible band, or the held-out reports; None if no δ below 1 does.
+        own_box: `delta`, `box_probability` and `delta_for_data` of the model's own box.
     """
 
     envelopes: pd.DataFrame
     scores: pd.DataFrame
     widths: pd.DataFrame
+    new_counts: pd.DataFrame
     details: dict[str, Any]
 
 
-def compare_fit(fit: Fit) -> Tables:
+def compare_fit(fit: Fit, point: PointFit | None = None) -> Tables:
+    """`point` is the model's MAP fit, if that has been made already."""
     setup = fit.whole
     if setup.settings.holdout == 0:
         raise InputError("A comparison needs days to test on. Fit with a holdout of 1 or more.")
@@ -64,14 +77,15 @@ def compare_fit(fit: Fit) -> Tables:
     late = setup.origin - fit.setup.origin
     envelopes = [replace(envelope, first_day=envelope.first_day + late) for envelope in own]
     credible = {each.quantity: each for each in envelopes if each.name == "credible"}
-    try:
-        paper = paper_bounds(setup, fit.spec.kind)
-    except InputError as error:
-        details["unavailable"] |= dict.fromkeys(("published", "tight"), str(error))
-    else:
-        envelopes += _around_least_squares(paper, quantities)
-        details["envelopes"] |= paper.details
-        details |= _against_box(paper, projection, credible, held_out)
+    weeks = {}
+    for box in _delta_boxes(fit, point, details["unavailable"]):
+        envelopes += box.envelopes(quantities)
+        weeks |= box.weeks
+        details["envelopes"] |= box.details
+        if OWN_BOX in box.methods:
+            details["own_box"] = _against_box(box, projection)
+        else:
+            details |= _against_box(box, projection) | _of_the_papers(box, credible, held_out)
     envelopes.sort(key=lambda envelope: (*BANDS, *BOUNDS).index(envelope.name))
 
     paths = {q: projection.noise_free(q)[:, -len(held_out) :] for q in quantities}
@@ -84,6 +98,7 @@ def compare_fit(fit: Fit) -> Tables:
         envelope_table(envelopes, setup),
         pd.DataFrame(scores),
         pd.concat(widths, ignore_index=True),
+        new_counts(setup, late, (hindcast, projection), weeks, quantities),
         details,
     )
 
@@ -107,30 +122,44 @@ def _around_posterior(
     ]
 
 
-def _around_least_squares(paper: PaperBounds, quantities: list[str]) -> list[Envelope]:
-    weights = paper.identification.mapping.weights
-    return [
-        bounds(name, enclosure, paper.nominal @ weights(quantity), quantity)
-        for name, enclosure in paper.enclosures.items()
-        for quantity in quantities
-    ]
+def _delta_boxes(
+    fit: Fit, point: PointFit | None, unavailable: dict[str, str]
+) -> list[DeltaBounds]:
+    """The papers' bounds and the model's own, or else the reason in `unavailable`."""
+    boxes, setup, spec = [], fit.whole, fit.spec
+    try:
+        boxes.append(paper_bounds(setup, spec.kind))
+    except InputError as error:
+        unavailable |= dict.fromkeys(("published", "tight"), str(error))
+    if not spec.drifts:
+        try:
+            boxes.append(
+                own_bounds(setup, centred_on(point or point_fit(setup, spec, "map"), spec))
+            )
+        except InputError as error:
+            unavailable[OWN_BOX] = str(error)
+    return boxes
 
 
-def _against_box(
-    paper: PaperBounds, projection: Projection, credible: dict[str, Envelope], days: np.ndarray
-) -> dict[str, Any]:
-    same_model = paper.box.system.kind == projection.system.kind
-    horizon = len(paper.nominal) - 1
+def _against_box(found: DeltaBounds, projection: Projection) -> dict[str, Any]:
+    same_model = found.box.system.kind == projection.system.kind
     return {
-        "equations": paper.box.system.kind,
-        "delta": paper.setup.settings.delta,
-        "least_squares": paper.identification.parameters,
-        "box_probability": box_probability(paper.box, projection.parameters, days=horizon)
+        "delta": found.setup.settings.delta,
+        "box_probability": box_probability(found.box, projection.parameters, days=found.days)
         if same_model
         else None,
+        "delta_for_data": found.delta_for_data,
+    }
+
+
+def _of_the_papers(
+    paper: DeltaBounds, credible: dict[str, Envelope], days: np.ndarray
+) -> dict[str, Any]:
+    return {
+        "equations": paper.box.system.kind,
+        "least_squares": paper.centre.parameters,
         "delta_for_band": {
             quantity: paper.delta_to_hold(quantity, *band.on(days)[::2])
             for quantity, band in credible.items()
         },
-        "delta_for_data": paper.delta_for_data,
     }

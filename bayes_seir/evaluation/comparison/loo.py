@@ -1,4 +1,9 @@
-"""Models compared by PSIS leave-one-out cross-validation, on the reports that they share."""
+"""Models compared by PSIS leave-one-out cross-validation, on the reports that they share.
+
+Only a report's own term of the likelihood is left out. In the papers' models the report still
+enters the reported active cases, which scale the means of later deaths and recoveries, and those
+terms stay. So the score is of one-step conditionals, and somewhat kinder than a true omission.
+"""
 
 import numpy as np
 import pandas as pd

@@ -9,9 +9,15 @@ import pandas as pd
 
 from bayes_seir.report import wording
 from bayes_seir.runs.store import Run, StoredFit
+from bayes_seir.study.presets import load_preset
+from bayes_seir.study.settings import Settings
 
 INSIDE, OVERLAP, APART = "inside", "overlap", "apart"
 """A credible band lies inside bounds on every day, or meets them on every day, or does not."""
+PAPERS = ("published", "tight")
+"""Bounds that owe nothing to a model's fit, and so are the same for all of a region's models."""
+
+_BOX = ("delta", "restart_factor")
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +66,42 @@ class Evidence:
         return scores.assign(held=(scores["coverage"] * scores["days"]).round().fillna(0))
 
     @cached_property
+    def envelopes(self) -> list[str]:
+        """Those that any fit has."""
+        return [name for name in wording.ENVELOPES if (self.scores["envelope"] == name).any()]
+
+    @cached_property
+    def new_scores(self) -> pd.DataFrame:
+        """The same for the held-out weeks' new counts, where `days` counts weeks."""
+        keys = ["region", "model", "status", "simulated", "envelope", "quantity"]
+        rows = self.run.table("new_counts")
+        if rows.empty:
+            return pd.DataFrame(columns=[*keys, "days", "held"])
+        rows = rows[rows["held_out"]].dropna(subset=["lower", "observed"])
+        held = rows["observed"].between(rows["lower"], rows["upper"])
+        groups = rows.assign(held=held).groupby(keys, sort=False)["held"]
+        return groups.agg(days="size", held="sum").reset_index()
+
+    @cached_property
+    def mostly_simulated(self) -> bool:
+        """Real and simulated data are never pooled. Headlines are about the more plentiful."""
+        return bool(self.scores.groupby("simulated")["days"].sum().idxmax())
+
+    @cached_property
+    def regional_boxes(self) -> dict[str, str]:
+        """The half-widths of each ±δ box that was set for its region, and not for all alike."""
+        given = self.run.manifest.get("settings", {}).get("settings", {})
+        boxes = {}
+        for fit in self.finished:
+            setup = fit.record["setup"]
+            for_all = (load_preset(setup["preset"]).defaults if setup["preset"] else {}) | given
+            common = Settings(**{key: for_all[key] for key in _BOX if key in for_all})
+            delta, factor = (setup["settings"][key] for key in _BOX)
+            if (delta, factor) != (common.delta, common.restart_factor):
+                boxes[fit.region] = f"rates ±{100 * delta:g}%, state ±{100 * delta * factor:g}%"
+        return boxes
+
+    @cached_property
     def best_forecast(self) -> dict[str, str]:
         """By region, the converged model whose predictive band has the least interval score.
 
@@ -89,6 +131,15 @@ def coverage(scores: pd.DataFrame) -> float:
     """The share of held-out reports inside the envelopes of these rows, all pooled."""
     days = scores["days"].sum()
     return float(scores["held"].sum() / days) if days else np.nan
+
+
+def coverages(scores: pd.DataFrame) -> pd.Series:
+    """By envelope and model, of converged fits. The papers' bounds have no model."""
+    papers = scores["envelope"].isin(PAPERS)
+    shared = scores[papers].drop_duplicates(["region", "envelope", "quantity"]).assign(model="")
+    rows = pd.concat([scores[~papers & (scores["status"] == "ok")], shared])
+    shares = {key: coverage(part) for key, part in rows.groupby(["envelope", "model"], sort=False)}
+    return pd.Series(shares, dtype=float)
 
 
 def _with_relations(fit: StoredFit) -> pd.DataFrame:

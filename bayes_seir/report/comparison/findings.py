@@ -8,7 +8,14 @@ from pathlib import PurePath
 import pandas as pd
 
 from bayes_seir.posterior.diagnostics import MAX_DIVERGENT_SHARE, MAX_R_HAT, MIN_ESS
-from bayes_seir.report.comparison.evidence import APART, INSIDE, OVERLAP, Evidence, coverage
+from bayes_seir.report.comparison.evidence import (
+    APART,
+    INSIDE,
+    OVERLAP,
+    Evidence,
+    coverage,
+    coverages,
+)
 from bayes_seir.report.page import percent
 from bayes_seir.report.wording import BOUNDS, QUANTITIES, counted, listed, listed_regions
 from bayes_seir.runs.store import StoredFit
@@ -109,10 +116,11 @@ def _without_published(evidence: Evidence, rows: pd.DataFrame) -> Answer:
     reasons = [fit.record["bounds"]["unavailable"].get("published") for fit in evidence.finished]
     distinct = list(dict.fromkeys(filter(None, reasons)))
     points = [("Why" if len(distinct) == 1 else "For example", distinct[0])] if distinct else []
-    boxes = rows[rows["envelope"] == "posterior-box"].groupby("model", sort=False)["width_ratio"]
-    if widths := [f"{model} {ratio:.2g}×" for model, ratio in boxes.median().dropna().items()]:
-        lead = f"Posterior-box width over the band's, for {QUANTITIES[evidence.quantity]}"
-        points.append((lead, f"{listed(widths)}."))
+    for name in ("own-box", "posterior-box"):
+        boxes = rows[rows["envelope"] == name].groupby("model", sort=False)["width_ratio"]
+        if widths := [f"{model} {ratio:.2g}×" for model, ratio in boxes.median().dropna().items()]:
+            lead = f"{name.capitalize()} width over the band's, for {QUANTITIES[evidence.quantity]}"
+            points.append((lead, f"{listed(widths)}."))
     return Answer("No converged fit has published bounds for all its held-out days.", points)
 
 
@@ -123,7 +131,7 @@ def holding(evidence: Evidence) -> tuple[Answer, dict[str, pd.Series]]:
     """
     scores = evidence.scores[evidence.scores["days"] > 0]
     groups = {
-        _KINDS[bool(simulated)]: _coverages(rows) for simulated, rows in scores.groupby("simulated")
+        _KINDS[bool(simulated)]: coverages(rows) for simulated, rows in scores.groupby("simulated")
     }
     groups = {kind: shares for kind, shares in groups.items() if len(shares)}
     if not groups:
@@ -145,10 +153,15 @@ def holding(evidence: Evidence) -> tuple[Answer, dict[str, pd.Series]]:
     headline += f" of {counts}" + ", which is too few" * bool(bands.max() < _CALIBRATED)
     if "published" in shares.index.get_level_values(0):
         headline += f". The published bounds held {percent(shares['published'].iloc[0])}"
+        headline += ", with boxes set region by region" * bool(evidence.regional_boxes)
     wins = Counter(evidence.best_forecast.values()).most_common()
     several = len(evidence.regions) > 1
     best = listed(model + f" in {counted(regions, 'region')}" * several for model, regions in wins)
     points = [("Best forecast by interval score", f"{best}.")] if wins else []
+    weeks = evidence.new_scores[evidence.new_scores["simulated"] == (kind == _KINDS[True])]
+    if len(new := coverages(weeks[weeks["envelope"] == "predictive"])):
+        held = listed(f"{model} {percent(share)}" for (_, model), share in new.items())
+        points.insert(0, ("Weekly new counts inside the predictive band", f"{held}."))
     return Answer(f"{headline}.", points), groups
 
 
@@ -195,15 +208,6 @@ def _by_relation(relations: pd.Series, names: pd.Series) -> list[tuple[str, str]
 
 def _meeting(rows: pd.DataFrame) -> int:
     return int((rows["relation"] != APART).sum())
-
-
-def _coverages(scores: pd.DataFrame) -> pd.Series:
-    """By envelope and model. The papers' bounds owe nothing to a posterior, and have no model."""
-    papers = scores["envelope"].isin(["published", "tight"])
-    shared = scores[papers].drop_duplicates(["region", "envelope", "quantity"]).assign(model="")
-    rows = pd.concat([scores[~papers & (scores["status"] == "ok")], shared])
-    shares = {key: coverage(part) for key, part in rows.groupby(["envelope", "model"], sort=False)}
-    return pd.Series(shares, dtype=float)
 
 
 def _poor_forecasts(evidence: Evidence) -> Iterator[tuple[str, str]]:

@@ -10,7 +10,7 @@ from markupsafe import Markup
 
 from bayes_seir.errors import InputError
 from bayes_seir.report import wording
-from bayes_seir.report.comparison import estimators, tables
+from bayes_seir.report.comparison import estimators, held, tables
 from bayes_seir.report.comparison.checks import checks_figure
 from bayes_seir.report.comparison.draws import Draws, read_draws, unreadable
 from bayes_seir.report.comparison.evidence import region_label
@@ -79,7 +79,7 @@ def region_section(fits: list[StoredFit], directory: Path) -> Section:
             f"{label}: bands and bounds against the reports, a row for each model. Left of the "
             "vertical line the model runs freely from its first day; right of it, it forecasts "
             "from the last reports. Published and tight bounds are always those of the papers' "
-            f"discrete equations. {wording.CAVEAT}"
+            f"discrete equations, and own-box bounds are the model's own. {wording.CAVEAT}"
             + f" Only the last {history} training days are shown."
             * cut,
         ),
@@ -87,6 +87,12 @@ def region_section(fits: list[StoredFit], directory: Path) -> Section:
         "statistics": estimators.statistics_table(finished),
         "beta": estimators.constant_or_periodic(finished),
     }
+    if fig := held.new_counts_figure(finished):
+        caption = (
+            f"{label}: the same in new counts, which show a poor fit that running totals hide. "
+            "Thick bars are each model's 95% predictive band, and thin ones its own-box bounds."
+        )
+        parts["new_counts"] = picture(fig, directory, f"new-counts-{region}", caption)
     if fig := estimators.estimators_figure(finished, posteriors):
         caption = (
             f"{label}: the estimators side by side. NLS and MAP run on from the first day. "

@@ -2,7 +2,7 @@
 
 import gc
 import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from bayes_seir.disk import write_atomic
 from bayes_seir.report import style, wording
-from bayes_seir.report.comparison import findings, overview, tables
+from bayes_seir.report.comparison import findings, held, overview, tables
 from bayes_seir.report.comparison.evidence import Evidence, leading_quantity
 from bayes_seir.report.comparison.region import Section, region_section
 from bayes_seir.report.page import Picture, picture, write_page
@@ -74,7 +74,7 @@ def _overview(evidence: Evidence, regions: list[str]) -> dict[str, Callable[[], 
     drawn = {leading_quantity([fit]) for fit in leading}
     panels = "Active cases" if "active" in drawn else "Confirmed cases"
     panels += " (or confirmed cases, where active ones are not reported)" * (len(drawn) > 1)
-    planned: dict[str, tuple[Any, list[StoredFit], str]] = {
+    planned: dict[str, tuple[Any, Any, str]] = {
         "regions": (
             overview.small_multiples,
             leading,
@@ -104,17 +104,21 @@ def _overview(evidence: Evidence, regions: list[str]) -> dict[str, Callable[[], 
         ),
     }
     directory = evidence.run.directory
+    caption = "The share of held-out reports inside each envelope. New counts are by week."
+    if evidence.regional_boxes:
+        caption += f" {wording.REGIONAL}"
+    planned["coverage"] = held.coverage_figure, evidence, caption
     return {name: partial(_draw, directory, name, *plan) for name, plan in planned.items()}
 
 
 def _draw(
     directory: Path,
     name: str,
-    plot: Callable[[Sequence[StoredFit]], Figure | None],
-    fits: list[StoredFit],
+    plot: Callable[[Any], Figure | None],
+    subject: Any,
     caption: str,
 ) -> Picture | None:
-    fig = plot(fits)
+    fig = plot(subject)
     return None if fig is None else picture(fig, directory, name, caption)
 
 
