@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from bayes_seir.series.counts import SERIES
 
 _COLUMNS = ["target", "target_end_date", "reported", "output_type_id", "value"]
 _STREAM = 100
+_THINNING = 2
 
 
 def nowcast(fit: Fit, targets: Mapping[str, str], levels: Floats) -> pd.DataFrame:
@@ -28,8 +30,10 @@ def nowcast(fit: Fit, targets: Mapping[str, str], levels: Floats) -> pd.DataFram
     setup, rows = fit.setup, []
     if not isinstance(setup, Recent) or not np.any([setup.revisions.mean, setup.revisions.spread]):
         return pd.DataFrame(columns=_COLUMNS)
-    series, _, last = fit._predictor.observations.spans.T
-    open_reports, changes = _changes(fit._predictor, setup.revisions, fit._random(_STREAM))
+    draws = {name: values[::_THINNING] for name, values in fit._predictor.draws.items()}
+    predictor = replace(fit._predictor, draws=draws)
+    series, _, last = predictor.observations.spans.T
+    open_reports, changes = _changes(predictor, setup.revisions, fit._random(_STREAM))
     series, weeks = series[open_reports], (setup.origin - last[open_reports]) // WEEK
     totals = setup.training.table.ffill(limit=WEEK - 1)
     for target, name in targets.items():
@@ -57,8 +61,8 @@ def _changes(
     factor, power = revisions.of_reports(seen.spans, seen.setup.origin)
     open_reports = ((factor != 1) | (power != 0)) & (seen.setup.origin - seen.spans[:, 2] < AGES)
     share = (factor * draws["completeness"][:, seen.spans[:, 0]] ** power)[:, open_reports]
-    means = predictor.report_means(predictor.training_states(rng))[:, open_reports]
-    sizes, counts = predictor.report_sizes()[:, open_reports], seen.counts[open_reports]
+    means, sizes = predictor.moments(rng)[..., open_reports]
+    counts = seen.counts[open_reports]
     rates = rng.gamma(sizes + counts, means / (sizes + means))
     missing = rng.poisson(rates * np.maximum(1 / share - 1, 0))
     return open_reports, missing - rng.binomial(counts, np.maximum(1 - 1 / share, 0))

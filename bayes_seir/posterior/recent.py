@@ -35,7 +35,7 @@ def recent(setup: Setup, spec: ModelSpec) -> Recent:
     update |= {"start": counts.dates[0].date(), "eta": 0.0}
 
     revisions, season, notes = revisions_of(setup), None, setup.notes
-    if "season_width" in options:
+    if spec.has_season:
         season = learn_season(training, options, revisions.weekly_shares)
         if season is None:
             notes += (

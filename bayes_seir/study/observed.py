@@ -30,6 +30,13 @@ def prepare_for(
 
     Otherwise day 0 is the model's t = 0, which is `days_before` empty days before the first row.
     """
+    if (
+        spec is not None
+        and spec.has_season
+        and (overrides or {}).get("end") is None
+        and len(counts)
+    ):
+        overrides = {**(overrides or {}), "end": counts.dates[-1].date()}  # Not its first wave.
     if spec is None or spec.equations.reports:
         return prepare(counts, preset, overrides)
     given = {key: value for key, value in (overrides or {}).items() if value is not None}

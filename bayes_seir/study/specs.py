@@ -77,6 +77,11 @@ class ModelSpec(Frozen):
         return "weeks" in self.options
 
     @property
+    def has_season(self) -> bool:
+        """Whether it learns a yearly rhythm, and so needs all the earlier years."""
+        return self.drifts and "season_width" in self.options
+
+    @property
     def observes(self) -> tuple[str, ...]:
         """The columns that the data must have; none for the papers' reports."""
         seen = self.equations.observe

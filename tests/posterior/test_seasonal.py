@@ -9,6 +9,7 @@ import pytest
 from bayes_seir.posterior.fit import fit_setup
 from bayes_seir.posterior.recent import recent
 from bayes_seir.series.counts import Counts
+from bayes_seir.study.observed import prepare_for
 from bayes_seir.study.setup import prepare
 from bayes_seir.study.specs import load_spec
 
@@ -59,6 +60,12 @@ def test_the_rhythm_follows_the_true_growth_round_the_year():
     expected = [recent(setup_at(day), SPEC).season.expected(10)[-1] for day in origins]
     true = (np.log(WEEKS).diff(2).shift(-2) / 14).rolling(3, center=True, min_periods=1).mean()
     assert np.corrcoef(expected, true[origins])[0, 1] > 0.9
+
+
+def test_a_fit_keeps_every_year_of_a_long_series():
+    setup = prepare_for(SPEC, setup_at(PEAK).counts)
+    assert setup.settings.end == PEAK.date()
+    assert recent(setup, SPEC).season is not None
 
 
 def test_a_larger_wave_burns_out_sooner():
