@@ -9,6 +9,7 @@ dependencies:
   - arviz-plots>=0.8
   - arviz-stats>=0.8
   - charset-normalizer>=3.3
+  - filelock>=3.15
   - h5netcdf>=1.4
   - h5py>=3.11
   - jinja2>=3.1

@@ -9,14 +9,16 @@ import re
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from numba import config, njit
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, UserWideCacheLocator
+from numba.core.compiler_lock import global_compiler_lock
 
-from bayes_seir.disk import cache_folder
+from bayes_seir.disk import cache_folder, taking_turns
+from bayes_seir.progress import working
 
 _ROOT = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^\s*from (bayes_seir[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -31,6 +33,7 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
         with suppress(RuntimeError):
             if not config.DISABLE_JIT:
                 compiled._cache = _Cache(function)
+                compiled.compile = partial(_compile_once, compiled, compiled.compile)
         return compiled
 
     return decorate if function is None else decorate(function)
@@ -56,6 +59,13 @@ def module_digest(name: str) -> str:
                 waiting.append(folder.with_suffix(".py"))
                 waiting += [folder / f"{inner}.py" for inner in re.findall(r"\w+", names)]
     return hashlib.sha256("".join(sorted(sources.values())).encode()).hexdigest()[:24]
+
+
+def _compile_once(dispatcher: Any, compile_for: Callable[[Any], Any], signature: Any) -> Any:
+    """Processes take turns, as Numba's index of a function's versions is not safe between them."""
+    path = Path(dispatcher._cache.cache_path) / dispatcher.__name__
+    with working("Compiling kernels"), global_compiler_lock, taking_turns(path):
+        return compile_for(signature)
 
 
 class _Locator(UserWideCacheLocator):

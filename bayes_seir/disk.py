@@ -4,14 +4,17 @@ import hashlib
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
+from filelock import FileLock
 from platformdirs import user_cache_dir
 
 PARTIAL = ".bayes-seir-partial"
 """Ends the name of a file that is still being written."""
+
+_LONGEST_WAIT = 300
 
 
 @contextmanager
@@ -31,6 +34,19 @@ def replacing(path: Path) -> Iterator[Path]:
 def write_atomic(path: Path, content: bytes | str) -> None:
     with replacing(path) as partial:
         partial.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+@contextmanager
+def taking_turns(path: Path) -> Iterator[None]:
+    """Let one process at a time make `path`, so that the others find it made.
+
+    Where files cannot be locked, or the other process seems stuck, this one goes ahead.
+    """
+    with ExitStack() as held:
+        with suppress(OSError, NotImplementedError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            held.enter_context(FileLock(path.with_name(f"{path.name}.lock"), _LONGEST_WAIT))
+        yield
 
 
 def cache_folder() -> Path:

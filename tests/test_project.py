@@ -10,6 +10,7 @@ import bayes_seir as bs
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
+    *("progress",),
     *("arrays", "errors", "limits", "shipped", "disk", "compiling"),
     *("series", "dynamics", "study", "classical", "posterior", "bounds", "evaluation"),
     *("runs", "report", "api", "cli", "__init__", "__main__"),

@@ -1,6 +1,5 @@
 """`bayes-seir compare`, and the commands that work on the run that it stores."""
 
-import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -10,7 +9,7 @@ import typer
 from bayes_seir.cli import options as opt
 
 _Run = Annotated[
-    Path, typer.Argument(metavar="RUN", help="A folder that compare, forecast or backtest wrote.")
+    Path, typer.Argument(metavar="RUN", help="A folder that compare, fit, forecast or backtest wrote.")
 ]
 _SHOWN = ["region", "model", "status", "r_hat_max", "ess_bulk_min", "ess_tail_min", "divergences"]
 
@@ -58,24 +57,27 @@ def compare(
     settled.selection(), settled.specs()
 
     from bayes_seir.runs.compare import run_study
+    from bayes_seir.runs.pool import keeping_helpers
 
-    run = run_study(settled, lambda line: print(line, file=sys.stderr))
-    summary = run.summary()
-    print(summary[_SHOWN].to_string(index=False, float_format="{:.4g}".format, na_rep=""))
-    report(run.directory)
+    with keeping_helpers():
+        run = run_study(settled, lambda line: print(line, file=sys.stderr))
+        summary = run.summary()
+        print(summary[_SHOWN].to_string(index=False, float_format="{:.4g}".format, na_rep=""))
+        report(run.directory)
     if (summary["status"] == "failed").any():
         raise typer.Exit(1)
 
 
 def report(run: _Run) -> None:
     """Write a stored run's report again, with no refit."""
+    from bayes_seir.runs.pool import cores
     from bayes_seir.runs.store import Run, open_run
 
     stored = open_run(run)
     if isinstance(stored, Run):
         from bayes_seir.report.comparison.writing import write_report
 
-        print(write_report(stored, os.cpu_count() or 1))
+        print(write_report(stored, cores()))
     else:
         from bayes_seir.report.forecasting.writing import write_forecast_report
 

@@ -24,7 +24,7 @@ _FORMATS = dict.fromkeys(("median", "lower", "upper"), ".4g") | {
 
 
 def diagnose(
-    run: Annotated[Path, typer.Argument(metavar="RUN", help="A folder that compare wrote.")],
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="A folder that compare or fit wrote.")],
     region: Annotated[
         list[str] | None, typer.Option("--region", help="Only this region. Repeatable.")
     ] = None,

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import json
 from enum import StrEnum
-from typing import TYPE_CHECKING, Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from bayes_seir.cli import options
 from bayes_seir.cli.whole import whole_setup
 from bayes_seir.errors import InputError
+from bayes_seir.progress import working
+from bayes_seir.runs.files import claim
 
 if TYPE_CHECKING:
     from bayes_seir.classical.point import PointFit
@@ -59,6 +62,10 @@ def fit(
     column: options.Columns = None,
     where: options.Where = None,
     sets: options.Sets = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="For nuts: store the posterior, for diagnose and report."),
+    ] = None,
     as_json: options.Json = False,
 ) -> None:
     """Fit one model (default: the preset's) to one region, and print its parameters."""
@@ -71,6 +78,10 @@ def fit(
             "--phase, --effort and --mapping are for --method nls or map. For nuts, a model file "
             "sets the phase's prior and the sampler's effort."
         )
+    if out is not None and method is not Method.nuts:
+        raise InputError(
+            "--out stores a posterior, from --method nuts. Keep estimates with --json."
+        )
     spec = None if model is None else load_spec(model)
     given = options.settings(
         sets, start=start, end=end, holdout=holdout, where=options.choices(where)
@@ -78,30 +89,42 @@ def fit(
     setup = whole_setup(data, region, preset, column, given)
     spec = spec or load_spec(setup.settings.equations)
     if method is Method.nuts:
-        _sample(setup, spec, seed, as_json)
+        _sample(setup, spec, seed, out, as_json)
         return
 
     from bayes_seir.classical.optimise import point_fit
 
-    found = point_fit(
-        setup, spec, method.value, weight=weight, mapping=mapping.value, phase=phase, effort=effort
-    )
+    chosen: dict[str, Any] = {"weight": weight, "mapping": mapping.value, "phase": phase}
+    with working(f"Fitting {spec.name} to {setup.region}"):
+        found = point_fit(setup, spec, method.value, effort=effort, **chosen)
     print(json.dumps(found.to_dict()) if as_json else _text(found))
     options.note(found.notes)
     if found.undetermined:
         options.note([f"The data do not determine {', '.join(found.undetermined)}."])
 
 
-def _sample(setup: Setup, spec: ModelSpec, seed: int | None, as_json: bool) -> None:
-    from bayes_seir.posterior.fit import fit_setup
+def _sample(
+    setup: Setup, spec: ModelSpec, seed: int | None, out: Path | None, as_json: bool
+) -> None:
+    if out is not None:
+        claim(out, "fit")
+    with working(f"Fitting {spec.name} to {setup.region}"):
+        from bayes_seir.posterior.fit import fit_setup
 
-    sampled = fit_setup(setup, spec, seed=seed)
+        sampled = fit_setup(setup, spec, seed=seed)
+        summary = sampled.summary()
     if as_json:
         print(json.dumps(sampled.to_dict()))
     else:
         print(f"{spec.name} on {setup.region}, by NUTS with seed {sampled.seed}: {sampled.status}")
-        print(sampled.summary().to_string(float_format="{:.4g}".format, na_rep="–"))
+        print(summary.to_string(float_format="{:.4g}".format, na_rep="–"))
     options.note(f"Unconverged: {failure}" for failure in sampled.diagnostics.failures)
+    if out is not None:
+        from bayes_seir.runs.single import store_fit
+
+        with working("Storing the posterior"):
+            store_fit(sampled, out, lambda line: options.note([line]))
+        options.note([f"Stored in {out}, which diagnose and report read."])
 
 
 def _text(found: PointFit) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 import typer
 from typer.core import TyperCommand
 
+from bayes_seir import progress
 from bayes_seir.cli import (
     bounds,
     compare,
@@ -67,7 +68,8 @@ def main() -> None:
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     try:
-        app()
+        with progress.shown():
+            app()
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)
@@ -80,7 +82,7 @@ def main() -> None:
 
 
 def _stop(message: str, status: int) -> None:
-    """Leave at once, without waiting for the fits that other threads are still running."""
+    """Leave at once, without waiting for the fit that another thread is still running."""
     print(message, file=sys.stderr, flush=True)
     sys.stdout.flush()
     os._exit(status)

@@ -3,6 +3,7 @@
 import ctypes
 import dataclasses
 import inspect
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,9 @@ import xarray as xr
 from pytensor.graph.op import Op
 
 from bayes_seir.arrays import Floats
+
+# These models multiply no matrices, and are compiled by Numba.
+warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
 
 
 class DifferentiableOp(Op):

@@ -21,7 +21,7 @@ import numpy as np
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
-from bayes_seir.disk import cache_folder, source_digest, write_atomic
+from bayes_seir.disk import cache_folder, source_digest, taking_turns, write_atomic
 
 _LOG = logging.getLogger(__name__)
 _TOOLCHAIN = ("pymc", "pytensor", "nutpie", "numba", "llvmlite", "numpy", "pandas")
@@ -80,6 +80,11 @@ class _ObjectCode:
 def cached(description: str, compile_model: Callable[[], Any]) -> Any:
     """The nutpie model that `description` stands for, with no data and no starting points."""
     path = _path(description)
+    with taking_turns(path):
+        return _stored_or_compiled(path, compile_model)
+
+
+def _stored_or_compiled(path: Path, compile_model: Callable[[], Any]) -> Any:
     try:
         return _load(path.read_bytes())
     except Exception as error:

@@ -22,6 +22,7 @@ from bayes_seir.posterior.modes import Mode, find_modes, mass_shares
 from bayes_seir.posterior.observations import Observations
 from bayes_seir.posterior.priors import starting_points
 from bayes_seir.posterior.trace import completed
+from bayes_seir.progress import working
 from bayes_seir.study.specs import Sampler
 
 # nutpie's names for its statistics, and the ones that ArviZ looks for.
@@ -58,7 +59,7 @@ class Sample:
 def compiled(family: Family, observations: Observations) -> Any:
     """The nutpie model with this region's data. Each model file is compiled once in a process."""
     key = _description(family)
-    with GRAPH_LOCK:
+    with working(f"Compiling {family.spec.name}"), GRAPH_LOCK:
         if key not in _compiled:
             _compiled[key] = cached(key, lambda: _compile(family, observations))
     return compat.with_data(_compiled[key], family.data(observations))
@@ -160,7 +161,8 @@ def _run(model: Any, effort: Sampler, seed: int, deadline: float | None) -> Any:
     )
     try:
         left = None if deadline is None else max(deadline - time.monotonic(), 1e-3)
-        return sampler.wait(timeout=left)
+        with working(f"Sampling {effort.chains} chains of {effort.draws:,} draws"):
+            return sampler.wait(timeout=left)
     except BaseException:
         sampler.cancel()
         raise

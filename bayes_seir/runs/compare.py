@@ -3,14 +3,17 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from bayes_seir.disk import write_atomic
 from bayes_seir.errors import InputError, UnusableRegion
 from bayes_seir.runs.execute import Resources, execute, failure_text
 from bayes_seir.runs.files import claim, write_csv, write_stacked
-from bayes_seir.runs.job import Job, run_job
+from bayes_seir.runs.job import Job, compilations, run_job
 from bayes_seir.runs.keys import fit_key, versions
+from bayes_seir.runs.reuse import set_aside
 from bayes_seir.runs.store import (
     FORMAT,
     MANIFEST,
@@ -32,31 +35,47 @@ _REFUSED = "refused"
 
 
 @dataclass(frozen=True)
-class _Plan:
-    """Each region's setup, or the reason why it has none."""
+class Plan:
+    """The setup of each region and model, or the reason why it has none."""
 
-    study: Study
-    specs: list[ModelSpec]
-    regions: dict[str, Setup | InputError]
+    settings: dict[str, Any]
+    seed: int
+    specs: dict[str, ModelSpec]
+    setups: dict[tuple[str, str], Setup | InputError]
 
-    def key(self, region: str, spec: ModelSpec) -> str:
-        setup = self.regions[region]
-        return fit_key(setup, spec, self.study.seed) if isinstance(setup, Setup) else _REFUSED
+    @cached_property
+    def keys(self) -> dict[tuple[str, str], str]:
+        return {
+            (region, model): fit_key(setup, self.specs[model], self.seed)
+            if isinstance(setup, Setup)
+            else _REFUSED
+            for (region, model), setup in self.setups.items()
+        }
 
-    def manifest(self) -> dict[str, Any]:
-        usable = {name: setup for name, setup in self.regions.items() if isinstance(setup, Setup)}
-        digests = {name: setup.counts.digest() for name, setup in usable.items()}
+    def begin(self, directory: Path, say: Callable[[str], None]) -> Run:
+        """Make this the run in `directory`, clearing away what an earlier one left."""
+        for name in _GATHERED:
+            (directory / name).unlink(missing_ok=True)
+        set_aside(directory, {fit_folder(directory, *at): k for at, k in self.keys.items()}, say)
+        manifest = self._manifest()
+        write_atomic(directory / MANIFEST, json_text(manifest))
+        return Run(directory, manifest)
+
+    def _manifest(self) -> dict[str, Any]:
+        digests: dict[str, str] = {}
+        for (region, _), setup in self.setups.items():
+            if isinstance(setup, Setup) and region not in digests:
+                digests[region] = setup.counts.digest()
         return {
             "format_version": FORMAT,
-            "settings": self.study.model_dump(mode="json", exclude={"out", "jobs", "scheduler"}),
-            "seed": self.study.seed,
+            "settings": self.settings,
+            "seed": self.seed,
             "data_hash": hashlib.sha256(json_text(digests).encode()).hexdigest(),
             "region_hashes": digests,
             "versions": versions(),
             "fits": [
-                {"region": region, "model": spec.name, "key": self.key(region, spec)}
-                for region in self.regions
-                for spec in self.specs
+                {"region": region, "model": model, "key": key}
+                for (region, model), key in self.keys.items()
             ],
         }
 
@@ -67,30 +86,31 @@ def run_study(study: Study, say: Callable[[str], None] = lambda line: None) -> R
     Bad settings raise `InputError` before anything is written. A fit that fails is recorded as
     such and leaves the others alone. `say` is given a line for each note and each finished fit.
     """
-    specs = study.specs()
-    plan = _Plan(study, specs, _prepare(study.selection(), say))
+    specs = {spec.name: spec for spec in study.specs()}
+    settings = study.model_dump(mode="json", exclude={"out", "jobs", "scheduler"})
+    regions = _prepare(study.selection(), say)
+    setups = {(region, model): setup for region, setup in regions.items() for model in specs}
+    plan = Plan(settings, study.seed, specs, setups)
     resources = Resources(study.jobs, study.scheduler)
     resources.check()
     directory = claim(study.out, "compare")
-    for name in _GATHERED:
-        (directory / name).unlink(missing_ok=True)
-    manifest = plan.manifest()
-    write_atomic(directory / MANIFEST, json_text(manifest))
+    run = plan.begin(directory, say)
 
     jobs = []
-    for spec in specs:
-        for region, setup in plan.regions.items():
-            folder, key = fit_folder(directory, region, spec.name), plan.key(region, spec)
-            if not isinstance(setup, Setup):
-                write_fit(folder, key, _failure(setup, simulated=False), {})
-            elif (read_record(folder, key) or {"status": "failed"})["status"] == "failed":
-                jobs.append(Job(setup, spec, study.seed, study.timeout, key))
-            else:
-                say(f"{region}, {spec.name}: kept from an earlier run")
+    for region, model in sorted(plan.setups, key=lambda fit: list(specs).index(fit[1])):
+        setup, key = plan.setups[region, model], plan.keys[region, model]
+        folder = fit_folder(directory, region, model)
+        if not isinstance(setup, Setup):
+            write_fit(folder, key, _failure(setup, simulated=False), {})
+        elif (read_record(folder, key) or {"status": "failed"})["status"] == "failed":
+            jobs.append(Job(setup, specs[model], study.seed, study.timeout, key))
+        else:
+            say(f"{region}, {model}: kept from an earlier run")
 
     if jobs:
         say(f"Fitting {len(jobs)} posteriors. Each model is compiled first, slowly the first time.")
-    for job, outcome in execute(run_job, jobs, resources, "Fitting"):
+    ahead = compilations((job.setup, job.spec) for job in jobs)
+    for job, outcome in execute(run_job, jobs, resources, "Fitting", preparations=ahead):
         failed = isinstance(outcome, Exception)
         record, files = (
             (_failure(outcome, job.setup.counts.simulated), {})
@@ -103,7 +123,6 @@ def run_study(study: Study, say: Callable[[str], None] = lambda line: None) -> R
             f"{job.setup.region}, {job.spec.name}: {record['status']}" + (reason and f" ({reason})")
         )
 
-    run = Run(directory, manifest)
     _gather(run)
     return run
 

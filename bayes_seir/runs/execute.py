@@ -1,22 +1,20 @@
 """Many independent tasks, on this machine's cores or on a Dask cluster."""
 
-import os
-from collections.abc import Callable, Iterable, Iterator, Sized
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from typing import TypeVar
 
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
-
 from bayes_seir.errors import InputError
+from bayes_seir.progress import working
+from bayes_seir.runs.pool import Pool, cores
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_MAX_THREADS = 8
+_MAX_PROCESSES = 8
 """Each fit samples its chains in parallel too, so more fits at once only cost memory."""
 
 _CONNECT_SECONDS = 10
@@ -31,7 +29,7 @@ class Resources:
 
     def check(self) -> None:
         """Refuse a scheduler that does not answer."""
-        with _executor(self):
+        with _executor(self, 1):
             pass
 
 
@@ -41,33 +39,38 @@ def execute(
     resources: Resources,
     label: str,
     total: int | None = None,
+    preparations: Sequence[Callable[[], object]] = (),
 ) -> Iterator[tuple[Task, Result | Exception]]:
     """Each task with its result, or the exception that it raised, in the order they finish.
 
     Only a few tasks are under way or waiting at a time, so memory does not grow with their number.
+    `preparations` are shared out first, to compile side by side what all tasks will need. Their
+    errors are left for the tasks to meet.
     """
     total = len(tasks) if isinstance(tasks, Sized) else total
+    if total == 0:
+        return
+    # A cluster's workers may each have a disk of their own.
+    ahead = preparations if resources.scheduler is None else ()
+    most = None if total is None else total + len(ahead)
     waiting = iter(tasks)
-    console = Console(stderr=True)
-    columns = (label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
-    with (
-        _executor(resources) as (executor, slots),
-        Progress(*columns, console=console, disable=not console.is_terminal) as progress,
-    ):
-        bar = progress.add_task(label, total=total)
+    with _executor(resources, most) as (executor, slots), working(label, total) as step:
+        for preparation in ahead:
+            executor.submit(preparation)
         running: dict[Future[Result], Task] = {}
         while True:
-            for task in islice(waiting, max(0, slots() + 1 - len(running))):
+            for task in islice(waiting, max(0, 2 * slots() + 1 - len(running))):
                 running[executor.submit(function, task)] = task
             if not running:
                 return
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            done = wait(running, return_when=FIRST_COMPLETED).done
+            for future in [future for future in running if future in done]:
                 outcome: Result | Exception
                 try:
                     outcome = future.result()
                 except Exception as error:
                     outcome = error
-                progress.advance(bar)
+                step.done += 1
                 yield running.pop(future), outcome
 
 
@@ -81,15 +84,16 @@ def failure_text(error: Exception) -> str:
 
 
 @contextmanager
-def _executor(resources: Resources) -> Iterator[tuple[Executor, Callable[[], int]]]:
+def _executor(
+    resources: Resources, most: int | None
+) -> Iterator[tuple[Executor, Callable[[], int]]]:
     if resources.scheduler is None:
-        # Threads share one compilation, and nutpie and the kernels run outside the GIL.
-        jobs = resources.jobs or min(os.cpu_count() or 1, _MAX_THREADS)
-        pool = ThreadPoolExecutor(jobs)
+        jobs = resources.jobs or min(cores(), _MAX_PROCESSES)
+        pool = Pool(min(jobs, most or jobs), "bayes_seir.posterior.fit")
         try:
             yield pool, lambda: jobs
         finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+            pool.shutdown(wait=False)
         return
 
     try:

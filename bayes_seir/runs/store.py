@@ -61,24 +61,40 @@ def json_text(content: Any) -> str:
     return json.dumps(plain(content), indent=1, default=str, allow_nan=False) + "\n"
 
 
-def read_record(folder: Path, key: str) -> dict[str, Any] | None:
-    """A fit's record, if it is there, whole, and made from the inputs that `key` stands for."""
+def any_record(folder: Path) -> dict[str, Any] | None:
+    """A fit's record if it can be read, whatever it was made from."""
     try:
         record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
-        sizes = record["files"].items()
-        whole = all((folder / name).stat().st_size == size for name, size in sizes)
-        return record if whole and record["key"] == key else None
-    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return record if "key" in record and isinstance(record["files"], dict) else None
+    except (OSError, ValueError, KeyError, TypeError):
         return None
 
 
-def write_fit(folder: Path, key: str, record: dict[str, Any], files: dict[str, bytes]) -> None:
+def read_record(folder: Path, key: str) -> dict[str, Any] | None:
+    """A fit's record, if it is there, whole, and made from the inputs that `key` stands for."""
+    record = any_record(folder)
+    if record is None or record["key"] != key:
+        return None
     try:
-        previous = list(json.loads((folder / RECORD).read_text(encoding="utf-8"))["files"])
-    except (OSError, ValueError, KeyError, TypeError):
-        previous = []
-    for name in (RECORD, *previous, *_PLOTS):
-        (folder / Path(name).name).unlink(missing_ok=True)
+        sizes = record["files"].items()
+        return record if all((folder / n).stat().st_size == size for n, size in sizes) else None
+    except OSError:
+        return None
+
+
+def files_of(folder: Path) -> list[str]:
+    """The names of what was written for a fit, its record first."""
+    listed = [Path(name).name for name in (any_record(folder) or {}).get("files", ())]
+    return [RECORD, *listed, *(name for name in _PLOTS if (folder / name).exists())]
+
+
+def remove_fit(folder: Path) -> None:
+    for name in files_of(folder):
+        (folder / name).unlink(missing_ok=True)
+
+
+def write_fit(folder: Path, key: str, record: dict[str, Any], files: dict[str, bytes]) -> None:
+    remove_fit(folder)
     for name, content in files.items():
         write_atomic(folder / name, content)
     sizes = {name: len(content) for name, content in files.items()}
@@ -181,7 +197,7 @@ class Run:
 
 
 def open_run(directory: str | Path) -> Run | ForecastRun:
-    """Open a folder that `bayes-seir compare`, `forecast` or `backtest` wrote."""
+    """Open a folder that `bayes-seir compare`, `fit`, `forecast` or `backtest` wrote."""
     path = Path(directory) / MANIFEST
     try:
         manifest = json.loads(path.read_text(encoding="utf-8"))

@@ -148,3 +148,24 @@ def test_the_june_regions_converge_and_start_near_the_reports(command, reference
     )
     first = rows.drop_duplicates("region")
     assert ((first["middle"] / first["observed"] - 1).abs() < 0.15).all()
+
+
+def test_fit_stores_a_posterior_that_the_other_commands_read(command, study):
+    arguments = ["fit", "--data", study.data, "--model", *study.models, "--out", study.out]
+    status, out, _ = command(*arguments, "--region", "North", "--json")
+    printed = json.loads(out)
+    (fit,) = bs.open_run(study.out).fits
+    assert (status, fit.status, fit.record["seed"]) == (0, printed["status"], printed["seed"])
+    assert fit.record["setup"]["settings"]["holdout"] == 0
+    assert float(fit.idata.posterior["b"].median()) == pytest.approx(printed["parameters"]["b"])
+
+    status, out, _ = command("diagnose", study.out, "--json")
+    assert json.loads(out)["fits"][0]["diagnostics"] == pytest.approx(printed["diagnostics"])
+    assert command("report", study.out)[0] == 0
+    assert "the posterior of quick" in (study.out / "report.html").read_text(encoding="utf-8")
+
+    _, _, notes = command(*arguments, "--region", "South")
+    assert "1 earlier fit is not part of this run" in notes
+    assert [fit.region for fit in bs.open_run(study.out).fits] == ["South"]
+    assert not any((study.out / name).exists() for name in ("North", "report.html"))
+    assert command(*arguments, "--region", "South", "--method", "nls")[0] == 2

@@ -58,7 +58,7 @@ def read_draws(fit: StoredFit) -> Draws:
 
 
 def unreadable(fit: StoredFit) -> str:
-    return f"{fit.folder / POSTERIOR} is damaged. Delete it and run the same compare command again."
+    return f"{fit.folder / POSTERIOR} is damaged. Delete it and run the same command again."
 
 
 def worth_plotting(measures: pd.DataFrame) -> list[str]:

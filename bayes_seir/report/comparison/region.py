@@ -117,9 +117,9 @@ def _details(fit: StoredFit, draws: Draws, label: str, directory: Path) -> dict[
         "checks": picture(
             fig, directory, f"checks-{fit.region}-{fit.model}", caption, svg=False, dpi=105
         ),
-        "parameters": _parameters(parameters),
+        "parameters": parameters_table(parameters),
         "uninformed": [name for name in uninformed if name in wording.MEANINGS],
-        "modes": _modes(fit.record["modes"]),
+        "modes": modes_table(fit.record["modes"]),
     }
 
 
@@ -183,7 +183,7 @@ def _span(lower: Any, upper: Any) -> str:
     return number(lower) if lower == upper else f"{number(lower)} to {number(upper)}"
 
 
-def _parameters(parameters: pd.DataFrame) -> Markup:
+def parameters_table(parameters: pd.DataFrame) -> Markup:
     rows = [
         {
             "Parameter": row.parameter,
@@ -199,7 +199,7 @@ def _parameters(parameters: pd.DataFrame) -> Markup:
     return table(rows, {"Contraction": "{:z.2f}".format, "R-hat": "{:.3f}".format})
 
 
-def _modes(modes: list[dict[str, Any]]) -> Markup | None:
+def modes_table(modes: list[dict[str, Any]]) -> Markup | None:
     rows = [
         {"Share of the posterior": mode["share"], "Log density": mode["log_density"]}
         | {name: value for name, value in mode["at"].items() if name in wording.MEANINGS}

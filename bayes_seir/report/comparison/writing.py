@@ -16,6 +16,7 @@ from bayes_seir.report.comparison import findings, overview, tables
 from bayes_seir.report.comparison.evidence import Evidence, leading_quantity
 from bayes_seir.report.comparison.region import Section, region_section
 from bayes_seir.report.page import Picture, picture, write_page
+from bayes_seir.report.single import write_fit_report
 from bayes_seir.report.workers import share_out
 from bayes_seir.runs.files import folder_name
 from bayes_seir.runs.store import REPORT, Run, StoredFit
@@ -29,11 +30,9 @@ _SHARED = {"wording": wording, "tables": tables, "findings": findings, "looks": 
 
 
 def write_report(run: Run, processes: int = 1) -> Path:
-    """Write `report.html` and its `figures/` into the run's directory, and return the page's path.
-
-    More than one process makes it faster. Python starts them by importing the main script again,
-    so a script that asks for them must keep its work under `if __name__ == "__main__":`.
-    """
+    """Write `report.html` and its `figures/` into the run's directory; returns the page's path."""
+    if run.manifest["settings"].get("command") == "fit":
+        return write_fit_report(run)
     evidence = Evidence(run)
     crowded = len(evidence.regions) > MAX_REGIONS
     shown = _largest(evidence) if crowded else list(evidence.regions)

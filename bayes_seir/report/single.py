@@ -1,0 +1,41 @@
+"""The report of `fit --out`: one posterior and its checks, from the stored run alone."""
+
+from pathlib import Path
+
+from bayes_seir.errors import InputError
+from bayes_seir.report import wording
+from bayes_seir.report.comparison.checks import checks_figure
+from bayes_seir.report.comparison.draws import read_draws, unreadable
+from bayes_seir.report.comparison.evidence import Evidence
+from bayes_seir.report.comparison.region import modes_table, parameters_table
+from bayes_seir.report.comparison.tables import diagnostics
+from bayes_seir.report.page import picture, write_page
+from bayes_seir.runs.store import REPORT, Run
+
+_CAPTION = (
+    "Prior against posterior, rank, pair and energy plots, and predictive checks. Positive "
+    "parameters are on log scales."
+)
+
+
+def write_fit_report(run: Run) -> Path:
+    (fit,) = run.fits
+    if fit.status == "failed":
+        raise InputError(f"{fit.folder}: {fit.record['error']}")
+    try:
+        draws = read_draws(fit)
+    except (OSError, KeyError):
+        raise InputError(unreadable(fit)) from None
+    parameters = fit.table("parameters")
+    figure = checks_figure(fit, draws, parameters)
+    return write_page(
+        run.directory / REPORT,
+        "fit.html",
+        fit=fit,
+        label=wording.region_label(fit.region, fit.record["simulated"]),
+        checks=picture(figure, run.directory, "checks", _CAPTION, svg=False),
+        parameters=parameters_table(parameters),
+        diagnostics=diagnostics(Evidence(run)),
+        modes=modes_table(fit.record["modes"]),
+        wording=wording,
+    )

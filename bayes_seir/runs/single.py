@@ -1,0 +1,32 @@
+"""The folder of `fit --out`: a run of one posterior, with no comparison."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from bayes_seir.posterior.fit import Fit
+from bayes_seir.runs.compare import Plan
+from bayes_seir.runs.files import write_csv
+from bayes_seir.runs.results import sampled
+from bayes_seir.runs.store import Run, fit_folder, write_fit
+
+
+def store_fit(fit: Fit, directory: Path, say: Callable[[str], None]) -> Run:
+    """`directory` must have been claimed."""
+    region, model = fit.whole.region, fit.spec.name
+    results = sampled(fit)
+    settings = {
+        "command": "fit",
+        "data": fit.whole.counts.source,
+        "regions": [region],
+        "models": [model],
+        "preset": fit.whole.preset,
+        "settings": fit.whole.settings.model_dump(mode="json"),
+        "seed": fit.seed,
+    }
+    plan = Plan(settings, fit.seed, {model: fit.spec}, {(region, model): fit.whole})
+    run = plan.begin(directory, say)
+    (directory / "figures" / "checks.png").unlink(missing_ok=True)
+    write_fit(fit_folder(directory, region, model), plan.keys[region, model], *results)
+    write_csv(directory / "parameters.csv", run.table("parameters"))
+    write_csv(directory / "summary.csv", run.summary())
+    return run
