@@ -9,7 +9,8 @@ import typer
 from bayes_seir.cli import options as opt
 
 _Run = Annotated[
-    Path, typer.Argument(metavar="RUN", help="A folder that compare, fit, forecast or backtest wrote.")
+    Path,
+    typer.Argument(metavar="RUN", help="A folder that compare, fit, forecast or backtest wrote."),
 ]
 _SHOWN = ["region", "model", "status", "r_hat_max", "ess_bulk_min", "ess_tail_min", "divergences"]
 

@@ -19,9 +19,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from bayes_seir.disk import replacing, write_atomic
+from bayes_seir.disk import replacing
 from bayes_seir.report import style
-from bayes_seir.runs.files import folder_name
+from bayes_seir.runs.files import folder_name, write_figure
 
 MISSING = "–"
 
@@ -54,9 +54,8 @@ def picture(
     """
     with style.any_script():
         images = {"png": _png(fig, dpi)} | ({"svg": _svg(fig)} if svg else {})
-    files = tuple(f"figures/{folder_name(name)}.{kind}" for kind in images)
-    for file, content in zip(files, images.values(), strict=True):
-        write_atomic(directory / file, content)
+    stem = folder_name(name)
+    files = tuple(write_figure(directory, f"{stem}.{k}", image) for k, image in images.items())
     vector = svg and len(images["svg"]) <= _LARGEST_EMBEDDED_SVG
     kind, content = ("svg+xml", images["svg"]) if vector else ("png", images["png"])
     source = f"data:image/{kind};base64,{base64.b64encode(content).decode()}"

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import hashlib
+import json
 import re
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,6 +18,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MARKER = ".bayes-seir"
+_DRAWN = ".drawn"
+"""Lists the figures that are ours, a line each. Earlier releases kept the list as JSON."""
+
 _FORMULA = re.compile(r"^(?=\s*[=+\-@]|[\t\r'])")
 _RESERVED = re.compile(r"con|prn|aux|nul|com\d|lpt\d|figures", re.IGNORECASE)
 
@@ -41,6 +46,25 @@ def write_stacked(path: Path, frames: Iterable[pd.DataFrame]) -> None:
         for frame in filter(len, frames):
             text = csv_text(frame)
             file.write(text.partition("\n")[2] if file.tell() else text)
+
+
+def write_figure(directory: Path, name: str, content: bytes) -> str:
+    """Save an image where `remove_figures` will find it; returns its path from `directory`."""
+    folder = directory / "figures"
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / _DRAWN).open("a", encoding="utf-8") as listing:
+        listing.write(name + "\n")
+    write_atomic(folder / name, content)
+    return f"{folder.name}/{name}"
+
+
+def remove_figures(directory: Path) -> None:
+    """Those of an earlier report, which may be of fits that are gone. A user's own files stay."""
+    folder = directory / "figures"
+    for listing, read in ((_DRAWN, str.splitlines), (f"{_DRAWN}.json", json.loads)):
+        with suppress(FileNotFoundError, ValueError, TypeError):
+            for name in (*read((folder / listing).read_text(encoding="utf-8")), listing):
+                (folder / Path(name).name).unlink(missing_ok=True)
 
 
 def folder_name(name: str) -> str:

@@ -20,8 +20,10 @@ from bayes_seir.runs.files import claim, csv_text
 from bayes_seir.runs.forecast_plan import Entry, Plan
 from bayes_seir.runs.forecast_store import ForecastRun
 from bayes_seir.runs.forecast_tables import GATHERED, folder_of, gather
+from bayes_seir.runs.job import compilations
 from bayes_seir.runs.lessons import read_lessons
 from bayes_seir.runs.outlook import Outlook
+from bayes_seir.runs.reuse import set_aside
 from bayes_seir.runs.store import MANIFEST, json_text, read_record, write_fit
 from bayes_seir.runs.submission import Submission, remove_submissions
 from bayes_seir.study.forecasters import Forecaster, Predictor
@@ -55,6 +57,7 @@ def run_forecasts(outlook: Outlook, say: Callable[[str], None] = lambda line: No
     for name in GATHERED:
         (directory / name).unlink(missing_ok=True)
     remove_submissions(directory)
+    set_aside(directory, {folder_of(directory, e): key for e, key in plan.keys.items()}, say)
     manifest = plan.manifest()
     write_atomic(directory / MANIFEST, json_text(manifest))
 
@@ -92,7 +95,10 @@ def _make(plan: Plan, directory: Path, resources: Resources) -> dict[Entry, dict
             missing.append(entry)
 
     tasks = _tasks(plan, missing)
-    for task, outcome in execute(_run, tasks, resources, "Forecasting", len(missing)):
+    firsts = {entry.model: entry for entry in reversed(missing)}
+    sampled = _tasks(plan, [firsts[name] for name in plan.models if name in firsts])
+    ahead = compilations((t.setup, t.model) for t in sampled if not isinstance(t.model, Predictor))
+    for task, outcome in execute(_run, tasks, resources, "Forecasting", len(missing), ahead):
         if isinstance(outcome, Exception):
             status = "skipped" if isinstance(outcome, InputError) else "failed"
             finish(task.entry, {"status": status, "reason": failure_text(outcome)})

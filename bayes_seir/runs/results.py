@@ -23,6 +23,7 @@ Results = tuple[dict[str, Any], dict[str, bytes]]
 _NETCDF_LOCK = threading.Lock()
 """The netCDF library is not safe for threads."""
 
+_PACKED: dict[str, Any] = {"zlib": True, "complevel": 2, "shuffle": True}
 _WORTH_PACKING = 8192
 """Bytes. A packed array has an index of its own, which a smaller one does not repay."""
 
@@ -63,27 +64,27 @@ def compared(fit: Fit) -> Results:
 
 def netcdf(trace: xr.DataTree) -> bytes:
     """Every value exactly, packed by the filters that any netCDF reader has."""
+    groups = {name: node.to_dataset() for name, node in trace.children.items()}
+    for name in groups.keys() & {"prior_predictive", "posterior_predictive"}:
+        groups[name] = groups[name].map(_whole_if_exact, keep_attrs=True)
     encoding = {
-        node.path: {
-            name: _packing(array.values, counts=node.path.endswith("_predictive"))
-            for name, array in node.data_vars.items()
+        f"/{name}": {
+            # The draws of a few neighbouring reports share their leading bytes.
+            key: _PACKED | {"chunksizes": (*array.shape[:2], *np.minimum(array.shape[2:], 8))}
+            for key, array in group.data_vars.items()
             if array.nbytes >= _WORTH_PACKING and array.dtype.kind in "iuf"
         }
-        for node in trace.subtree
+        for name, group in groups.items()
     }
+    tree = xr.DataTree.from_dict({"/": trace.to_dataset(), **groups})
     with _NETCDF_LOCK:
-        return bytes(trace.to_netcdf(engine="netcdf4", encoding=encoding))
+        return bytes(tree.to_netcdf(engine="netcdf4", encoding=encoding))
 
 
-def _packing(values: np.ndarray, counts: bool) -> dict[str, Any]:
-    # The draws of a few neighbouring reports share their leading bytes.
-    chunks = (*values.shape[:2], *(min(size, 8) for size in values.shape[2:]))
-    packing = {"zlib": True, "complevel": 2, "shuffle": True, "chunksizes": chunks}
-    if counts and values.dtype.kind == "f":
-        with np.errstate(invalid="ignore"):
-            if np.array_equal(values, values.astype(np.int32)):
-                return packing | {"dtype": np.int32, "_FillValue": None}
-    return packing
+def _whole_if_exact(counts: xr.DataArray) -> xr.DataArray:
+    with np.errstate(invalid="ignore"):
+        whole = counts.astype(np.int32)
+    return whole if counts.dtype.kind == "f" and np.array_equal(whole, counts) else counts
 
 
 def _describe(setup: Setup) -> dict[str, Any]:

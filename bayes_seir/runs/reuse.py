@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from bayes_seir.runs.files import folder_name
+from bayes_seir.runs.files import folder_name, remove_figures
 from bayes_seir.runs.store import RECORD, REPORT, any_record, files_of, remove_fit
 
 ASIDE = "not.current"
@@ -15,8 +15,10 @@ ASIDE = "not.current"
 def set_aside(directory: Path, keys: Mapping[Path, str], say: Callable[[str], None]) -> None:
     """Move each fit into `ASIDE` unless `keys` has its folder and key, and bring back those it has.
 
-    `ASIDE` keeps the latest fit for each folder. Files that a user added stay where they are.
+    `ASIDE` keeps the latest fit for each folder. The last report's figures are removed. Files that
+    a user added stay where they are.
     """
+    remove_figures(directory)
     aside, moved = directory / ASIDE, 0
     stale = [f for f, record in _fits(directory) if record["key"] != keys.get(directory / f)]
     wanted = [f for f, record in _fits(aside) if record["key"] == keys.get(directory / f)]

@@ -25,7 +25,6 @@ def store_fit(fit: Fit, directory: Path, say: Callable[[str], None]) -> Run:
     }
     plan = Plan(settings, fit.seed, {model: fit.spec}, {(region, model): fit.whole})
     run = plan.begin(directory, say)
-    (directory / "figures" / "checks.png").unlink(missing_ok=True)
     write_fit(fit_folder(directory, region, model), plan.keys[region, model], *results)
     write_csv(directory / "parameters.csv", run.table("parameters"))
     write_csv(directory / "summary.csv", run.summary())

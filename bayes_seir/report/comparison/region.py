@@ -16,7 +16,7 @@ from bayes_seir.report.comparison.draws import Draws, read_draws, unreadable
 from bayes_seir.report.comparison.evidence import region_label
 from bayes_seir.report.comparison.overview import lockdowns
 from bayes_seir.report.envelopes import envelope_figure
-from bayes_seir.report.page import Picture, day, number, percent, picture, table
+from bayes_seir.report.page import day, number, percent, picture, table
 from bayes_seir.runs.store import StoredFit
 
 _UNINFORMED = 0.2
@@ -44,11 +44,6 @@ class Section:
     fits: list[StoredFit]
     details: list[dict[str, Any]]
     parts: dict[str, Any]
-
-    @property
-    def pictures(self) -> list[Picture]:
-        parts = [*self.parts.values(), *(detail["checks"] for detail in self.details)]
-        return [part for part in parts if isinstance(part, Picture)]
 
 
 def region_section(fits: list[StoredFit], directory: Path) -> Section:

@@ -1,16 +1,13 @@
 """The report of `compare`, made from a stored run alone."""
 
 import gc
-import json
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from bayes_seir.disk import write_atomic
 from bayes_seir.report import style, wording
 from bayes_seir.report.comparison import findings, overview, tables
 from bayes_seir.report.comparison.evidence import Evidence, leading_quantity
@@ -18,14 +15,13 @@ from bayes_seir.report.comparison.region import Section, region_section
 from bayes_seir.report.page import Picture, picture, write_page
 from bayes_seir.report.single import write_fit_report
 from bayes_seir.report.workers import share_out
-from bayes_seir.runs.files import folder_name
+from bayes_seir.runs.files import folder_name, remove_figures
 from bayes_seir.runs.store import REPORT, Run, StoredFit
 
 MAX_REGIONS = 12
 """With more regions than this, each has a page of its own and the overview draws the largest."""
 
 _FITS_FOR_HELPERS = 6
-_DRAWN = "figures/.drawn.json"
 _SHARED = {"wording": wording, "tables": tables, "findings": findings, "looks": style.ENVELOPES}
 
 
@@ -40,13 +36,10 @@ def write_report(run: Run, processes: int = 1) -> Path:
     regions = [partial(draw, fits, run.directory) for fits in evidence.regions.values()]
     figures = _overview(evidence, shown)
 
-    _remove_figures(run.directory)
+    remove_figures(run.directory)
     worthwhile = processes if len(evidence.finished) >= _FITS_FOR_HELPERS else 1
     results = share_out([*regions, *figures.values()], worthwhile)
     by_region, pictures = results[: len(regions)], results[len(regions) :]
-    files = by_region if crowded else [_files(section.pictures) for section in by_region]
-    drawn = [file for some in (*files, _files(filter(None, pictures))) for file in some]
-    write_atomic(run.directory / _DRAWN, json.dumps(drawn))
 
     links = [
         f"{folder_name(region)}/{REPORT}" if crowded else f"#region-{index}"
@@ -117,27 +110,15 @@ def _draw(
     return None if fig is None else picture(fig, directory, name, caption)
 
 
-def _region_page(fits: list[StoredFit], directory: Path) -> list[str]:
-    """Writes the section as a page, and returns only its figures' names, to keep memory flat."""
+def _region_page(fits: list[StoredFit], directory: Path) -> None:
+    """Writes the section as a page and lets it go, to keep memory flat."""
     section: Section = region_section(fits, directory)
     path = directory / folder_name(fits[0].region) / REPORT
     write_page(path, "region_page.html", section=section, overview=f"../{REPORT}", **_SHARED)
     # Figures are full of reference cycles, which Python would let pile up.
     gc.collect()
-    return _files(section.pictures)
 
 
 def _largest(evidence: Evidence) -> list[str]:
     sizes = {f.region: f.record["setup"]["settings"]["population"] for f in evidence.finished}
     return sorted(sizes, key=lambda region: -sizes[region])[:MAX_REGIONS]
-
-
-def _files(pictures: Iterable[Picture]) -> list[str]:
-    return [file for shown in pictures for file in shown.files]
-
-
-def _remove_figures(directory: Path) -> None:
-    """Those of an earlier report, which may be of fits that are gone. A user's own files stay."""
-    with suppress(FileNotFoundError, ValueError, TypeError):
-        for file in json.loads((directory / _DRAWN).read_text(encoding="utf-8")):
-            (directory / "figures" / Path(file).name).unlink(missing_ok=True)
