@@ -22,7 +22,7 @@ from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
 from bayes_seir.compiling import module_digest
-from bayes_seir.disk import cache_folder, read_checked, write_checked
+from bayes_seir.disk import cache_folder, read_checked, taking_turns, write_checked
 
 _LOG = logging.getLogger(__name__)
 _TOOLCHAIN = ("pymc", "pytensor", "nutpie", "numba", "llvmlite", "numpy", "pandas")
@@ -81,6 +81,11 @@ class _ObjectCode:
 def cached(description: str, compile_model: Callable[[], Any]) -> Any:
     """The nutpie model that `description` stands for, with no data and no starting points."""
     path = _path(description)
+    with taking_turns(path):
+        return _stored_or_compiled(path, compile_model)
+
+
+def _stored_or_compiled(path: Path, compile_model: Callable[[], Any]) -> Any:
     try:
         return _load(read_checked(path))
     except Exception as error:

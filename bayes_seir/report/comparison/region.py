@@ -16,7 +16,7 @@ from bayes_seir.report.comparison.draws import Draws, read_draws, unreadable
 from bayes_seir.report.comparison.evidence import region_label
 from bayes_seir.report.comparison.overview import lockdowns
 from bayes_seir.report.envelopes import envelope_figure
-from bayes_seir.report.page import Picture, day, number, percent, picture, table
+from bayes_seir.report.page import day, number, percent, picture, table
 from bayes_seir.runs.store import StoredFit
 
 _UNINFORMED = 0.2
@@ -44,11 +44,6 @@ class Section:
     fits: list[StoredFit]
     details: list[dict[str, Any]]
     parts: dict[str, Any]
-
-    @property
-    def pictures(self) -> list[Picture]:
-        parts = [*self.parts.values(), *(detail["checks"] for detail in self.details)]
-        return [part for part in parts if isinstance(part, Picture)]
 
 
 def region_section(fits: list[StoredFit], directory: Path) -> Section:
@@ -123,9 +118,9 @@ def _details(fit: StoredFit, draws: Draws, label: str, directory: Path) -> dict[
         "checks": picture(
             fig, directory, f"checks-{fit.region}-{fit.model}", caption, svg=False, dpi=105
         ),
-        "parameters": _parameters(parameters),
+        "parameters": parameters_table(parameters),
         "uninformed": [name for name in uninformed if name in wording.MEANINGS],
-        "modes": _modes(fit.record["modes"]),
+        "modes": modes_table(fit.record["modes"]),
     }
 
 
@@ -189,7 +184,7 @@ def _span(lower: Any, upper: Any) -> str:
     return number(lower) if lower == upper else f"{number(lower)} to {number(upper)}"
 
 
-def _parameters(parameters: pd.DataFrame) -> Markup:
+def parameters_table(parameters: pd.DataFrame) -> Markup:
     rows = [
         {
             "Parameter": row.parameter,
@@ -205,7 +200,7 @@ def _parameters(parameters: pd.DataFrame) -> Markup:
     return table(rows, {"Contraction": "{:z.2f}".format, "R-hat": "{:.3f}".format})
 
 
-def _modes(modes: list[dict[str, Any]]) -> Markup | None:
+def modes_table(modes: list[dict[str, Any]]) -> Markup | None:
     rows = [
         {"Share of the posterior": mode["share"], "Log density": mode["log_density"]}
         | {name: value for name, value in mode["at"].items() if name in wording.MEANINGS}
