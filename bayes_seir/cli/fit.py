@@ -86,7 +86,7 @@ def fit(
     given = options.settings(
         sets, start=start, end=end, holdout=holdout, where=options.choices(where)
     )
-    setup = whole_setup(data, region, preset, column, given)
+    setup = whole_setup(data, region, preset, column, given, spec)
     spec = spec or load_spec(setup.settings.equations)
     if method is Method.nuts:
         _sample(setup, spec, seed, out, as_json)

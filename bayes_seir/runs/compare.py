@@ -4,11 +4,13 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain, product
 from pathlib import Path
 from typing import Any
 
 from bayes_seir.disk import write_atomic
 from bayes_seir.errors import InputError, UnusableRegion
+from bayes_seir.progress import working
 from bayes_seir.runs.execute import Resources, execute, failure_text
 from bayes_seir.runs.files import claim, write_csv, write_stacked
 from bayes_seir.runs.job import Job, compilations, run_job
@@ -88,9 +90,7 @@ def run_study(study: Study, say: Callable[[str], None] = lambda line: None) -> R
     """
     specs = {spec.name: spec for spec in study.specs()}
     settings = study.model_dump(mode="json", exclude={"out", "jobs", "scheduler"})
-    regions = _prepare(study.selection(), say)
-    setups = {(region, model): setup for region, setup in regions.items() for model in specs}
-    plan = Plan(settings, study.seed, specs, setups)
+    plan = Plan(settings, study.seed, specs, _prepare(study.selection(specs.values()), specs, say))
     resources = Resources(study.jobs, study.scheduler)
     resources.check()
     directory = claim(study.out, "compare")
@@ -127,32 +127,39 @@ def run_study(study: Study, say: Callable[[str], None] = lambda line: None) -> R
     return run
 
 
-def _prepare(selection: Selection, say: Callable[[str], None]) -> dict[str, Setup | InputError]:
-    regions: dict[str, Setup | InputError] = {}
-    for name in selection.names:
-        try:
-            regions[name] = selection.setup(name)
-        except InputError as error:
-            if not (selection.everything or isinstance(error, UnusableRegion)):
-                raise
-            regions[name] = error
-    refusals = [outcome for outcome in regions.values() if isinstance(outcome, InputError)]
-    if len(refusals) == len(regions):
+def _prepare(
+    selection: Selection, specs: dict[str, ModelSpec], say: Callable[[str], None]
+) -> dict[tuple[str, str], Setup | InputError]:
+    outcomes: dict[tuple[str, str], Setup | InputError] = {}
+    with working("Reading the regions", len(selection.names)) as step:
+        for region, model in product(selection.names, specs):
+            step.done = len(outcomes) // len(specs)
+            try:
+                outcomes[region, model] = selection.setup(region, specs[model])
+            except InputError as error:
+                if not (selection.everything or isinstance(error, UnusableRegion)):
+                    raise
+                outcomes[region, model] = error
+    refusals = [outcome for outcome in outcomes.values() if isinstance(outcome, InputError)]
+    if len(refusals) == len(outcomes):
         raise refusals[0]
-    setups = [outcome for outcome in regions.values() if isinstance(outcome, Setup)]
+    setups = [outcome for outcome in outcomes.values() if isinstance(outcome, Setup)]
     if any(setup.settings.holdout == 0 for setup in setups):
         raise InputError("compare needs days to test on. Give --holdout 1 or more.")
     for line in selection.notes:
         say(line)
-    for name, outcome in regions.items():
-        lines = (
-            (*outcome.counts.notes, *outcome.notes)
-            if isinstance(outcome, Setup)
-            else [f"failed ({outcome})"]
-        )
-        for line in lines:
-            say(f"{name}: {line}")
-    return regions
+    for region in selection.names:
+        notes = {model: _notes(outcomes[region, model]) for model in specs}
+        for line in dict.fromkeys(chain(*notes.values())):
+            whose = [model for model in specs if line in notes[model]]
+            say(f"{', '.join([region, *whose] if len(whose) < len(specs) else [region])}: {line}")
+    return outcomes
+
+
+def _notes(outcome: Setup | InputError) -> tuple[str, ...]:
+    if isinstance(outcome, Setup):
+        return (*outcome.counts.notes, *outcome.notes)
+    return (f"failed ({outcome})",)
 
 
 def _failure(error: Exception, simulated: bool) -> dict[str, Any]:

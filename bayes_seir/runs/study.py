@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -37,9 +37,11 @@ class Study(Frozen):
     scheduler: str | None = None
     timeout: Annotated[float, Field(gt=0)] | None = None
 
-    def selection(self) -> Selection:
+    def selection(self, specs: Iterable[ModelSpec] = ()) -> Selection:
+        """The data, with the columns that `specs` observe."""
+        observe = [name for spec in specs for name in spec.observes]
         return Selection.of(
-            self.data, self.regions, self.preset, self.columns, self.settings, self.region
+            self.data, self.regions, self.preset, self.columns, self.settings, self.region, observe
         )
 
     def specs(self) -> list[ModelSpec]:
