@@ -10,7 +10,6 @@ from typing import Any
 
 from bayes_seir.disk import write_atomic
 from bayes_seir.errors import InputError, UnusableRegion
-from bayes_seir.progress import working
 from bayes_seir.runs.execute import Resources, execute, failure_text
 from bayes_seir.runs.files import claim, write_csv, write_stacked
 from bayes_seir.runs.job import Job, compilations, run_job
@@ -131,15 +130,13 @@ def _prepare(
     selection: Selection, specs: dict[str, ModelSpec], say: Callable[[str], None]
 ) -> dict[tuple[str, str], Setup | InputError]:
     outcomes: dict[tuple[str, str], Setup | InputError] = {}
-    with working("Reading the regions", len(selection.names)) as step:
-        for region, model in product(selection.names, specs):
-            step.done = len(outcomes) // len(specs)
-            try:
-                outcomes[region, model] = selection.setup(region, specs[model])
-            except InputError as error:
-                if not (selection.everything or isinstance(error, UnusableRegion)):
-                    raise
-                outcomes[region, model] = error
+    for region, model in product(selection.names, specs):
+        try:
+            outcomes[region, model] = selection.setup(region, specs[model])
+        except InputError as error:
+            if not (selection.everything or isinstance(error, UnusableRegion)):
+                raise
+            outcomes[region, model] = error
     refusals = [outcome for outcome in outcomes.values() if isinstance(outcome, InputError)]
     if len(refusals) == len(outcomes):
         raise refusals[0]
