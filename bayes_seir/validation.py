@@ -16,6 +16,15 @@ class Frozen(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
+_IN_TOML_TERMS = {
+    "dict_type": "it must be a table",
+    "model_type": "it must be a table, such as {{ key = value }}",
+    "tuple_type": "it must be a list, in square brackets",
+    "string_type": "it must be text, in quotes",
+    "too_long": "it may have {max_length} entries at most",
+    "too_short": "it needs at least {min_length} entry",
+}
+
 _Validated = TypeVar("_Validated", bound=BaseModel)
 
 
@@ -33,10 +42,13 @@ def validate(schema: type[_Validated], values: Mapping[str, Any], where: str) ->
         if error["type"] == "missing":
             raise InputError(f"{where}: {key} is missing.") from None
         reason = error["msg"].removeprefix("Value error, ")
+        if error["type"] in _IN_TOML_TERMS:
+            reason = _IN_TOML_TERMS[error["type"]].format_map(error.get("ctx", {}))
         if isinstance(error["input"], Mapping):
             subject = f"{key}: " if key else ""
         else:
-            subject = f"{key} = {error['input']!r}: "
+            shown = repr(error["input"])
+            subject = f"{key} = {shown if len(shown) <= 80 else shown[:60] + '…'}: "
         raise InputError(
             f"{where}: {subject}{reason.rstrip('.')}{'' if reason.endswith('?') else '.'}"
         ) from None
@@ -56,3 +68,5 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise InputError(f"{path} is not valid UTF-8 TOML: {error}.") from None
+    except RecursionError:
+        raise InputError(f"{path} has brackets nested too deeply.") from None

@@ -22,7 +22,7 @@ Regions = Annotated[
     list[str] | None, typer.Option("--region", help="A region's name, or 'all'. Repeatable.")
 ]
 Region = Annotated[str | None, typer.Option("--region", help="The region's name.")]
-_MODEL_HELP = "sir, seir, seird, continuous, periodic, adaptive, or a TOML file."
+_MODEL_HELP = "A shipped model (`bayes-seir model` lists them), or a TOML file."
 Models = Annotated[list[str] | None, typer.Option("--model", help=f"{_MODEL_HELP} Repeatable.")]
 Model = Annotated[str | None, typer.Option("--model", help=_MODEL_HELP)]
 Preset = Annotated[

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cache, cached_property
 from operator import attrgetter
@@ -12,18 +11,16 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, ConfigDict, Field, StrictInt, model_validator
 
 from bayes_seir import limits
-from bayes_seir.dynamics.arithmetic import FUNCTIONS
 from bayes_seir.dynamics.expressions import Formula, Node, evaluate, linear, names_in, parse
-from bayes_seir.dynamics.schedule import CONTACTS, PHASES
+from bayes_seir.dynamics.faults import FEEDBACK as FEEDBACK
+from bayes_seir.dynamics.faults import faults
+from bayes_seir.dynamics.schedule import CONTACTS
 from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.shipped import MODELS
 from bayes_seir.validation import Frozen, read_toml, validate
 
 SETTINGS = ("kappa", "alpha1", "alpha2", "alpha3")
 """The settings that an expression can name, once the file lists them under `settings`."""
-
-FEEDBACK = ("I", "D")
-_RESERVED = ("N", "t", "pi", "chain", "draw", "date", "day", *FUNCTIONS)
 
 
 def _expression(text: Any) -> Any:
@@ -109,6 +106,14 @@ class Parameter(Frozen):
     default: float | None = None
     exact: bool = False
     search: tuple[Text, Text] | None = None
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if not self.lower < self.upper:
+            raise ValueError(f"lower ({self.lower:g}) is not below upper ({self.upper:g})")
+        if self.default is not None and not self.lower <= self.default <= self.upper:
+            raise ValueError(f"default must lie from {self.lower:g} to {self.upper:g}")
+        return self
 
     @property
     def search_formulas(self) -> list[Formula]:
@@ -238,73 +243,9 @@ class Equations(Frozen):
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
-        if fault := next(_faults(self), None):
+        if fault := next(faults(self), None):
             raise ValueError(fault)
         return self
-
-
-def _faults(model: Equations) -> Iterator[str]:
-    """What is wrong with the names in a file, each led by its key."""
-
-    def unknown(key: str, names: Iterable[str | None], known: Any, what: str) -> Iterator[str]:
-        for name in names:
-            if name is not None and name not in known:
-                hint = did_you_mean(name, known) or f" There are {', '.join(known) or 'none'}"
-                yield f"{key}: {name!r} is not a {what}.{hint}"
-
-    taken = [*_RESERVED]
-    for key in ("compartments", "settings", "schedule", "derived"):
-        for name in getattr(model, key):
-            if not re.fullmatch(r"[^\W\d_]\w*", name):
-                yield f"{key}: {name!r} is not a name; use a letter, then letters, digits or _"
-            if name in taken:
-                yield f"{key}: the name {name} is taken"
-            taken.append(name)
-    states = model.compartments
-    for name, flow in model.flows.items():
-        if not re.fullmatch(r"[\w-]+", name) or name in states:
-            yield f"flows.{name}: a flow needs a name of its own, of letters, digits, _ or -"
-        yield from unknown(f"flows.{name}.from", [flow.source], states, "compartment")
-        yield from unknown(f"flows.{name}.to", [flow.to], states, "compartment")
-        if flow.source == flow.to:
-            yield f"flows.{name}: it needs a from or a to, and they must differ"
-        if flow.feedback and not set(FEEDBACK) <= set(states):
-            yield f"flows.{name}.feedback: it needs the compartments I and D"
-    for name, phases in model.schedule.items():
-        if set(phases) != set(PHASES) or any(
-            p in taken or not p.isidentifier() for p in phases.values()
-        ):
-            yield f"schedule.{name}: it needs a parameter's name for each of {', '.join(PHASES)}"
-    yield from unknown("reports", model.reported, states[1:], "compartment after the first")
-    if len(set(model.reported)) < len(model.reported):
-        yield "reports: active, recovered and deaths each need a compartment of their own"
-    if model.reports and (model.observe or model.days_before):
-        yield "reports: it sets what is observed, from day 0 on; leave out observe and days_before"
-    for name in model.initial:
-        yield from unknown(f"initial.{name}", [name], states, "compartment")
-        if name in (states[0], *model.reported):
-            source = "the first reports" if name in model.reported else "the rest of the population"
-            yield f"initial.{name}: {name} starts from {source}; leave it out"
-    for column, observed in model.observe.items():
-        known, what = (states, "compartment") if observed.kind == "level" else (model.flows, "flow")
-        yield from unknown(f"observe.{column}.{observed.kind}", observed.terms, known, what)
-
-    for key, formula in model.formulas.items():
-        barred = {*model.derived}
-        if not key.startswith("flows."):
-            allowed = model.reported if key.startswith("initial.") else ()
-            barred |= {"t", *model.schedule, *states} - {*allowed}
-        for name in barred.intersection(names_in([formula])):
-            why = "is not defined above it" if name in model.derived else "changes with time"
-            yield f"{key}: it cannot use {name}, which {why}"
-        if isinstance(formula, Node) and formula.depth > limits.MAX_EXPRESSION_DEPTH:
-            yield f"{key}: it is more than {limits.MAX_EXPRESSION_DEPTH} operations deep"
-    for name in model.all_parameters:
-        if name in _RESERVED or name.startswith("_") or name.endswith("__"):
-            yield f"{name} cannot be a parameter's name"
-    if len(model.all_parameters) > limits.MAX_PARAMETERS:
-        yield f"a model may have {limits.MAX_PARAMETERS} parameters at most"
-    yield from unknown("parameters", model.domains, model.all_parameters, "parameter")
 
 
 KEYS = tuple(str(field.validation_alias or key) for key, field in Equations.model_fields.items())

@@ -58,10 +58,8 @@ def uses(formula: Formula, names: Collection[str]) -> bool:
     return isinstance(formula, Node) and any(name in names for name in formula.names)
 
 
-def parse(text: str | float) -> Formula:
-    """Raises `ValueError`, with the reason, for anything but arithmetic."""
-    if not isinstance(text, str):
-        return float(text)
+def syntax(text: str) -> ast.expr:
+    """An expression's tree, just as it is written."""
     if len(text) > MAX_EXPRESSION_LENGTH:
         raise ValueError(f"an expression may have {MAX_EXPRESSION_LENGTH} characters at most")
     if stray := re.search(r"[^\w\s.,()*/+-]", text):
@@ -70,6 +68,24 @@ def parse(text: str | float) -> Formula:
     # Names are numbered, so that Python's keywords, such as lambda, can be parameters.
     names = _NAME.findall(text)
     numbered = _NAME.sub(lambda found: f"_{names.index(found[0])}", " ".join(text.split()))
+    try:
+        tree = ast.parse(numbered, mode="eval").body
+    except (SyntaxError, RecursionError, MemoryError):
+        raise ValueError(
+            "it is not a whole expression; check its brackets, and write every * out"
+        ) from None
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            if not re.fullmatch(r"_\d+", node.id):
+                raise ValueError(f"it is not plain arithmetic; {_ALLOWED}")
+            node.id = names[int(node.id[1:])]
+    return tree
+
+
+def parse(text: str | float) -> Formula:
+    """Raises `ValueError`, with the reason, for anything but arithmetic."""
+    if not isinstance(text, str):
+        return _finite(float(text))
 
     def build(node: ast.expr, depth: int) -> Formula:
         if depth > MAX_EXPRESSION_DEPTH:
@@ -77,8 +93,8 @@ def parse(text: str | float) -> Formula:
         match node:
             case ast.Constant(value=int() | float() as number):
                 return float(number)
-            case ast.Name(id=number):
-                return math.pi if (name := names[int(number[1:])]) == "pi" else Node(name)
+            case ast.Name(id=name):
+                return math.pi if name == "pi" else Node(name)
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign):
                 return (-1.0 if isinstance(sign, ast.USub) else 1.0) * build(
                     node.operand, depth + 1
@@ -86,14 +102,11 @@ def parse(text: str | float) -> Formula:
             case ast.BinOp(op=operator) if type(operator) in _OPERATORS:
                 sides = build(node.left, depth + 1), build(node.right, depth + 1)
                 return _finite(apply(_OPERATORS[type(operator)], *sides))
-            case ast.Call(func=ast.Name(id=number), keywords=[]):
-                return _call(names[int(number[1:])], [build(x, depth + 1) for x in node.args])
+            case ast.Call(func=ast.Name(id=name), keywords=[]):
+                return _call(name, [build(x, depth + 1) for x in node.args])
         raise ValueError(f"it is not plain arithmetic; {_ALLOWED}")
 
-    try:
-        return _finite(build(ast.parse(numbered, mode="eval").body, 0))
-    except (SyntaxError, RecursionError, MemoryError):
-        raise ValueError("it is not a whole expression; check its brackets and operators") from None
+    return _finite(build(syntax(text), 0))
 
 
 def _call(name: str, arguments: list[Formula]) -> Formula:

@@ -21,22 +21,37 @@ def faults(model: Equations, priors: Mapping[str, Prior]) -> Iterator[str]:
     for name in needed:
         if name not in priors:
             used = (key for key, formula in model.formulas.items() if uses(formula, [name]))
-            hint = did_you_mean(name, [*spare, *model.compartments, "N"])
+            hint = did_you_mean(name, [*priors, *model.compartments, "N"])
             yield (
                 f"{next(used, 'schedule')}: {name} is not a compartment, and has no prior."
-                + (hint or f" Add [priors.{name}]")
+                + f"{hint} {'If not, add' if hint else 'Add'} [priors.{name}]"
             )
         if name in shared:
             yield f"priors.{name}: that name is kept for the papers' reports and contacts"
     for name in spare:
-        yield f"priors.{name}: " + (
-            f"{name} is a setting; contact_factor multiplies it"
-            if name in model.contacts
-            else f"no expression uses {name}"
+        why = {
+            **dict.fromkeys(model.compartments, "is a compartment; name a parameter in [initial]"),
+            **dict.fromkeys(model.derived, "is derived; give priors to what it is made of"),
+            **dict.fromkeys(model.settings, "is a setting"),
+            **dict.fromkeys(model.contacts, "is a setting; contact_factor multiplies it"),
+        }
+        yield f"priors.{name}: {name} {why.get(name, 'is in no expression')}"
+    if model.observe and _inert(model):
+        yield (
+            f"initial: everyone starts in {model.compartments[0]}, and so nothing ever happens. "
+            "Give [initial] its first cases"
         )
     if model.reports and "dispersion" not in priors:
         yield "priors.dispersion is missing, which [reports] needs"
     yield from impossible_priors(model, priors)
+
+
+def _inert(model: Equations) -> bool:
+    """Whether all but the first compartment start empty, and every way into them needs another."""
+    first = model.compartments[0]
+    ways = [model.linear_rates[n] for n, f in model.flows.items() if f.source in (None, first)]
+    empty = all(model.formulas[f"initial.{name}"] == 0 for name in model.initial)
+    return empty and all(terms is not None and not terms.keys() & {"", first} for terms in ways)
 
 
 def impossible_priors(model: Equations, priors: Mapping[str, Prior]) -> Iterator[str]:
@@ -53,8 +68,10 @@ def impossible_priors(model: Equations, priors: Mapping[str, Prior]) -> Iterator
         if name == "dispersion" and high == 0:
             yield "priors.dispersion: it must be above 0"
     for key, names, fault in impossible(model, supports):
+        if not names:
+            yield f"{key}: it {fault}"
         yield (
-            f"{key}: it {fault} under the priors of {', '.join(names) or 'the file'}, which allow "
+            f"{key}: it {fault} under the priors of {', '.join(names)}, which allow "
             "impossible values. Give a prior lower or upper limits, or write a difference such "
             "as g - g * f as g * (1 - f)"
         )

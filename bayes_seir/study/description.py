@@ -1,0 +1,107 @@
+"""A model file in words and equations, for checking against what was meant."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from bayes_seir.dynamics import notation
+from bayes_seir.dynamics.equations import Equations, Observed
+from bayes_seir.dynamics.notation import symbol, written
+from bayes_seir.dynamics.schedule import PHASES
+from bayes_seir.study.specs import ModelSpec
+
+_REPORTED = ("α1 × the active cases", "α2 × the recovered", "α3 × the deaths")
+
+
+def describe(spec: ModelSpec) -> str:
+    model = spec.equations
+    sections = {
+        "Flows, in people a day": columns(
+            (name, f"{flow.source or ' '} → {flow.to or ' '}", notation.amount(model, flow))
+            for name, flow in model.flows.items()
+        ),
+        f"Equations, in {model.time} time": [*notation.equations(model), *_where(spec)],
+        "Schedule, by the phase of a lockdown": _schedule(model),
+        "First state": [] if spec.drifts else list(_first_state(model)),
+        "Observations": _observations(spec),
+        "Derived": [f"{symbol(name)} = {written(text)}" for name, text in model.derived.items()],
+        "Priors": columns((name, str(prior)) for name, prior in spec.priors.items()),
+        "Guaranteed bounds": [_bounds(spec)],
+    }
+    parts = [": ".join(filter(None, (spec.name, spec.description)))]
+    parts += ["\n  ".join([title, *lines]) for title, lines in sections.items() if lines]
+    return "\n\n".join(parts)
+
+
+def columns(rows: Iterable[Sequence[str]]) -> list[str]:
+    """Rows as lines, with their cells aligned."""
+    table = list(rows)
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+
+
+def _where(spec: ModelSpec) -> Iterator[str]:
+    model = spec.equations
+    if model.has_feedback:
+        yield "h = 1 + η I, or 1 + η D. It is 1 unless the setting eta is above 0."
+    for name in model.settings:
+        yield f"{symbol(name)} is the setting {name}."
+    if spec.drifts:
+        yield "The rates drift from day to day."
+
+
+def _schedule(model: Equations) -> list[str]:
+    rows = [(name, *map(phases.__getitem__, PHASES)) for name, phases in model.schedule.items()]
+    return columns([("", *PHASES), *rows]) if rows else []
+
+
+def _first_state(model: Equations) -> Iterator[str]:
+    days = model.days_before
+    if not model.reports:
+        before = f"{days} {'day' if days == 1 else 'days'} before " if days else ""
+        yield f"t = 0 is {before}the first row."
+    first, *rest = model.compartments
+    given = {name: written(text) for name, text in model.initial.items()}
+    given |= {n: f"{what} on day 0" for n, what in zip(model.reported, _REPORTED, strict=False)}
+    yield f"{first} = the rest of N"
+    yield from (f"{name} = {given.get(name, 0)}" for name in rest)
+
+
+def _observations(spec: ModelSpec) -> list[str]:
+    model = spec.equations
+    if spec.drifts:
+        return ["New confirmed cases, deaths and recoveries, each negative binomial."]
+    if not model.reports:
+        lines = columns((name, _observation(seen)) for name, seen in model.observe.items())
+        return lines or ["None, so it can be simulated but not fitted."]
+    active, recovered, dead = model.reported
+    totals = {
+        "confirmed": f"{active}/α1 + {recovered}/α2 + {dead}/α3",
+        "deaths": f"{dead}/α3",
+        "recovered": f"{recovered}/α2",
+    }
+    lines = columns((name, f"the total {total}") for name, total in totals.items())
+    return [*lines, "Each report's rise is negative binomial."]
+
+
+def _observation(seen: Observed) -> str:
+    terms = " + ".join(seen.terms)
+    what = {
+        "level": f"the people in {terms}",
+        "flow": f"the flow {terms} since the report before",
+        "total": f"the flow {terms} since t = 0",
+    }[seen.kind]
+    parts = [what if seen.share == 1 else f"a share {written(seen.share)} of {what}"]
+    if seen.delay:
+        parts.append(f"{seen.delay.mean:g} days late (gamma, shape {seen.delay.shape:g})")
+    poisson = seen.dispersion is None
+    parts.append("Poisson" if poisson else f"negative binomial of size {written(seen.dispersion)}")
+    if seen.or_columns:
+        parts.append(f"or from the column {' or '.join(seen.or_columns)}")
+    return "; ".join(parts + ["optional"] * seen.optional)
+
+
+def _bounds(spec: ModelSpec) -> str:
+    if spec.drifts:
+        return "Only around a posterior, in `compare`."
+    if curved := [name for name, terms in spec.equations.linear_rates.items() if terms is None]:
+        return f"None: the rate of {', '.join(curved)} is not linear in the compartments."
+    return "Available: every rate is linear in the compartments."

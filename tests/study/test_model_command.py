@@ -1,0 +1,195 @@
+"""`bayes-seir model`, and the mistakes that a model file can have."""
+
+import subprocess
+import sys
+
+import pytest
+from typer.testing import CliRunner
+
+from bayes_seir.cli.main import app
+from bayes_seir.dynamics.notation import written
+from bayes_seir.errors import InputError
+from bayes_seir.study.specs import model_names
+
+SCHOOL = """
+name = "school"
+time = "continuous"
+compartments = ["S", "I", "R"]
+days_before = 1
+flows.infection = { from = "S", to = "I", rate = "beta * I / N" }
+flows.recovery = { from = "I", to = "R", rate = "gamma" }
+initial.I = 1
+observe.in_bed = { level = "I", dispersion = "1 / phi_inv" }
+derived.r0 = "beta / gamma"
+priors.beta = { distribution = "normal", mean = 2, sd = 1, lower = 0 }
+priors.gamma = { distribution = "normal", mean = 0.4, sd = 0.5, lower = 0 }
+priors.phi_inv = { distribution = "exponential", rate = 5 }
+"""
+RATE, STATES, LAST = '"beta * I / N"', '["S", "I", "R"]', "rate = 5 }"
+
+
+def run(*words):
+    return CliRunner().invoke(app, ["model", *map(str, words)], catch_exceptions=False)
+
+
+@pytest.fixture
+def school(tmp_path):
+    def write(old="", new=""):
+        assert old in SCHOOL
+        (tmp_path / "own.toml").write_text(SCHOOL.replace(old, new, 1))
+        return tmp_path / "own.toml"
+
+    return write
+
+
+def test_a_file_is_printed_as_equations(school):
+    lines = [" ".join(line.split()) for line in run(school()).stdout.splitlines()]
+    assert {
+        "dS/dt = −β S I/N",
+        "dI/dt = β S I/N − γ I",
+        "dR/dt = γ I",
+        "t = 0 is 1 day before the first row.",
+        "I = 1",
+        "in_bed the people in I; negative binomial of size 1/φ_inv",
+        "r0 = β/γ",
+        "beta normal(mean 2, sd 1, lower 0)",
+        "Available: every rate is linear in the compartments.",
+    } <= set(lines)
+    curved = run(school(RATE, '"beta * I / (1 + I)"')).stdout
+    assert "None: the rate of infection is not linear" in curved
+
+
+@pytest.mark.parametrize(
+    ("text", "shown"),
+    [
+        ("a - (b - c) + d", "a − (b − c) + d"),
+        ("a / (b * c) / d", "a/(b c d)"),
+        ("a / (b / c)", "a c/b"),
+        ("beta_0 * exp(-k * t)", "β_0 exp(−k t)"),
+        ("a - -b * c", "a − (−b) c"),
+        ("(-a) ** 2 * 3", "(−a)^2 × 3"),
+        ("(a ** b) ** (1 / 2)", "(a^b)^(1/2)"),
+        ("2 * pi / lambda", "2 π/λ"),
+        ("1 / 5.3", "1/5.3"),
+    ],
+)
+def test_notation_keeps_the_meaning(text, shown):
+    assert written(text) == shown
+
+
+def test_every_shipped_model_is_listed_and_printed():
+    assert [line.split()[0] for line in run().stdout.splitlines()] == model_names()
+    assert all("Equations, in" in run(name).stdout for name in model_names())
+    assert "I(t+1) = I + σ E − γ I − μ I" in run("seird").stdout
+
+
+def test_it_loads_none_of_the_heavy_libraries():
+    command = [sys.executable, "-X", "importtime", "-m", "bayes_seir", "model", "seihr"]
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    loaded = {line.rpartition("|")[2].strip() for line in log.splitlines()}
+    assert "pydantic" in loaded
+    assert not loaded & {"pymc", "pytensor", "numba", "llvmlite", "scipy", "pandas", "matplotlib"}
+
+
+def test_data_are_checked_against_what_is_observed(school, tmp_path):
+    data = tmp_path / "own.csv"
+    data.write_text("date,in_bed\n" + "".join(f"1978-01-{day},{day}\n" for day in range(20, 27)))
+    result = run(school(), "--data", data)
+    assert "in_bed  7 reports, from 1978-01-20 to 1978-01-26" in result.stdout
+    assert "--set population=N" in result.stderr
+    with pytest.raises(InputError, match=r"own\.toml: observe\.in_beds: .*'in_bed'"):
+        run(school("observe.in_bed", "observe.in_beds"), "--data", data)
+
+
+def many(line, count):
+    return "\n".join([LAST, *(line.format(k=k, before=k - 1) for k in range(1, count + 1))])
+
+
+MISTAKES = [
+    (RATE, '"bta * I / N"', r"flows.infection.rate: bta .* no prior. Did you mean 'beta'"),
+    (RATE, '"beta * i / N"', r"flows.infection.rate: i is not a compartment.*'I'"),
+    (RATE, '"beta * I / n"', r"flows.infection.rate: n is not .*'N'"),
+    (RATE, '"beta * q * I / N"', r"flows.infection.rate: .*Add \[priors.q\]"),
+    (RATE, '"beta * I^2 / N"', r"flows.infection.rate = .*write a power as \*\*"),
+    (RATE, '"beta I / N"', r"flows.infection.rate = .*write every \* out"),
+    (RATE, '"2beta"', r"flows.infection.rate = .*not a whole expression"),
+    (RATE, '"beta * (I / N"', r"flows.infection.rate = .*brackets"),
+    (RATE, '""', r"flows.infection.rate = .*not a whole expression"),
+    (RATE, '"beta * tanh(I)"', r"flows.infection.rate = .*tanh is not a function"),
+    (RATE, '"beta * exp(I, 2)"', r"flows.infection.rate = .*exp takes one"),
+    (RATE, '"beta * exp"', r"flows.infection.rate: exp cannot be a parameter"),
+    (RATE, '"beta / 0"', r"flows.infection.rate = .*divides by 0"),
+    (RATE, '"beta * 9**9**9"', r"flows.infection.rate = .*not finite"),
+    (RATE, '"print(1)"', r"flows.infection.rate = .*print is not a function"),
+    (RATE, '"beta.real"', r"flows.infection.rate = .*not plain arithmetic"),
+    (RATE, '"beta if t < 9 else 0"', r"flows.infection.rate = .*'<' is not allowed"),
+    (RATE, f'"{"beta + " * 50}1"', r"flows.infection.rate = .{,70}: .*300 characters at most"),
+    (RATE, f'"{"-" * 200}beta"', r"flows.infection.rate = .*100 operations deep"),
+    (RATE, '"beta * sin(t) * I / N"', r"flows.infection.rate: it can be negative .* of beta"),
+    (RATE, '"log(beta - 1) * I"', r"flows.infection.rate: it can be undefined"),
+    (RATE, "true", r"flows.infection.rate = True: it must be a number, or an expression"),
+    (RATE, "inf", r"flows.infection.rate = inf: .*not finite"),
+    (RATE, "beta * I / N", r" is not valid UTF-8 TOML.*line 6"),
+    ('rate = "gamma"', "rate = -0.5", r"flows.recovery.rate: it can be negative\.$"),
+    ("sd = 1, lower = 0", "sd = 1", r"flows.infection.rate: it can be negative .*lower or upper"),
+    ('to = "R"', 'to = "Rr"', r"flows.recovery.to: 'Rr' is not a compartment. Did you mean 'R'"),
+    ('to = "R"', 'to = "I"', r"flows.recovery: .*must differ"),
+    ('from = "I"', 'form = "I"', r"unknown key 'flows.recovery.form'. Did you mean 'from'"),
+    (', rate = "gamma"', "", r"flows.recovery.rate is missing"),
+    ("flows.recovery = {", 'flows.other = "I -> R"\nflows.x = {', r"flows.other = .*be a table"),
+    ("flows.recovery", "flows.R", r"flows.R: a flow needs a name of its own"),
+    (
+        LAST,
+        many('flows.f{k} = {{ to = "S", rate = 1 }}', 59),
+        r"flows: it may have 60 entries at most",
+    ),
+    (STATES, '"SIR"', r"compartments = 'SIR': it must be a list"),
+    (STATES, '["S", "I", 3]', r"compartments.2 = 3: it must be text"),
+    (STATES, "[]", r"compartments = \[\]: .*at least 1"),
+    (STATES, '["S", "I", "R", "I"]', r"compartments: the name I is taken: .* in compartments"),
+    (STATES, '["S", "I", "R", "N"]', r"compartments: the name N is taken"),
+    (STATES, '["S", "I", "R", "I 2"]', r"compartments: 'I 2' is not a name"),
+    (STATES, str([f"C{k}" for k in range(21)]), r"compartments = .*20 entries at most"),
+    (STATES, "[" * 5000 + "]" * 5000, r"nested"),
+    (f"compartments = {STATES}", "", r"compartments is missing"),
+    ('time = "continuous"', "", r"time is missing"),
+    ('"continuous"', '"daily"', r"time = 'daily': .*'discrete' or 'continuous'"),
+    ("days_before = 1", "days_before = 1.5", r"days_before = 1.5: .*integer"),
+    ("days_before", "day_before", r"unknown key 'day_before'. Did you mean 'days_before'"),
+    ('"school"', "3", r"name = 3: it must be text"),
+    ('"school"', '"../school"', r"name: .*cannot name a folder"),
+    ('"school"', '""', r"name: .*cannot name a folder"),
+    ('name = "school"', 'kind = "sir"', r"time comes from the kind"),
+    ('name = "school"', 'kind = "school"', r"kind must be one of"),
+    ("initial.I = 1", "", r"initial: everyone starts in S"),
+    ("initial.I = 1", "initial.S = 762", r"initial.S: S starts from the rest"),
+    ("initial.I = 1", "initial.E = 1", r"initial.E: 'E' is not a compartment"),
+    ("initial.I = 1", "initial.I = -1", r"initial.I: it can be negative"),
+    ("initial.I = 1", 'initial.I = "0.1 * S"', r"initial.I: it cannot use S"),
+    ('level = "I"', 'level = "H"', r"observe.in_bed.level: 'H' is not a compartment"),
+    ('level = "I"', 'flow = "I"', r"observe.in_bed.flow: level names compartments"),
+    ('level = "I"', 'level = "I", flow = "infection"', r"observe.in_bed: .*exactly one"),
+    ('level = "I"', 'level = "I", delay = 5', r"observe.in_bed.delay = 5: .*table"),
+    ('level = "I"', 'level = "I", share = 0', r"observe.in_bed.share: it is 0"),
+    (', dispersion = "1 / phi_inv"', "", r"observe.in_bed: .*needs a dispersion"),
+    ("observe.in_bed", "observe.date", r"observe.date: that cannot be a column of counts"),
+    ('"beta / gamma"', '"beta * S / N"', r"derived.r0: it cannot use S"),
+    ('"beta / gamma"', '"r0 + 1"', r"derived.r0: it cannot use r0"),
+    (LAST, many('derived.d{k} = "1 + (1 + (1 + d{before}))"', 40), r"derived.d34: .*deep"),
+    ("priors.gamma", "priors.gama", r"flows.recovery.rate: gamma .*no prior. Did you mean 'gama'"),
+    (LAST, many('priors.r0 = {{ distribution = "fixed", value = 1 }}', 1), r"priors.r0: .*derived"),
+    ('"exponential"', '"cauchy"', r"priors.phi_inv.distribution = 'cauchy'"),
+    ("rate = 5", "mean = 5", r"priors.phi_inv: .*takes rate"),
+    ("rate = 5", 'rate = "fast"', r"priors.phi_inv.rate = 'fast': .*number"),
+    (LAST, many("parameters.bet = {{ lower = 0 }}", 1), r"parameters: 'bet' is not a parameter"),
+    (LAST, many("parameters.beta = {{ upper = 3 }}", 1), r"priors.beta: it allows impossible"),
+    (LAST, many("parameters.beta = {{ lower = 3, upper = 1 }}", 1), r"parameters.beta: lower"),
+    (LAST, many('parameters.beta.search = [0, "gamma"]', 1), r"parameters.beta.search: 'gamma'"),
+]
+
+
+@pytest.mark.parametrize(("old", "new", "message"), MISTAKES, ids=range(len(MISTAKES)))
+def test_a_mistake_is_refused_with_the_file_and_the_key(school, old, new, message):
+    with pytest.raises(InputError, match=rf"own\.toml:? ?.*{message}") as refusal:
+        run(school(old, new))
+    assert "\n" not in str(refusal.value)
