@@ -18,6 +18,9 @@ _LONGEST = 2.0
 _TOLERANCE, _PATIENCE = 1e-7, 4
 """A start stops after this many iterations in a row that each gain less than this share."""
 
+_SETTLED = 1e-8
+"""It stops at once if even an undamped step promises less than this share."""
+
 
 class Objective(Protocol):
     """The misfit of some outputs + Σ penalty, for points (…, k) between `lower` and `upper`."""
@@ -51,7 +54,7 @@ def descend(objective: Objective, starts: Floats, iterations: int) -> tuple[Floa
         for _ in range(iterations):
             if not len(moving):
                 break
-            trials, tried = _trials(objective, points[moving], damping[moving])
+            trials, tried, promised = _trials(objective, points[moving], damping[moving])
             rows, best = np.arange(len(moving)), tried.argmin(axis=1)
             gain = costs[moving] - tried[rows, best]
             better = gain > 0
@@ -62,7 +65,8 @@ def descend(objective: Objective, starts: Floats, iterations: int) -> tuple[Floa
             # A failure under next to no damping says only that the step was too bold.
             idle[moving] += better | (damping[moving] > 1e-9)
             idle[moving[gain > _TOLERANCE * np.abs(costs[moving])]] = 0
-            moving = moving[idle[moving] < _PATIENCE]
+            hopeful = ~(promised < _SETTLED * np.abs(costs[moving]))
+            moving = moving[hopeful & (idle[moving] < _PATIENCE)]
     order = np.argsort(costs, kind="stable")
     return points[order], costs[order]
 
@@ -87,8 +91,11 @@ def _finite(values: Floats) -> Floats:
     return values
 
 
-def _trials(objective: Objective, points: Floats, damping: Floats) -> tuple[Floats, Floats]:
-    """For each point, a step at each damping, the same steps bent, and the costs of all."""
+def _trials(objective: Objective, points: Floats, damping: Floats) -> tuple[Floats, ...]:
+    """For each point, a step at each damping, the same steps bent, and the costs of all.
+
+    Last comes the most that the linear model says can be gained.
+    """
     outputs, jacobian = linearise(objective, points)
     residuals, scales = objective.scoring(outputs)
     if scales is not None:
@@ -100,6 +107,8 @@ def _trials(objective: Objective, points: Floats, damping: Floats) -> tuple[Floa
     jacobian = _finite(jacobian)
     hessian = jacobian @ jacobian.swapaxes(1, 2) + curvature[:, None] / 2 * np.eye(points.shape[1])
     sizes, axes = np.linalg.eigh(_finite(hessian))
+    pull = (gradient * ~held)[:, None]
+    promised = ((pull @ axes)[:, 0] ** 2 / np.maximum(sizes, 1e-24 * sizes[:, -1:])).sum(axis=1)
     sizes = (
         np.maximum(sizes, 0)[:, None] + (sizes[:, -1] * damping)[:, None, None] * _DAMPINGS[:, None]
     )
@@ -110,7 +119,7 @@ def _trials(objective: Objective, points: Floats, damping: Floats) -> tuple[Floa
         return np.minimum(np.maximum(origin + move, objective.lower), objective.upper)
 
     here = points[:, None]
-    straight = step(here, (gradient * ~held)[:, None])
+    straight = step(here, pull)
     reached = objective.outputs(straight)
     # Growth rates make long curved valleys. Correcting for what the linear model missed keeps a
     # long step on the valley's floor.
@@ -119,4 +128,4 @@ def _trials(objective: Objective, points: Floats, damping: Floats) -> tuple[Floa
     bent = step(straight, missed @ jacobian.swapaxes(1, 2))
     trials = np.concatenate([straight, bent], axis=1)
     outcomes = np.concatenate([reached, objective.outputs(bent)], axis=1)
-    return trials, _cost(objective, trials, outcomes)
+    return trials, _cost(objective, trials, outcomes), promised

@@ -38,7 +38,7 @@ class Problem:
     weight: float = 0.0
     steps: int = 4
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return [item.name for item in self.unknowns]
 
@@ -86,9 +86,9 @@ class Problem:
         return np.stack(np.broadcast_arrays(*columns), axis=1)
 
     def values(self, points: Floats) -> dict[str, Any]:
-        """Every parameter at `points`, with the contact numbers multiplied by their factors."""
+        """Every parameter at a point or points (starts, k); contacts are times their factors."""
         values: dict[str, Any] = dict(self.fixed)
-        values.update(zip(self.names, np.moveaxis(self._natural(points), -1, 0), strict=True))
+        values.update(zip(self.names, self._natural(points).T, strict=True))
         return values | {n: values[n] * values[f] for n, f in FACTORS.items() if f in values}
 
     def run(self, points: Floats, days: int | None = None) -> tuple[Floats, dict[str, Any]]:
@@ -127,7 +127,7 @@ class Problem:
 
     def _natural(self, points: Floats) -> Floats:
         logarithmic, unit = self._terms[-2:]
-        return logarithmic * np.exp(logarithmic * points) + unit * points
+        return np.exp(points, out=unit * points, where=logarithmic > 0)
 
     @cached_property
     def _terms(self) -> Floats:
@@ -191,7 +191,7 @@ def _contacts(
 ) -> list[Unknown]:
     """A factor for each contact number that the days reach. The others are added to `fixed`."""
     equations, prior = spec.equations, spec.priors.get("contact_factor")
-    floor = spec.options.get("contact_floor", 0.0) * setup.settings.r_normal
+    floor = spec.contact_floor * setup.settings.r_normal
     phases = [PHASES[k] for k in np.unique(system.phases(setup.origin))]
     reached = {by_phase[phase] for by_phase in equations.schedule.values() for phase in phases}
     unknowns = []

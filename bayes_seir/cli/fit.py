@@ -137,4 +137,6 @@ def _text(found: PointFit) -> str:
         "J = {J:.5g}, χ² = {chi2:.5g}, AIC = {aic:.1f}, BIC = {bic:.1f} "
         "({observations} values, {unknowns} unknowns)".format(**numbers),
     ]
+    if "log_likelihood" in numbers:
+        lines.append(f"Log likelihood = {numbers['log_likelihood']:.2f}")
     return "\n".join(lines)

@@ -202,7 +202,7 @@ class Equations(Frozen):
         phased = {name for phases in self.schedule.values() for name in phases.values()}
         return tuple(name for name in CONTACTS if name in phased)
 
-    @property
+    @cached_property
     def reported(self) -> tuple[str, ...]:
         """The compartments that start from the first reports: active, recovered and dead."""
         return tuple(self.reports.model_dump().values()) if self.reports else ()
@@ -218,12 +218,15 @@ class Equations(Frozen):
 
     def first_state(self, values: Mapping[str, Any]) -> list[Any]:
         """Each compartment at t = 0. `values` has parameters, settings, N, and those `reported`."""
-        formulas = [
+        rest = evaluate(self._first_formulas, values)
+        return [values["N"] - sum(rest), *rest]
+
+    @cached_property
+    def _first_formulas(self) -> list[Formula]:
+        return [
             Node(name) if name in self.reported else self.formulas.get(f"initial.{name}", 0.0)
             for name in self.compartments[1:]
         ]
-        rest = evaluate(formulas, values)
-        return [values["N"] - sum(rest), *rest]
 
     def parameters_in(self, formulas: Iterable[Formula]) -> tuple[str, ...]:
         names = names_in(formulas)

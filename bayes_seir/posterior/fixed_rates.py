@@ -27,7 +27,6 @@ _FAST = 0.995
 _CORNERS = 8
 """With more parameters than this, the corners of their ranges are sampled, not listed."""
 
-_CONTACT_FLOOR = 0.002
 _NO_FACTORS = np.ones(len(CONTACTS) - 1)
 
 
@@ -145,7 +144,7 @@ class FixedRates(Family):
         """The region's numbers, by the names of `Expectation.given`."""
         setup, equations = observations.setup, self.spec.equations
         given = dict(zip(CONSTANTS, setup.system(equations).constants, strict=True))
-        floor = self.spec.options.get("contact_floor", _CONTACT_FLOOR) * setup.settings.r_normal
+        floor = self.spec.contact_floor * setup.settings.r_normal
         given |= {f"set {name}": value or floor for name, value in setup.contacts.items()}
         first = observations.initial_state[setup.active_mapping.columns]
         return given | dict(zip(equations.reported, first, strict=False))

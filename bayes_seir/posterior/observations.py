@@ -11,16 +11,12 @@ from bayes_seir.arrays import Floats, Ints
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.errors import InputError
 from bayes_seir.series.counts import SERIES, active_cases
+from bayes_seir.series.opening import MAX_AGE, first_totals
 from bayes_seir.series.quality import reports, trusted_totals
 from bayes_seir.study.observed import observed_reports
 from bayes_seir.study.setup import Setup
 
 _MIN_REPORTS = 4
-_MAX_AGE = 7
-"""Days for which the last known total still stands in for an unknown one."""
-
-_OPEN_DAYS = 14
-"""Where recoveries are unknown, day 0 starts with this many days' cases still active."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +81,7 @@ def observe(setup: Setup) -> Observations:
         )
 
     totals = trusted_totals(training)
-    known = totals.ffill(limit=_MAX_AGE)
+    known = totals.ffill(limit=MAX_AGE)
     # A last backlog or revision is no observation, but later totals will include it.
     changed = np.flatnonzero(totals["confirmed"].ffill().diff().fillna(0))
     anchor = int(max([cases["last"].max(), *changed[-1:]]))
@@ -94,7 +90,7 @@ def observe(setup: Setup) -> Observations:
         spans=np.ascontiguousarray(table[["series", "first", "last"]], dtype=np.int64),
         counts=np.array(table["count"], dtype=np.int64),
         active=np.array(active_cases(totals.interpolate(limit_area="inside")).fillna(-1.0)),
-        start=_first_totals(totals, cases),
+        start=first_totals(totals, cases),
         anchor=anchor,
         latest=np.array(known.iloc[anchor], dtype=float),
     )
@@ -114,14 +110,3 @@ def observe_columns(setup: Setup, equations: Equations) -> Observations:
         latest=np.full(len(SERIES), np.nan),
         series=series,
     )
-
-
-def _first_totals(totals: pd.DataFrame, cases: pd.DataFrame) -> Floats:
-    confirmed, deaths, recovered = totals.bfill(limit=_MAX_AGE).iloc[0]
-    confirmed, deaths = np.nan_to_num([confirmed, deaths])
-    if np.isnan(recovered):
-        early = cases.head(7)
-        daily = early["count"].sum() / (early["last"] - early["first"]).sum()
-        recovered = max(0.0, confirmed - deaths - _OPEN_DAYS * daily)
-    # An epidemic needs somebody to start from.
-    return np.array([max(confirmed, deaths + recovered + 1), deaths, recovered])

@@ -82,6 +82,11 @@ class ModelSpec(Frozen):
         return self.drifts and "season_width" in self.options
 
     @property
+    def contact_floor(self) -> float:
+        """The share of `r_normal` that stands in for a contact number set to 0."""
+        return self.options.get("contact_floor", 0.002)
+
+    @property
     def observes(self) -> tuple[str, ...]:
         """The columns that the data must have; none for the papers' reports."""
         seen = self.equations.observe
@@ -93,7 +98,7 @@ class ModelSpec(Frozen):
             _check_adaptive(self)
         elif unknown := self.options.keys() - {"contact_floor"}:
             raise ValueError(f"options.{min(unknown)}: a model with fixed rates has no such option")
-        elif not 0 < self.options.get("contact_floor", 1) <= 1:
+        elif not 0 < self.contact_floor <= 1:
             raise ValueError("options.contact_floor must be above 0, and at most 1")
         check = soundness.impossible_priors if self.drifts else soundness.faults
         if fault := next(check(self.equations, self.priors), None):
