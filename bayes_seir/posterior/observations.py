@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.dynamics.equations import Equations
