@@ -129,9 +129,7 @@ def test_the_sampler_sees_the_documented_posterior():
     def rebuilt(x):
         draw = {name: value[None] for name, value in compat.constrained(model, x).items()}
         predictor = Predictor(FAMILY, seen, draw | {"sigma": np.array([0.2])})
-        total = predictor.log_likelihood(
-            predictor.report_means(predictor.training_states(rng))
-        ).sum()
+        total = predictor.log_likelihood(predictor.moments(rng)).sum()
         for name in ("dispersion", "drift"):
             total += (
                 FAMILY.spec.priors[name].scipy().logpdf(draw[name]) + np.log(draw[name])
