@@ -14,8 +14,10 @@ import pandas as pd
 from bayes_seir.errors import InputError
 from bayes_seir.series.counts import Counts
 from bayes_seir.study.examples import example_source
+from bayes_seir.study.observed import prepare_for
 from bayes_seir.study.selection import example_name
-from bayes_seir.study.setup import Setup, prepare
+from bayes_seir.study.setup import Setup
+from bayes_seir.study.specs import ModelSpec
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,7 +90,7 @@ def identify(
 
 
 def guaranteed_bounds(
-    counts: Counts,
+    counts: Counts | None,
     model: str | Path | None = None,
     *,
     days: int = 120,
@@ -100,21 +102,27 @@ def guaranteed_bounds(
 ) -> pd.DataFrame:
     """Bounds on every trajectory within ±δ of a point estimate, as `bayes-seir bounds` gives them.
 
-    `intervals` replace ±δ for the parameters that they name. The result has the reported
-    quantities too, and its certificate in `.attrs["certificate"]`. Bounds promise nothing about
-    reporting noise or a wrong model.
+    `intervals` replace ±δ for the parameters or compartments that they name. A model file whose
+    parameters all have a fixed prior or an interval needs no `counts`, but a `population`. The
+    result has the reported quantities too, and its certificate in `.attrs["certificate"]`. Bounds
+    promise nothing about reporting noise or a wrong model.
     """
+    from bayes_seir.bounds import estimates
     from bayes_seir.bounds.box import delta_box
     from bayes_seir.bounds.enclose import enclose
-    from bayes_seir.bounds.estimates import central_estimate
-    from bayes_seir.bounds.table import bounds_table
+    from bayes_seir.bounds.table import bounds_table, table_quantities
 
-    setup = _whole(counts, preset, settings)
-    estimate = central_estimate(setup, None if model is None else str(model))
-    box = delta_box(setup, estimate, origin, intervals=intervals)
-    enclosure = enclose(box, days, method, estimate.mapping)
-    table = bounds_table(setup, estimate, enclosure, estimate.mapping)
-    table.attrs = {"certificate": enclosure.certificate, "simulated": counts.simulated}
+    spec = None if model is None else estimates.boundable(model, intervals or {})
+    if counts is None and spec and not spec.equations.reports and origin == "start":
+        setup = estimates.without_data(spec, settings)
+    else:
+        fits = spec and (spec.equations.observe or spec.equations.reports)
+        setup = _whole(counts, preset, settings, spec if fits else None)  # type: ignore[arg-type]
+    estimate = estimates.central_estimate(setup, model, intervals)
+    box, mapping = delta_box(setup, estimate, origin, intervals=intervals), estimate.mapping
+    enclosure = enclose(box, days, method, mapping, table_quantities(box, mapping, reported=True))
+    table = bounds_table(setup, estimate, enclosure, mapping)
+    table.attrs = {"certificate": enclosure.certificate, "simulated": setup.counts.simulated}
     return table
 
 
@@ -167,18 +175,23 @@ def compare(fit: Fit) -> Comparison:
     return Comparison(fit, envelopes, widths, tables.details, scores, new)
 
 
-def _prepared(counts: Counts, preset: str | None, settings: Mapping[str, Any]) -> Setup:
+def _prepared(
+    counts: Counts, preset: str | None, settings: Mapping[str, Any], spec: ModelSpec | None = None
+) -> Setup:
     if not isinstance(counts, Counts):
         raise InputError(f"Expected counts from bayes_seir.load, not {type(counts).__name__}.")
-    setup = prepare(counts, preset, settings)
+    setup = prepare_for(spec, counts, preset, settings)
     for note in (*counts.notes, *setup.notes):
         _LOG.warning("%s: %s", counts.region, note)
     return setup
 
 
-def _whole(counts: Counts, preset: str | None, settings: Mapping[str, Any]) -> Setup:
+def _whole(
+    counts: Counts, preset: str | None, settings: Mapping[str, Any], spec: ModelSpec | None = None
+) -> Setup:
     """Nothing held out and, with no preset, nothing cut, unless `settings` ask for it."""
     from bayes_seir.classical.totals import whole_window
 
-    window = whole_window(counts) if preset is None and isinstance(counts, Counts) else {}
-    return _prepared(counts, preset, {"holdout": 0, **window, **settings})
+    papers = spec is None or spec.equations.reports
+    window = whole_window(counts) if papers and not preset and isinstance(counts, Counts) else {}
+    return _prepared(counts, preset, {"holdout": 0, **window, **settings}, spec)

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds.lanes import add, lanes, load, pick, store
-from bayes_seir.bounds.network import (
+from bayes_seir.bounds.layout import (
     CARRIER,
     CHANNEL,
     COLUMN,

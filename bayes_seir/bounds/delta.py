@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_seir.arrays import Floats
 from bayes_seir.bounds.forms import form_of
-from bayes_seir.bounds.intervals import Interval, check_names, checked, remainder
+from bayes_seir.bounds.intervals import Interval, check_given, checked, remainder
 from bayes_seir.bounds.papers import OWN_CONTACTS
 from bayes_seir.bounds.rounding import Outward
 from bayes_seir.dynamics.expressions import evaluate, names_in, uses
@@ -36,7 +36,7 @@ def start_of(estimate: Estimate, origin: str) -> tuple[int, Floats]:
     """The day on which bounds from `origin` start, and the estimated state on it."""
     if origin not in ("start", "end"):
         raise InputError(f"The origin is 'start' or 'end', not {origin!r}.")
-    states = np.asarray(estimate.states, dtype=float)
+    states = np.asarray(getattr(estimate.states, "values", estimate.states), dtype=float)
     day = 0 if origin == "start" else len(states) - 1
     return day, states[day]
 
@@ -57,11 +57,7 @@ class Around:
         self.spread = delta * (setup.settings.restart_factor if origin == "end" else 1)
         equations = self.equations = estimate.system.equations
         form = self.form = form_of(equations)
-        known = (*equations.all_parameters, *form.twins, *equations.compartments)
-        for name in given.keys() & equations.derived.keys():
-            parts = ", ".join(names_in([equations.formulas[f"derived.{name}"]])) or "its parts"
-            raise InputError(f"{name} is derived, so it takes no interval. Give one for {parts}.")
-        check_names(given, (), known, f"A box for {equations.name}")
+        check_given(given, equations, tuple(form.twins))
 
         self.values = setup.contacts | dict(estimate.parameters)
         names = [name for name in (*equations.parameters, *form.shares) if name in self.values]
@@ -106,16 +102,14 @@ class Around:
         return past
 
     def _parameter(self, name: str, held: bool = False) -> Interval:
-        """A share, which the equations take from 1, stops at 1."""
-        value, (least, most) = self.values[name], self.form.limits(name)
-        lower, upper = _around(
-            value, 0 if held or self.equations.domain(name).exact else self.delta
-        )
-        if name in self.form.fractions and np.all(np.abs(value) <= 1):
-            least, most = max(least, -1), min(most, 1)
-        if np.any(np.less(value, least) | np.greater(value, most)):
-            return lower, upper  # The box refuses it by name.
-        return np.maximum(lower, least), np.minimum(upper, most)
+        """It stops at the ends of its domain, and a share that is taken from 1 stops at 1."""
+        value, (least, most) = float(self.values[name]), self.form.limits(name)
+        delta = 0 if held or self.equations.domain(name).exact else self.delta
+        lower, upper = sorted([value * (1 - delta), value * (1 + delta)])
+        if name in self.form.fractions and abs(value) <= 1:
+            least, most = max(least, -1.0), min(most, 1.0)
+        # The box refuses by name a value that is impossible itself.
+        return (max(lower, least), min(upper, most)) if least <= value <= most else (lower, upper)
 
     def _from_parameters(self, initial: dict[str, Interval]) -> dict[str, Interval]:
         """The range of each first count whose expression has a parameter with a given interval."""

@@ -1,22 +1,31 @@
 """The point estimate that a ±δ box is put around."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayes_seir.bounds.forms import form_of
+from bayes_seir.bounds.intervals import Interval, check_given, checked
+from bayes_seir.classical import forward
 from bayes_seir.classical.least_squares import KINDS, Identification, identify
+from bayes_seir.classical.optimise import point_fit
 from bayes_seir.classical.point import PointFit
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.system import System
+from bayes_seir.errors import InputError
+from bayes_seir.series.counts import Counts
+from bayes_seir.study.settings import Settings, validate
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec, load_spec
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """A MAP fit in the shape of an `Identification`. `states` end on the last training day."""
+    """A centre in the shape of an `Identification`. `states` end on the last training day."""
 
     system: System
     mapping: ReportMapping | None
@@ -26,18 +35,78 @@ class Fitted:
 
 
 def central_estimate(
-    setup: Setup, model: str | Path | ModelSpec | None = None
+    setup: Setup,
+    model: str | Path | ModelSpec | None = None,
+    intervals: Mapping[str, Interval] | None = None,
 ) -> Identification | Fitted:
-    """The papers' least squares for `sir`, `seir` and `seird`, and MAP for any other model."""
+    """The papers' least squares for `sir`, `seir` and `seird`, and MAP for any other model.
+
+    With nothing to fit, or nothing to fit it to, it is the file's values and the middles of
+    `intervals`.
+    """
     if model is None or model in KINDS:
         return identify(setup, None if model is None else str(model))
+    spec = boundable(model, intervals or {})
+    equations, has_counts = spec.equations, len(setup.counts.table.columns) > 0
+    free = [n for n in equations.all_parameters if n not in spec.priors or not spec.priors[n].fixed]
+    if equations.reports or (equations.observe and has_counts and set(free) & set(_acting(spec))):
+        return centred_on(point_fit(setup, spec, "map"), spec)
+    return _from_file(setup, spec, intervals or {})
+
+
+def boundable(model: str | Path | ModelSpec, intervals: Mapping[str, Interval]) -> ModelSpec:
+    """The model's file, with what would stop its bounds refused before anything is fitted."""
     spec = load_spec(model)
-    form_of(spec.equations)  # A model that has no bounds is refused before it is fitted.
+    check_given(intervals, spec.equations, tuple(form_of(spec.equations).twins))
+    return spec
 
-    # It loads the compiled kernels, which a mistyped name must not wait for.
-    from bayes_seir.classical.optimise import point_fit
 
-    return centred_on(point_fit(setup, spec, "map"), spec)
+def lacking(spec: ModelSpec, intervals: Mapping[str, Interval]) -> list[str]:
+    """What a box still needs from data: parameters with no value and no interval, or reports."""
+    equations = spec.equations
+    starts = [equations.formulas[f"initial.{n}"] for n in equations.initial if n not in intervals]
+    known = {*forward.in_file(spec), *intervals, *equations.contacts}
+    needed = equations.parameters_in([*equations.rates.values(), *starts])
+    return [name for name in needed if name not in known] + ["reports"] * bool(equations.reports)
+
+
+def without_data(spec: ModelSpec, settings: Mapping[str, Any]) -> Setup:
+    """A region that is only a population and a first date."""
+    settled = validate(Settings, {"start": forward.START, **settings, "holdout": 0}, "Settings")
+    if settled.population is None:
+        raise InputError("Bounds need the population. Give it with --set population=N.")
+    dates = pd.DatetimeIndex([settled.start], name="date")
+    return Setup(Counts(spec.name, pd.DataFrame(index=dates)), settled)
+
+
+def _acting(spec: ModelSpec) -> tuple[str, ...]:
+    """The parameters of the flows, the first state and the shares."""
+    formulas = spec.equations.formulas
+    idle = [key for key in formulas if key.startswith("derived.") or key.endswith(".dispersion")]
+    return spec.equations.parameters_in(formulas[key] for key in formulas if key not in idle)
+
+
+def _from_file(setup: Setup, spec: ModelSpec, intervals: Mapping[str, Interval]) -> Fitted:
+    equations, form = spec.equations, form_of(spec.equations)
+    if missing := lacking(spec, intervals):
+        fit = ", or give --data to estimate from" if equations.observe else ""
+        raise InputError(
+            f"{spec.name} has no value of {', '.join(missing)}. Give each as --interval NAME=LO:HI "
+            f"or a fixed prior{fit}."
+        )
+    values = {name: setup.contacts[name] for name in equations.contacts} | forward.in_file(spec)
+    people = {}
+    for name, ends in intervals.items():
+        if name in equations.compartments[1:]:
+            people[name] = float(np.mean(checked(name, ends, constant=True)))
+        elif name in equations.all_parameters:
+            lower, upper = (np.ravel(end)[0] for end in checked(name, ends, *form.limits(name)))
+            if not lower <= values.get(name, np.nan) <= upper:
+                values[name] = float(lower + upper) / 2
+    system = setup.system(equations)
+    states = forward.run(system, values, people, setup.origin, setup.counts.dates[0])
+    note = "Nothing is fitted: the box is around the file's values and the intervals' middles."
+    return Fitted(system, None, values, states, (note,))
 
 
 def centred_on(fit: PointFit, spec: ModelSpec) -> Fitted:

@@ -139,7 +139,7 @@ class Form:
         if name in self.twins:
             name = self.equations.schedule[self.twins[name][0]][self.twins[name][1]]
         domain = self.equations.domain(name)
-        return max(domain.lower, 0) if name in self.unsigned else domain.lower, domain.upper
+        return max(domain.lower, 0.0) if name in self.unsigned else domain.lower, domain.upper
 
     def is_steady(self, name: str) -> bool:
         """Whether its interval must be the same on all days."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayes_seir.arrays import Floats
+from bayes_seir.dynamics.equations import Equations
 from bayes_seir.errors import InputError, did_you_mean
 
 Interval = tuple[Any, Any]
@@ -64,6 +65,15 @@ def check_names(
             raise InputError(f"{subject} has no {name!r}.{hint}")
     if missing := [name for name in required if name not in given]:
         raise InputError(f"{subject} needs an interval for {', '.join(missing)}.")
+
+
+def check_given(names: Collection[str], equations: Equations, twins: tuple[str, ...]) -> None:
+    """That a user's intervals are for parameters or compartments."""
+    for name in filter(equations.derived.__contains__, names):
+        parts = ", ".join(equations.parameters_in([equations.formulas[f"derived.{name}"]]))
+        raise InputError(f"{name} is derived, so it takes no interval. Give one for {parts}.")
+    known = (*equations.all_parameters, *twins, *equations.compartments)
+    check_names(names, (), known, f"A box for {equations.name}")
 
 
 def remainder(population: float, others: Iterable[Interval]) -> Interval:

@@ -5,7 +5,7 @@ from typing import Any
 from bayes_seir.arrays import Floats
 from bayes_seir.bounds.backward import plane
 from bayes_seir.bounds.lanes import add, load, pick, store
-from bayes_seir.bounds.network import CARRIER, CHANNEL, COLUMN, CROWDED, SOURCE, TARGET, Tables
+from bayes_seir.bounds.layout import CARRIER, CHANNEL, COLUMN, CROWDED, SOURCE, TARGET, Tables
 from bayes_seir.bounds.published import FORCE, SHARE, START
 from bayes_seir.bounds.rounding import TINY
 from bayes_seir.compiling import inlined, kernel

@@ -10,7 +10,7 @@ from bayes_seir.bounds import stepping
 from bayes_seir.bounds.box import Box
 from bayes_seir.bounds.certificate import Checks, certify, daily_checks, first_failure
 from bayes_seir.bounds.lanes import WIDTH
-from bayes_seir.bounds.network import CARRIER, COLUMN, COUNTER, SOURCE, TARGET
+from bayes_seir.bounds.layout import CARRIER, COLUMN, COUNTER, SOURCE, TARGET
 from bayes_seir.bounds.published import AMOUNT, DURING, FORCE, LOSS, START
 from bayes_seir.bounds.quantities import Reading, counted_in
 from bayes_seir.bounds.rates import network_for, tables_for

@@ -7,7 +7,7 @@ axis of every array is (lower, upper). Nothing here may use fastmath.
 import numpy as np
 
 from bayes_seir.arrays import Floats
-from bayes_seir.bounds.network import (
+from bayes_seir.bounds.layout import (
     CARRIER,
     CHANNEL,
     COLUMN,

@@ -9,7 +9,8 @@ from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds.box import Box
 from bayes_seir.bounds.forms import SHIFTED_TIME
 from bayes_seir.bounds.intervals import LARGEST
-from bayes_seir.bounds.network import CHANNEL, COLUMN, Network, Tables, network_of
+from bayes_seir.bounds.layout import CHANNEL, COLUMN, Tables
+from bayes_seir.bounds.network import Network, network_of
 from bayes_seir.bounds.rounding import SLACK, TINY, Outward
 from bayes_seir.dynamics.expressions import evaluate, names_in
 from bayes_seir.dynamics.schedule import PHASES

@@ -7,6 +7,7 @@ from bayes_seir.bounds.box import Box, Estimate
 from bayes_seir.bounds.enclose import Enclosure
 from bayes_seir.bounds.papers import counts_dead_as_removed
 from bayes_seir.bounds.quantities import counted_in, readings, reports_of, total_of
+from bayes_seir.dynamics.expressions import names_in
 from bayes_seir.dynamics.mapping import QUANTITIES, ReportMapping
 from bayes_seir.dynamics.observables import daily_values
 from bayes_seir.study.setup import Setup
@@ -17,7 +18,11 @@ def table_quantities(box: Box, mapping: ReportMapping | None, reported: bool) ->
     equations = box.system.equations
     if not reported:
         return [name for name in readings(box, None) if name not in map(total_of, equations.flows)]
-    return [*readings(box, mapping), *(reports_of(equations, name) for name in equations.observe)]
+    # A series whose share has no value cannot be bounded, and is left out.
+    known = {*box.parameters, *box.system.known}
+    shares = {name: equations.formulas[f"observe.{name}.share"] for name in equations.observe}
+    series = [name for name, share in shares.items() if known.issuperset(names_in([share]))]
+    return [*readings(box, mapping), *(reports_of(equations, name) for name in series)]
 
 
 def bounds_table(

@@ -9,7 +9,7 @@ import numpy as np
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds import backward, mixes
 from bayes_seir.bounds.lanes import WIDTH
-from bayes_seir.bounds.network import CARRIER, CHANNEL, COLUMN, CROWDED, Tables
+from bayes_seir.bounds.layout import CARRIER, CHANNEL, COLUMN, CROWDED, Tables
 from bayes_seir.bounds.published import FORCE, START, advance, inner
 from bayes_seir.bounds.rounding import SLACK, TINY
 from bayes_seir.compiling import kernel

@@ -27,6 +27,9 @@ from bayes_seir.study.specs import ModelSpec, load_spec
 EXAMPLE = {"population": 65_256_000, "beta": 0.5, "sigma": 0.02, "gamma": 0.01, "E": 5000}
 """The forward example of Taghizadeh and Mohammad-Djafari."""
 
+START = "2020-01-01"
+"""The date of t = 0 where there are no data."""
+
 _LARGEST = 1e15
 
 
@@ -35,7 +38,7 @@ def simulate(
     parameters: Mapping[str, float] | None = None,
     initial: Mapping[str, float] | None = None,
     days: int = 420,
-    start: date | str = "2020-01-01",
+    start: date | str = START,
     *,
     observed: bool = False,
     **settings: Any,

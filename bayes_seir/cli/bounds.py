@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import sys
 from enum import StrEnum
 from pathlib import Path
@@ -17,6 +18,8 @@ from bayes_seir.limits import MAX_HORIZON
 
 if TYPE_CHECKING:
     from bayes_seir.bounds.enclose import Enclosure
+    from bayes_seir.bounds.intervals import Interval
+    from bayes_seir.study.setup import Setup
 
 
 class Method(StrEnum):
@@ -36,7 +39,7 @@ def bounds(
     model: Annotated[
         str | None,
         typer.Option(
-            help="sir, seir, seird (least squares); continuous, periodic or a TOML file (MAP). "
+            help="sir, seir, seird (least squares); any other model or a TOML file (MAP). "
             "Default: the preset's."
         ),
     ] = None,
@@ -56,7 +59,7 @@ def bounds(
         ),
     ] = None,
     reported: Annotated[
-        bool, typer.Option("--reported", help="Add rows for active, confirmed and deaths.")
+        bool, typer.Option("--reported", help="Add rows for what the reports measure.")
     ] = False,
     certificate: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the certificate as JSON.")
@@ -69,7 +72,10 @@ def bounds(
     sets: options.Sets = None,
     seed: options.UnusedSeed = None,
 ) -> None:
-    """Print bounds that hold every trajectory within ±δ of a point estimate, as CSV."""
+    """Print bounds that hold every trajectory within ±δ of a point estimate, as CSV.
+
+    A model file needs no data if each parameter has a fixed prior or an --interval.
+    """
     from bayes_seir.bounds.intervals import parse_intervals
 
     intervals = parse_intervals(options.pairs(interval, "--interval"))
@@ -78,23 +84,36 @@ def bounds(
     given = options.settings(
         sets, start=start, end=end, holdout=holdout, where=options.choices(where)
     )
-    setup = whole_setup(data, region, preset, column, given)
 
+    from bayes_seir.bounds import estimates
     from bayes_seir.bounds.box import delta_box
-    from bayes_seir.bounds.estimates import central_estimate
+    from bayes_seir.series.counts import SERIES
 
-    estimate = central_estimate(setup, model)
+    spec = estimates.boundable(model, intervals) if model else None
+    fits = spec is None or spec.equations.observe or spec.equations.reports
+    if data or region or preset or spec is None:
+        setup = whole_setup(data, region, preset, column, given, spec if fits else None)
+    elif fits and estimates.lacking(spec, intervals) and set(spec.observes) <= set(SERIES):
+        setup = whole_setup(data, region, preset, column, given, spec)
+        options.note([f"No --data was given, so these are the shipped counts of {setup.region}."])
+    elif origin is Origin.end or column or {"end", "holdout", "where"} & given.keys():
+        raise InputError("--origin, --end, --holdout, --column and --where need --data.")
+    else:
+        setup = estimates.without_data(spec, given)
+    estimate = estimates.central_estimate(setup, model, intervals)
     box = delta_box(setup, estimate, origin.value, intervals=intervals)
 
     from bayes_seir.bounds.enclose import enclose
-    from bayes_seir.bounds.table import bounds_table
+    from bayes_seir.bounds.table import bounds_table, table_quantities
     from bayes_seir.runs.files import csv_text, write_atomic
 
     method = method or (Method.tight if box.system.continuous else Method.published)
     mapping = estimate.mapping if reported else None
-    enclosure = enclose(box, days, method.value, mapping)
+    enclosure = enclose(box, days, method.value, mapping, table_quantities(box, mapping, reported))
     sys.stdout.write(csv_text(bounds_table(setup, estimate, enclosure, mapping)))
-    options.note([*estimate.notes, *_remarks(enclosure)])
+    options.note(
+        [*estimate.notes, *_about_box(enclosure, setup, intervals, reported), *_remarks(enclosure)]
+    )
     if certificate is not None:
         about = {
             "region": setup.region,
@@ -114,6 +133,27 @@ def _check_target(path: Path) -> None:
         raise InputError(f"{path} is inside a file, not a folder. Choose another --certificate.")
     if not ours:
         raise InputError(f"{path} exists and is not a certificate. Choose another --certificate.")
+
+
+def _about_box(
+    enclosure: Enclosure, setup: Setup, intervals: dict[str, Interval], reported: bool
+) -> list[str]:
+    box, lines = enclosure.box, []
+    equations, delta = box.equations, setup.settings.delta
+    starts = [equations.formulas[f"initial.{n}"] for n in equations.initial if n not in intervals]
+    acting = {*equations.parameters, *equations.parameters_in(starts), *box.form.shares}
+    if idle := [name for name in intervals if name not in (*acting, *box.initial)]:
+        lines.append(f"These bounds do not depend on {', '.join(idle)}.")
+    if reported and (unknown := [n for n in box.form.shares if n not in box.parameters]):
+        lines.append(
+            f"Reports whose share needs {', '.join(unknown)} are left out. Give --interval."
+        )
+    if intervals and delta:
+        lines.append(
+            f"The other parameters and first counts still vary by δ = {delta:g}; "
+            "--set delta=0 holds them."
+        )
+    return lines
 
 
 def _remarks(enclosure: Enclosure) -> list[str]:
@@ -144,9 +184,11 @@ def _remarks(enclosure: Enclosure) -> list[str]:
             f"Outer over inner width of {name} (1 is the best possible): {', '.join(parts)}."
         )
     peak = peaks(enclosure)
+    # Rounded outward, or the printed heights would not be bounds.
+    least, most = math.floor(peak.optimistic), math.ceil(peak.pessimistic)
     lines.append(
-        f"Peak of {name}: optimistic {peak.optimistic:,.0f} on day {peak.optimistic_day}, "
-        f"pessimistic {peak.pessimistic:,.0f} on day {peak.pessimistic_day}"
+        f"Peak of {name}: optimistic {least:,} on day {peak.optimistic_day}, "
+        f"pessimistic {most:,} on day {peak.pessimistic_day}"
         + (", and still rising." if peak.still_rising else ".")
     )
     return lines

@@ -13,14 +13,23 @@ import pytest
 from bayes_seir.errors import InputError
 from bayes_seir.evaluation.scenarios import search
 from bayes_seir.evaluation.scenarios.outlook import Outlook
-from bayes_seir.evaluation.scenarios.plans import ALWAYS, DEFAULT_PLANS, NONE, cycle, parse_plans
+from bayes_seir.evaluation.scenarios.plans import (
+    ALWAYS,
+    DEFAULT_PLANS,
+    NONE,
+    check_question,
+    cycle,
+    parse_plans,
+)
 from bayes_seir.evaluation.scenarios.study import compare_plans
 from bayes_seir.posterior.predict import Projection
 from bayes_seir.report.scenarios import figures as scenario_figures
 from bayes_seir.report.scenarios.words import answers, assumptions, warnings
 from bayes_seir.report.scenarios.writing import scenario_text, write_scenarios
+from bayes_seir.shipped import MODELS
 from bayes_seir.study.examples import example
 from bayes_seir.study.setup import prepare
+from bayes_seir.study.specs import load_spec
 
 DAYS = 56
 CENTRE = {"b": 0.06, "sigma": 1 / 7, "gamma": 0.05, "mu": 0.0005, "r_normal": 3.0}
@@ -291,3 +300,54 @@ def test_every_table_and_figure_carries_the_warnings(tmp_path):
 def test_panels_share_a_scale_that_cuts_off_no_rise(result):
     (limits,) = {ax.get_ylim() for ax in scenario_figures.courses(result, "active").axes}
     assert limits[1] > result.envelopes.query("quantity == 'active'")["upper"].max()
+
+
+def declared(tmp_path, *changes):
+    text = (MODELS / "seird-continuous.toml").read_text(encoding="utf-8")
+    for old, new in changes:
+        text = text.replace(old, new)
+    (tmp_path / "own.toml").write_text(text, encoding="utf-8")
+    return load_spec(tmp_path / "own.toml")
+
+
+def test_a_declared_model_is_held_between_whole_days(tmp_path):
+    """It has no scale for its contacts, immunity that wanes, and no least squares."""
+    waning = '[flows]\nwaning = { from = "R", to = "S", rate = "0.01" }'
+    spec = declared(
+        tmp_path, ("[flows]", waning), ("b * (p * I + r * E)", "(b * p * I + r * E / 17)")
+    )
+    outlook = outlook_of(days=21, immediate=True, centre={"gamma": 0.1, "r_relaxed": 4.0})
+    draws = replace(outlook.draws, system=outlook.setup.system(spec.equations))
+    outlook, [plan] = replace(outlook, draws=draws), parse_plans(["always@0.2"])
+    result = compare_plans(outlook, [plan], 1e9)
+    assert "least squares cover only" in result.unavailable["tight"]
+    guarantee = result.guarantees["posterior-box"]
+    inside = guarantee.box.contains(draws.parameters, draws.states[:, 0])
+    active = outlook.states(plan)[inside] @ draws.mapping.weights("active")
+    bounds = outlook.bounds(plan, guarantee, "active")
+    assert ((bounds.lower["active"] <= active) & (active <= bounds.upper["active"])).all()
+    ceiling = search.proven_ceiling(outlook, guarantee)(plan, math.inf)
+    assert ceiling == result.bounds["peak_upper"][0] > bounds.upper["active"].max()
+
+    v, share = draws.parameters, draws.states[:, 0, 0] / outlook.setup.population
+    each = v["r_relaxed"] / 17 / v["sigma"] + v["b"] * v["p_relaxed"] / (v["gamma"] + v["mu"])
+    assert result.phases.set_index("phase")["r"]["relaxed"] == pytest.approx(
+        np.median(share * each / 1.1)
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (
+            ('cluster = "p_cluster", relaxed = "r_', 'cluster = "p_quarantine", relaxed = "r_'),
+            "another way",
+        ),
+        (('rate = "gamma" }', 'rate = "gamma * (1 + p_cluster)" }'), "another way"),
+    ],
+)
+def test_other_uses_of_a_schedule_are_refused(tmp_path, change, message):
+    with pytest.raises(InputError, match=message):
+        check_question(declared(tmp_path, change), 30, None)
+    with pytest.raises(InputError, match="no contact schedule"):
+        check_question(load_spec("seihr"), 30, None)

@@ -1,0 +1,308 @@
+"""No trajectory of a random declared model leaves its bounds.
+
+The references read the rates' text with Python itself. Discrete time is followed in fractions, and
+continuous time with DOP853 at 1e-12, with parameters that switch inside the box.
+"""
+
+import math
+import re
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+from bayes_seir.bounds.analysis import peaks
+from bayes_seir.bounds.box import Box
+from bayes_seir.bounds.enclose import enclose, enclose_reports, enclose_rises
+from bayes_seir.bounds.inner import inner_hull, slack
+from bayes_seir.bounds.intervals import remainder
+from bayes_seir.bounds.rounding import Outward
+from bayes_seir.dynamics.equations import Equations
+from bayes_seir.dynamics.expressions import evaluate, parse
+from bayes_seir.dynamics.observables import observables
+from bayes_seir.dynamics.schedule import PHASES, Schedule
+from bayes_seir.dynamics.system import System
+
+DAYS, PIECES = 16, 3
+FORMS = [
+    "{k}",
+    "{k} * (1 - f)",
+    "{k} - {k} * f",
+    "{k} * f / 3",
+    "1 / (2 + 9 * {k})",
+    "{k} * {k} + {j} / (3 + t)",
+    "{k} * {x} / N",
+    "3 * ({k} * {x} + {j} * (1 - f) * {y}) / N",
+    "{j} / 7 + 4 * {k} * {j} * {x} / N",
+    "2 * c * {k} * {x} / N",
+    "max({k}, {j}) * min(1, 5 / (1 + t)) * {x} / N",
+]
+SMOOTH = [
+    "3 * {k} * (1 + f * sin(w * t + phi)) * {x} / N",
+    "{k} * (1.5 + cos(2 * pi * t / (9 * w + 3)))",
+    "exp(-{j} * t / 10) * sqrt({k}) * {x} / N",
+    "{k} ** (1 + f) * log(2 + {j})",
+]
+SPANS = np.array([-1, 0, 3, 2, 9, 0]), np.array([0, 1, 10, 9, DAYS, DAYS])
+
+
+def random_box(rng, time, spread=None):
+    states = list("SIDABC")[: rng.integers(3, 7)]
+    forms, flows = FORMS + SMOOTH * (time == "continuous"), {}
+    for n in range(rng.integers(3, 9)):
+        source, to = map(str, rng.choice(states, 2, replace=False))
+        (k, j), (x, y) = rng.choice(["k0", "k1", "k2"], 2), rng.choice(states, 2)
+        rate = rng.choice(forms).format(k=k, j=j, x=x, y=y)
+        flow = {"from": source, "to": to, "rate": rate}
+        if (end := rng.uniform()) < 0.15:
+            flow = {"to": to, "rate": f"N * ({rate}) / 9"}
+        elif end < 0.3:
+            del flow["to"]
+        flows[f"f{n}"] = flow | {"feedback": bool(rng.random() < 0.2)}
+    delay = {"mean": rng.uniform(1, 6), "shape": rng.uniform(1, 4)}
+    observe = {
+        "level": {"level": " + ".join(states[-2:]), "delay": delay},
+        "flow": {"flow": "f0", "share": "seen", "delay": delay},
+        "total": {"total": "f0 + f1", "share": "seen / 3"},
+    }
+    content = {"name": "random", "time": time, "compartments": states, "flows": flows}
+    content["observe"] = {n: seen | {"distribution": "poisson"} for n, seen in observe.items()}
+    if any(re.search(r"\bc\b", flow["rate"]) for flow in flows.values()):
+        content["schedule"] = {"c": dict(zip(PHASES, ("c0", "c1", "c2", "c0"), strict=True))}
+    equations, population = Equations.model_validate(content), float(10 ** rng.integers(3, 10))
+    spread = rng.choice([1e-6, 0.03, 0.1, 0.3]) if spread is None else spread
+
+    def interval(value):
+        return tuple(value * (1 + spread * rng.uniform(0.1, 1, 2) * [-1, 1]))
+
+    most = {"f": 0.75, "w": 0.9, "phi": 6, "c0": 1.5, "c1": 1.5, "c2": 1.5}
+    parameters = {
+        n: interval(rng.uniform(0.1, 1) * most.get(n, 0.25)) for n in equations.all_parameters
+    }
+    initial = {name: interval(population * 10 ** rng.uniform(-4, -0.9)) for name in states[1:]}
+    initial["S"] = remainder(population, initial.values())
+    eta, feedback = 10 ** rng.uniform(0, 2) / population, str(rng.choice(["I", "D"]))
+    system = System(equations, population, Schedule(2, 1, 4, 6, 4), eta=eta, feedback=feedback)
+    return Box(system, parameters, initial)
+
+
+def changes(box, values, state):
+    """The change of each compartment, then each flow's amount."""
+    equations, amounts = box.system.equations, {}
+    known = {"max": np.maximum, "min": np.minimum, "pi": np.pi} | values | state
+    known |= {name: getattr(np, name) for name in ("sin", "cos", "exp", "sqrt", "log")}
+    for name, flow in equations.flows.items():
+        amount = eval(flow.rate, known) * state.get(flow.source, 1)
+        crowd = 1 + values["eta"] * state[box.system.feedback] * flow.feedback
+        amounts[name] = amount / crowd + 0 * state["S"]
+    flows = equations.flows.items()
+    return [
+        sum(amounts[name] * ((flow.to == column) - (flow.source == column)) for name, flow in flows)
+        for column in equations.compartments
+    ] + list(amounts.values())
+
+
+def scheduled(box, day, values):
+    row = box.system.equations.schedule.get("c")
+    return values | ({"c": values[row[PHASES[box.phases(DAYS)[day]]]]} if row else {})
+
+
+def exact_course(box, rng, switching, days=DAYS):
+    """(days + 1, columns) of fractions, with every flow counted."""
+    system, names = box.system, box.system.equations.parameters
+    places = {name: switching(rng, days) for name in names}
+    rest = [Fraction(rng.choice(ends)) for ends in list(box.initial.values())[1:]]
+    rows = [[Fraction(system.population) - sum(rest), *rest, *[0] * len(system.equations.flows)]]
+    for day in range(days):
+        values = {"N": Fraction(system.population), "eta": Fraction(system.eta), "t": Fraction(day)}
+        for name in names:
+            low, high = map(Fraction, box.parameters[name])
+            values[name] = low + Fraction(places[name][day]) * (high - low)
+        state = dict(zip(system.compartments, rows[-1], strict=False))
+        step = changes(box, scheduled(box, day, values), state)
+        # Digits would double daily. This cut is 10⁻⁶⁰ of the least allowance for rounding.
+        rows.append(
+            [
+                Fraction(round((x + dx) * 2**540), 2**540)
+                for x, dx in zip(rows[-1], step, strict=True)
+            ]
+        )
+    return np.array(rows, dtype=object)
+
+
+def solved_courses(box, rng, switching, count):
+    """(count, DAYS × PIECES + 1, columns), with every flow counted."""
+    system, values = box.system, {}
+    for name in system.equations.parameters:
+        places = np.array([switching(rng, DAYS * PIECES) for _ in range(count)])
+        if name in ("w", "phi"):
+            places[:] = rng.uniform(-0.5, 1.5, (count, 1)).clip(0, 1)
+        values[name] = np.interp(places, [0, 1], box.parameters[name])
+    rest = np.array([rng.choice(ends, count) for ends in list(box.initial.values())[1:]])
+    counters = np.zeros((len(system.equations.flows), count))
+    rows = [np.vstack([system.population - rest.sum(axis=0), rest, counters])]
+
+    def slope(t, flat, now):
+        state = dict(zip(system.compartments, flat.reshape(-1, count), strict=False))
+        return np.concatenate(changes(box, now | {"t": t}, state))
+
+    for n in range(DAYS * PIECES):
+        now = {name: value[:, n] for name, value in values.items()}
+        now = scheduled(box, n // PIECES, now | {"N": system.population, "eta": system.eta})
+        span, accuracy = np.array([n, n + 1]) / PIECES, {"rtol": 1e-12, "atol": 1e-14}
+        found = solve_ivp(
+            slope, span, rows[-1].ravel(), "DOP853", args=(now,), first_step=0.3, **accuracy
+        )
+        rows.append(found.y[:, -1].reshape(-1, count))
+    return np.array(rows).transpose(2, 0, 1)
+
+
+def curves(box, course, share):
+    """Every quantity's value on each day, from one course."""
+    equations, number = box.system.equations, type(share)
+    names = [*equations.compartments, *(f"total {flow}" for flow in equations.flows)]
+    found = dict(zip(names, course.T, strict=True))
+    raw = {
+        "level": sum(found[name] for name in equations.compartments[-2:]),
+        "flow": np.diff(found["total f0"], prepend=0) * share,
+        "total": (found["total f0"] + found["total f1"]) * share / 3,
+    }
+    for name, curve in raw.items():
+        lags = [number(lag) for lag in observables(equations)[name].lags]
+        days = range(len(curve))
+        found[name] = np.array(
+            [sum(map(math.prod, zip(lags, curve[d::-1], strict=False))) for d in days]
+        )
+    return found
+
+
+class Claims:
+    """All that a method says about a box: daily values, reports over spans, and changes."""
+
+    def __init__(self, box, method):
+        equations, self.edges = box.system.equations, np.array([0, 2, 9, DAYS])
+        totals = [f"total {flow}" for flow in equations.flows]
+        self.daily = enclose(box, DAYS, method, None, [*box.initial, *totals, *equations.observe])
+        self.reports = enclose_reports(box, dict.fromkeys(equations.observe, SPANS), method)
+        self.risen = [*box.initial, "total"]
+        self.rises = enclose_rises(box, method, None, self.risen, self.edges)
+
+    def broken_by(self, found, share=0.0):
+        pairs = [(n, (x, self.daily.upper[n]), found[n]) for n, x in self.daily.lower.items()]
+        for name, ends in self.reports.items():
+            sums = [found[name][a + 1 : b + 1].sum() for a, b in zip(*SPANS, strict=True)]
+            pairs.append((f"{name} over spans", ends, sums))
+        for k, name in enumerate(self.risen):
+            pairs.append((f"rise of {name}", self.rises[:, k], np.diff(found[name][self.edges])))
+        return [
+            (name, k)
+            for name, (lower, upper), values in pairs
+            for k, (low, value, high) in enumerate(
+                zip(lower.tolist(), values, upper.tolist(), strict=True)
+            )
+            if value < low + share * (high - low) or value > high - share * (high - low)
+        ]
+
+
+@pytest.mark.parametrize("seeds", [range(5), pytest.param(range(5, 30), marks=pytest.mark.slow)])
+def test_no_exact_trajectory_escapes(seeds, switching):
+    proven = 0
+    for seed in seeds:
+        rng = np.random.default_rng([1, seed])
+        box = random_box(rng, "discrete", spread=None if seed % 4 else 0)
+        published, tight = Claims(box, "published"), Claims(box, "tight")
+        proven += tight.daily.guaranteed.mean()
+        for name, lower in published.daily.lower.items():
+            assert not (tight.daily.lower[name] < lower).any()
+            assert not (tight.daily.upper[name] > published.daily.upper[name]).any()
+        for _ in range(2):
+            share = Fraction(rng.choice(box.parameters["seen"]))
+            found = curves(box, exact_course(box, rng, switching), share)
+            assert not published.broken_by(found)
+            assert not tight.broken_by(found)
+    assert proven > 0.7 * len(seeds)
+
+
+@pytest.mark.parametrize("seeds", [range(3), pytest.param(range(3, 20), marks=pytest.mark.slow)])
+def test_no_solution_escapes(seeds, switching):
+    for seed in seeds:
+        rng = np.random.default_rng([2, seed])
+        box = random_box(rng, "continuous")
+        claims, courses = Claims(box, "tight"), solved_courses(box, rng, switching, 16)
+        assert claims.daily.guaranteed.all()
+        for course in courses:
+            found = curves(box, course[::PIECES], float(rng.choice(box.parameters["seen"])))
+            assert not [fault for fault in claims.broken_by(found) if fault != ("S", 0)]
+        assert courses[..., 1].max() <= peaks(claims.daily, "I").pessimistic
+
+
+def test_the_error_of_coarse_steps_is_covered(switching, monkeypatch):
+    monkeypatch.setattr("bayes_seir.bounds.stepping._MAX_FINE_STEPS", 1)
+    for seed in range(3):
+        rng = np.random.default_rng([3, seed])
+        box = random_box(rng, "continuous", spread=0)
+        [course] = solved_courses(box, rng, switching, 1)
+        found = curves(box, course[::PIECES], box.parameters["seen"][0])
+        assert not Claims(box, "tight").broken_by(found)
+
+
+def test_the_checks_notice_narrowed_bounds(switching):
+    rng = np.random.default_rng(0)
+    box = random_box(rng, "discrete", spread=0.05)
+    claims, share = Claims(box, "tight"), Fraction(box.parameters["seen"][1])
+    courses = [curves(box, exact_course(box, rng, switching), share) for _ in range(8)]
+    names = {name for found in courses for name, k in claims.broken_by(found, 0.2) if k > 1}
+    assert {"I", "flow", "total f1", "total over spans"} <= names
+    assert any(name.startswith("rise") for name in names)
+
+
+@pytest.mark.parametrize("time", ["discrete", "continuous"])
+def test_the_worst_cases_found_are_inside_and_near(time):
+    ratios = []
+    for seed in range(3):
+        box, names = random_box(np.random.default_rng([4, seed]), time, 0.05), ["I", "flow"]
+        bounds, hull = enclose(box, DAYS, "tight", None, names), inner_hull(box, DAYS, None, names)
+        ratios += [ratio[-1] for ratio in slack(bounds, hull).values()]
+    assert np.nanmin(ratios) > 1 - 1e-4
+    # One parameter that acts on several compartments is taken to be free in each.
+    assert np.nanmedian(ratios) <= 1.5
+
+
+def test_a_later_box_owes_its_reports_to_the_past(switching):
+    rng = np.random.default_rng(5)
+    boxes = [random_box(rng, "discrete", spread=0) for _ in range(6)]
+    boxes = [box for box in boxes if enclose(box, DAYS).guaranteed.all()]
+    assert {box.form.conserved for box in boxes} == {False, True}
+    for box in boxes:
+        course = exact_course(box, rng, switching)
+        found, day = curves(box, course, Fraction(box.parameters["seen"][0])), 6
+        count, near = len(box.initial), np.array([[1 - 1e-9], [1 + 1e-9]])
+        known = course[: day + 1].astype(float)
+        new = np.diff(known[:, count : count + 2], axis=0, prepend=0)
+        past = {
+            "level": known[:, count - 2 : count].sum(axis=1),
+            "flow": new[:, 0],
+            "total": new.sum(axis=1),
+        }
+        initial = dict(zip(box.initial, (near * known[-1, :count]).T, strict=True))
+        later = replace(
+            box, first_day=day, initial=initial, past={n: near * x for n, x in past.items()}
+        )
+        for name, ends in enclose_reports(later, dict.fromkeys(past, SPANS)).items():
+            sums = [float(found[name][a + 1 : b + 1].sum()) for a, b in zip(*SPANS, strict=True)]
+            assert ((ends[0] <= sums) & (sums <= ends[1])).all()
+            np.testing.assert_allclose(ends[0], ends[1], rtol=1e-6, atol=1e-90)
+
+
+@pytest.mark.parametrize("text", ["a + b", "a - b", "a * b", "a / b", "a * (1 - b) + b / a"])
+def test_interval_arithmetic_holds_the_exact_result(text):
+    rng = np.random.default_rng(0)
+    a, b = rng.choice([-1, 1], (2, 300)) * 10 ** rng.uniform(-3, 3, (2, 300))
+    a[:20], b[10:30], a[40:60], b[50:70] = 1, -1, 1e-200, 1e-170
+    [found] = evaluate([parse(text)], {"a": Outward(a, a), "b": Outward(b, b)})
+    for x, y, lower, upper in zip(a, b, found.lower, found.upper, strict=True):
+        exact = eval(text, {"a": Fraction(x), "b": Fraction(y)})
+        assert Fraction(lower) <= exact <= Fraction(upper)
+    np.testing.assert_allclose(found.lower, found.upper, rtol=1e-11, atol=1e-300)
