@@ -156,7 +156,9 @@ class Comparison:
         lockdowns = self.fit.whole.lockdowns()
         if quantity is None and ax is None:
             return envelope_figure(self.envelopes, lockdowns=lockdowns)
-        return plot_envelopes(self.envelopes, quantity or "active", ax, lockdowns=lockdowns)
+        return plot_envelopes(
+            self.envelopes, quantity or self.envelopes["quantity"].iloc[0], ax, lockdowns=lockdowns
+        )
 
 
 def compare(fit: Fit) -> Comparison:

@@ -83,7 +83,9 @@ def plot_envelopes(
     if days["held_out"].any():
         mark_end_of_training(ax, days.loc[days["held_out"], "x"].min() - 1)
     mark_lockdowns(ax, lockdowns)
-    style.y_label(ax, style.QUANTITY_LABELS[quantity] + (", log scale" if log else ""))
+    style.y_label(
+        ax, style.plain(wording.quantity_label(quantity), 24) + (", log scale" if log else "")
+    )
     _note_overflow(ax, rows[rows["held_out"]])
     if legend:
         ax.legend(handles=handles([rows], lockdowns), fontsize=style.SMALL, framealpha=0.7)
@@ -94,10 +96,10 @@ def plot_envelopes(
 def envelope_figure(
     envelopes: pd.DataFrame, *, lockdowns: Lockdowns = (), history: int | None = None
 ) -> Figure:
-    """Active cases, confirmed cases and deaths across, and a row for each fit in `envelopes`."""
+    """The quantities across, and a row for each fit in `envelopes`."""
     keys = [key for key in ("region", "model") if key in envelopes]
     fits = [rows for _, rows in envelopes.groupby(keys, sort=False)] if keys else [envelopes]
-    quantities = [name for name in wording.QUANTITIES if (envelopes["quantity"] == name).any()]
+    quantities = wording.in_order(envelopes["quantity"])
     if not quantities:
         raise InputError("There are no envelopes to draw.")
     height = 2.6 if len(fits) == 1 else 1.85
@@ -113,7 +115,7 @@ def envelope_figure(
                 )
             else:
                 ax.set_axis_off()
-        name_panel(panels[0], rows, "region", "model")
+        name_panel(next(ax for ax in panels if ax.axison), rows, "region", "model")
     style.legend(fig, handles(fits, lockdowns), 5)
     return fig
 

@@ -27,8 +27,6 @@ WIDTH = 10.0
 SMALL, NORMAL = 8.5, 9.5
 """Font sizes in points, for ticks and legends and for titles."""
 
-QUANTITY_LABELS = {"active": "Active cases", "confirmed": "Confirmed cases", "deaths": "Deaths"}
-
 
 @dataclass(frozen=True)
 class Look:

@@ -62,6 +62,28 @@ MEANINGS = {
 """The parameters that a reader looks for, the most telling first."""
 
 
+def quantity(name: str) -> str:
+    """A model's own observations go by their names."""
+    return QUANTITIES.get(name) or {"new_confirmed": "new cases", "new_deaths": "new deaths"}.get(
+        name, name
+    )
+
+
+def quantity_label(name: str) -> str:
+    """The same at the start of a line."""
+    return (
+        name if quantity(name) == name and name not in QUANTITIES else quantity(name).capitalize()
+    )
+
+
+def in_order(quantities: Iterable[str]) -> list[str]:
+    """Each once: the papers' first, and then the others as they come."""
+    names = list(dict.fromkeys(quantities))
+    return [name for name in QUANTITIES if name in names] + [
+        n for n in names if n not in QUANTITIES
+    ]
+
+
 def meaning(parameter: str, kind: str) -> str:
     amplitude = (parameter, kind) == ("b", "periodic")
     return "relative swing of transmission" if amplitude else MEANINGS.get(parameter, "")

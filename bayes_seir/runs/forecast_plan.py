@@ -80,10 +80,11 @@ class Plan:
                 counts = self.selection.read(entry.region)
             if last is None or (entry.region, entry.origin) != (last.region, last.origin):
                 made = {}
-            last, needs = entry, self._needs(self.models[entry.model])
+            last, model = entry, self.models[entry.model]
+            needs = self._needs(model)
             if needs not in made:
                 try:
-                    made[needs] = self._setup(entry.region, counts, entry.origin, *needs)
+                    made[needs] = self._setup(entry.region, counts, entry.origin, model)
                 except InputError as error:
                     made[needs] = error
             yield entry, made[needs]
@@ -138,19 +139,19 @@ class Plan:
                     said.add(line)
                     self.say(line)
 
-    def _needs(self, model: Forecaster) -> tuple[int | None, bool]:
-        """The days that a model is kept to, and whether it learns from the other regions."""
+    def _needs(self, model: Forecaster) -> tuple[int | None, bool, str | None]:
+        """A model's `train`, whether it pools regions, and its name if it has its own columns."""
         spec = spec_of(model)
         pools = spec is not None and spec.options.get("pooling", 0) > 0
-        return self.outlook.train if has_fixed_rates(model) else None, pools
+        own = spec.name if spec is not None and not spec.equations.reports else None
+        return self.outlook.train if has_fixed_rates(model) else None, pools, own
 
-    def _setup(
-        self, region: str, counts: Counts, origin: date, train: int | None, pools: bool
-    ) -> Setup:
-        known = self.known(counts, origin)
+    def _setup(self, region: str, counts: Counts, origin: date, model: Forecaster) -> Setup:
+        known, (train, pools, _) = self.known(counts, origin), self._needs(model)
         if pools:
             known = replace(known, peers=self.selection.peers(region, as_of(known)))
-        return setup_at(known, origin, self.outlook.preset, self.selection.overrides(region), train)
+        given = self.selection.overrides(region)
+        return setup_at(known, origin, self.outlook.preset, given, train, spec_of(model))
 
     def _settings(self, region: str) -> Settings:
         given = {"holdout": 0, **self.selection.overrides(region)}

@@ -20,8 +20,8 @@ from bayes_seir.evaluation.forecasting.scores import score, summarise
 from bayes_seir.evaluation.forecasting.weekly import (
     FORECAST_WEEK,
     REPORTED_WEEK,
-    TARGETS,
     WEEK,
+    Target,
     weeks_ending,
 )
 from bayes_seir.runs.files import write_csv
@@ -92,6 +92,11 @@ class _Stored:
     def forecasts(self) -> pd.DataFrame:
         return self._stacked("forecasts")
 
+    @cached_property
+    def targets(self) -> dict[str, Target]:
+        stored = (record.get("targets", {}) for record in self.records.values())
+        return {name: Target(*target) for own in stored for name, target in own.items()}
+
     def tables(self, lessons: pd.DataFrame | None) -> dict[str, pd.DataFrame]:
         outlook = self.plan.outlook
         ladders = self._ladders() if outlook.calibrates else []
@@ -112,7 +117,9 @@ class _Stored:
     def _scored(self, forecasts: pd.DataFrame, ladders: list[Ladder]) -> dict[str, pd.DataFrame]:
         plan = self.plan
         parts = [
-            score(rows, plan.truth(name), partial(plan.known, plan.selection.read(name)))
+            score(
+                rows, plan.truth(name), partial(plan.known, plan.selection.read(name)), self.targets
+            )
             for name, rows in forecasts.groupby("location", sort=False)
         ]
         scores = marked(pd.concat(parts, ignore_index=True), self.summary, ["status", "simulated"])
@@ -162,7 +169,7 @@ class _Stored:
         for region, own in weeks.groupby("location", sort=False):
             counts, index = self.plan.selection.read(str(region)), pd.MultiIndex.from_frame(own)
             known = (self.plan.known(counts, day.date()).between(end=day) for day in origins)
-            columns = [_reported(each, own).reindex(index) for each in known]
+            columns = [self._reported(each, own).reindex(index) for each in known]
             parts.append(pd.concat(columns, axis=1, keys=origins))
         return pd.concat(parts)
 
@@ -170,7 +177,7 @@ class _Stored:
         """The true weeks around the forecasts, which the report draws."""
         parts = []
         for region, rows in self.forecasts.groupby("location", sort=False):
-            weeks = _reported(self.plan.truth(str(region)), rows).dropna().reset_index()
+            weeks = self._reported(self.plan.truth(str(region)), rows).dropna().reset_index()
             first, dates = rows["reference_date"].min(), weeks["target_end_date"]
             near = dates.between(first - _LEAD_IN, rows["target_end_date"].max())
             parts.append(weeks[near & (dates.dt.day_of_week == first.day_of_week)])
@@ -193,14 +200,11 @@ class _Stored:
                     parts.append(part[list(dict.fromkeys([*names, *part]))])
         return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
 
-
-def _reported(counts: Counts, rows: pd.DataFrame) -> pd.Series:
-    """By `REPORTED_WEEK`, for the one region and the targets of `rows`."""
-    region = rows["location"].iloc[0]
-    weeks = {
-        (region, name): weeks_ending(counts, TARGETS[name]) for name in rows["target"].unique()
-    }
-    return pd.concat(weeks, names=REPORTED_WEEK).rename("observed")
+    def _reported(self, counts: Counts, rows: pd.DataFrame) -> pd.Series:
+        """By `REPORTED_WEEK`, for the one region and the targets of `rows`."""
+        region, names = rows["location"].iloc[0], rows["target"].unique()
+        weeks = {(region, name): weeks_ending(counts, self.targets[name]) for name in names}
+        return pd.concat(weeks, names=REPORTED_WEEK).rename("observed")
 
 
 def _whole_as_such(forecasts: pd.DataFrame) -> pd.DataFrame:

@@ -12,7 +12,8 @@ from pydantic import Field, field_validator, model_validator
 from bayes_seir.errors import InputError
 from bayes_seir.limits import MAX_DAYS, MIN_TRAINING_DAYS
 from bayes_seir.runs.study import Study, check_distinct
-from bayes_seir.study.forecasters import CALIBRATED, Forecaster, load_forecasters
+from bayes_seir.study.forecasters import CALIBRATED, Forecaster, load_forecasters, spec_of
+from bayes_seir.study.specs import ModelSpec
 
 
 class Outlook(Study):
@@ -62,6 +63,9 @@ class Outlook(Study):
     @property
     def calibrates(self) -> bool:
         return self.calibrate or self.lessons is not None
+
+    def specs(self) -> list[ModelSpec]:
+        return [spec for model in self.forecasters() if (spec := spec_of(model))]
 
     def forecasters(self) -> list[Forecaster]:
         models = load_forecasters(self.models)

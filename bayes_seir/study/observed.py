@@ -90,6 +90,11 @@ def observed_reports(equations: Equations, counts: Counts) -> pd.DataFrame:
     return _reports(equations, counts)[0]
 
 
+def columns_of(equations: Equations, counts: Counts) -> dict[str, str]:
+    """The column that each observation reads, for those that have any number."""
+    return _found(equations, [str(name) for name in _numbers(counts)])
+
+
 def _numbers(counts: Counts) -> pd.DataFrame:
     return pd.concat([counts.table, counts.columns], axis=1).dropna(axis="columns", how="all")
 

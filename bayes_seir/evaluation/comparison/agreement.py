@@ -72,4 +72,4 @@ def widths_by_horizon(envelope: Envelope, credible: Envelope, days: np.ndarray) 
             "width": upper - lower,
             "width_ratio": (upper - lower) / band,
         }
-    )
+    )[~np.isnan(band_lower)]

@@ -1,6 +1,6 @@
 """Bounds on ±δ around a point estimate: the papers' least squares, or a model's own MAP."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -122,12 +122,16 @@ def _least_squares(setup: Setup, equations: str) -> DeltaBounds:
     return DeltaBounds.around(setup, identify(setup, equations), methods)
 
 
-def explain(enclosures: dict[str, Enclosure], mapping: ReportMapping) -> dict[str, dict[str, Any]]:
+def explain(
+    enclosures: dict[str, Enclosure],
+    mapping: ReportMapping | None,
+    quantities: Collection[str] = QUANTITIES,
+) -> dict[str, dict[str, Any]]:
     """For enclosures of one box: the certificate, and the last day's slack and sources of width."""
     first = next(iter(enclosures.values()))
     days = len(first.days) - 1
-    hull = inner_hull(first.box, days, mapping, QUANTITIES, checkpoints=1)
-    shares = width_shares(first.box, days, mapping).to_dict()
+    hull = inner_hull(first.box, days, mapping, quantities, checkpoints=1)
+    shares = width_shares(first.box, days, mapping, quantities).to_dict()
     return {
         name: {
             "certificate": enclosure.certificate,

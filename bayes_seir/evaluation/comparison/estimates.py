@@ -11,6 +11,7 @@ from bayes_seir.classical.optimise import point_fits
 from bayes_seir.classical.point import PointFit
 from bayes_seir.dynamics.mapping import QUANTITIES
 from bayes_seir.errors import InputError
+from bayes_seir.evaluation.comparison.observed import Reports
 from bayes_seir.posterior.fit import Fit
 
 _POINT_COLUMNS = ["least_squares", "nls", "nls_se", "map", "map_se"]
@@ -53,8 +54,12 @@ def side_by_side(fit: Fit) -> Estimates:
     for point in points:
         table[point.method] = pd.Series(point.parameters, dtype=float)
         table[f"{point.method}_se"] = pd.Series(point.standard_errors, dtype=float)
-        course = point.trajectory()[list(QUANTITIES)].reset_index()
-        curves.append(course.melt("date", var_name="quantity").assign(method=point.method))
+        if fit.spec.equations.reports:
+            course = point.trajectory()[list(QUANTITIES)]
+        else:
+            course = Reports.of(fit.setup, fit.spec.equations).curves(point)
+        long = course.reset_index().melt("date", var_name="quantity").dropna()
+        curves.append(long.assign(method=point.method))
         statistics[point.method] = point.to_dict()
         del statistics[point.method]["trajectory"]
     stacked = pd.concat(curves, ignore_index=True) if curves else pd.DataFrame()

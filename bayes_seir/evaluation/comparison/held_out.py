@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_seir.bounds.draws import box_probability, posterior_box
+from bayes_seir.bounds.draws import box_probability, posterior_box, unopened
 from bayes_seir.bounds.enclose import enclose
 from bayes_seir.bounds.estimates import centred_on
 from bayes_seir.classical.optimise import point_fit
@@ -24,13 +24,16 @@ from bayes_seir.evaluation.comparison.envelopes import (
     BANDS,
     BOUNDS,
     LEVEL,
+    Drawn,
     Envelope,
     bands,
     bounds,
     envelope_table,
     reported,
+    with_active,
 )
 from bayes_seir.evaluation.comparison.new_counts import new_counts
+from bayes_seir.evaluation.comparison.observed import observed_envelopes
 from bayes_seir.posterior.fit import Fit
 from bayes_seir.posterior.predict import Projection
 from bayes_seir.study.forecasters import OWN_BOX
@@ -46,10 +49,10 @@ class Tables:
         unavailable: For each kind of bounds that could not be drawn, the reason.
         equations, delta, least_squares: The model, half-width and centre of the papers' box.
         box_probability: The posterior probability of that box's parameters; None if the posterior
-            is of another model.
+            is of another model. It leaves out the intervals in `untested`, which no δ can open.
         delta_for_band, delta_for_data: By quantity, the smallest δ whose tight bounds hold the
             credible band, or the held-out reports; None if no δ below 1 does.
-        own_box: `delta`, `box_probability` and `delta_for_data` of the model's own box.
+        own_box: `delta`, `box_probability`, `untested` and `delta_for_data` of the model's own box.
     """
 
     envelopes: pd.DataFrame
@@ -64,6 +67,27 @@ def compare_fit(fit: Fit, point: PointFit | None = None) -> Tables:
     setup = fit.whole
     if setup.settings.holdout == 0:
         raise InputError("A comparison needs days to test on. Fit with a holdout of 1 or more.")
+    drawn = (_papers_envelopes if fit.spec.equations.reports else observed_envelopes)(fit, point)
+    drawn.envelopes.sort(key=lambda envelope: (*BANDS, *BOUNDS).index(envelope.name))
+    credible = {each.quantity: each for each in drawn.envelopes if each.name == "credible"}
+    held_out, scores, widths = np.arange(setup.origin + 1, len(setup.counts)), [], []
+    for envelope in drawn.envelopes:
+        q = envelope.quantity
+        observed = drawn.observed[q].iloc[held_out]
+        scores.append(score(envelope, credible[q], drawn.paths[q], observed, held_out))
+        widths.append(widths_by_horizon(envelope, credible[q], held_out))
+    return Tables(
+        envelope_table(drawn, setup),
+        pd.DataFrame(scores),
+        pd.concat(widths, ignore_index=True),
+        drawn.new_counts,
+        drawn.details,
+    )
+
+
+def _papers_envelopes(fit: Fit, point: PointFit | None) -> Drawn:
+    """Those of active cases, confirmed cases and deaths, for a model with the papers' reports."""
+    setup = fit.whole
     held_out = np.arange(setup.origin + 1, len(setup.counts))
     observed = reported(setup)
     quantities = [q for q in QUANTITIES if q != "deaths" or observed["deaths"].notna().any()]
@@ -86,20 +110,13 @@ def compare_fit(fit: Fit, point: PointFit | None = None) -> Tables:
             details["own_box"] = _against_box(box, projection)
         else:
             details |= _against_box(box, projection) | _of_the_papers(box, credible, held_out)
-    envelopes.sort(key=lambda envelope: (*BANDS, *BOUNDS).index(envelope.name))
-
-    paths = {q: projection.noise_free(q)[:, -len(held_out) :] for q in quantities}
-    scores, widths = [], []
-    for envelope in envelopes:
-        q = envelope.quantity
-        scores.append(score(envelope, credible[q], paths[q], observed[q].iloc[held_out], held_out))
-        widths.append(widths_by_horizon(envelope, credible[q], held_out))
-    return Tables(
-        envelope_table(envelopes, setup),
-        pd.DataFrame(scores),
-        pd.concat(widths, ignore_index=True),
-        new_counts(setup, late, (hindcast, projection), weeks, quantities),
+    return Drawn(
+        envelopes,
+        observed,
+        None if setup.counts.truth is None else with_active(setup.counts.truth),
+        {q: projection.noise_free(q)[:, -len(held_out) :] for q in quantities},
         details,
+        new_counts(setup, late, (hindcast, projection), weeks, quantities),
     )
 
 
@@ -142,12 +159,13 @@ def _delta_boxes(
 
 
 def _against_box(found: DeltaBounds, projection: Projection) -> dict[str, Any]:
-    same_model = found.box.system.kind == projection.system.kind
+    same_model = found.box.system.equations == projection.system.equations
     return {
         "delta": found.setup.settings.delta,
         "box_probability": box_probability(found.box, projection.parameters, days=found.days)
         if same_model
         else None,
+        "untested": unopened(found.box),
         "delta_for_data": found.delta_for_data,
     }
 

@@ -1,4 +1,4 @@
-"""One region's weekly cases and deaths, forecast from the data up to an origin and no others."""
+"""One region's weekly counts, forecast from the data up to an origin and no others."""
 
 from __future__ import annotations
 
@@ -13,15 +13,32 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.arrays import Floats, Ints
+from bayes_seir.bounds.box import Box
+from bayes_seir.bounds.estimates import central_estimate
 from bayes_seir.errors import InputError, UnusableRegion
 from bayes_seir.evaluation.forecasting.bounded import weekly_bounds
+from bayes_seir.evaluation.forecasting.bounded_weeks import bounded_rises
+from bayes_seir.evaluation.forecasting.observed import observed_weeks
 from bayes_seir.evaluation.forecasting.origin import setup_at
 from bayes_seir.evaluation.forecasting.rates import rates
-from bayes_seir.evaluation.forecasting.weekly import HORIZONS, LEVELS, TARGETS, WEEK
+from bayes_seir.evaluation.forecasting.weekly import (
+    HORIZONS,
+    LEVELS,
+    STALE_DAYS,
+    TARGETS,
+    WEEK,
+    Target,
+)
 from bayes_seir.limits import MIN_TRAINING_DAYS
 from bayes_seir.posterior.observations import Observations, observe
 from bayes_seir.series.counts import SERIES, Counts
-from bayes_seir.study.forecasters import Forecaster, Predictor, has_fixed_rates, load_forecasters
+from bayes_seir.study.forecasters import (
+    Forecaster,
+    Predictor,
+    has_fixed_rates,
+    load_forecasters,
+    spec_of,
+)
 from bayes_seir.study.settings import Settings, validate
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec
@@ -38,7 +55,6 @@ HUB_COLUMNS = (
     "value",
 )
 
-_STALE_DAYS = 28
 _LONGEST_LAG = 13
 _RECENT_WEEKS = 4
 
@@ -52,7 +68,7 @@ class Forecast:
         table: In the forecast hubs' columns: 23 quantiles of each target and horizon, or the
             interval predictor's `lower` and `upper` bound.
         rates: R(t), growth and doubling time up to the origin; empty unless the rates drift.
-        details: The diagnostics, what they missed, and the seconds spent sampling.
+        details: What each target counts, the diagnostics, and the seconds spent sampling.
         ladder: `target, horizon, delta, lower, upper`: bounds for further δ, if any were asked for.
         nowcast: Quantiles of the last weeks' final counts, where their reports are incomplete.
     """
@@ -91,7 +107,8 @@ def forecast(
     if train is not None and train < MIN_TRAINING_DAYS:
         raise InputError(f"train must be {MIN_TRAINING_DAYS} days or more, not {train}.")
     (forecaster,) = load_forecasters([model])
-    setup = setup_at(counts, day, preset, settings, train if has_fixed_rates(forecaster) else None)
+    train = train if has_fixed_rates(forecaster) else None
+    setup = setup_at(counts, day, preset, settings, train, spec_of(forecaster))
     result = forecast_setup(setup, day, forecaster, seed)
     if failures := result.details.get("failures"):
         warnings.warn(f"{counts.region}: unconverged: {'; '.join(failures)}.", stacklevel=2)
@@ -113,27 +130,33 @@ def forecast_setup(
     from bayes_seir.posterior.fit import family_of, fit_setup
     from bayes_seir.posterior.nowcast import nowcast
 
-    seen = _current(family_of(model).window(setup), origin)
+    window = family_of(model).window(setup)
+    day, plain = window.day_of(origin), model.equations.reports
+    seen = _current(window, origin) if plain else None
+    own = [] if plain else observed_weeks(window, model.equations, day)
     fit = fit_setup(setup, model, seed, timeout)
-    day = fit.setup.day_of(origin)
     course = fit.project(day + WEEK * int(HORIZONS[-1]) - fit.setup.origin)
-    edges = week_edges(seen, day, len(course.reported), np.random.default_rng(seed))
-    targets = _targets(seen)
-    weeks = [
-        np.diff(np.take_along_axis(course.noisy(TARGETS[target]), edges - course.first_day, axis=1))
-        for target in targets
-    ]
+    if seen is None:
+        targets, weeks = {each.name: each.target for each in own}, [w.drawn(course) for w in own]
+    else:
+        edges = week_edges(seen, day, len(course.reported), np.random.default_rng(seed))
+        targets = _targets(seen)
+        weeks = [
+            np.diff(np.take_along_axis(course.noisy(column), edges - course.first_day, axis=1))
+            for column, _ in targets.values()
+        ]
     values = np.moveaxis(np.quantile(weeks, LEVELS, axis=1, method="inverted_cdf"), 0, -1)
     record = {
+        "targets": targets,
         "notes": fit.setup.notes[len(fit.whole.notes) :],
         "diagnostics": asdict(fit.diagnostics),
         "failures": fit.diagnostics.failures,
         "seconds": fit.seconds,
         "attempts": fit.attempts,
     }
-    table = _hub_table(setup.region, model, origin, targets, values.astype(np.int64))
+    table = _hub_table(setup.region, model, origin, list(targets), values.astype(np.int64))
     drift = rates(fit) if model.drifts else pd.DataFrame()
-    now = nowcast(fit, {target: TARGETS[target] for target in targets}, LEVELS)
+    now = nowcast(fit, {name: target.column for name, target in targets.items()}, LEVELS)
     return Forecast(setup.region, model.name, origin, fit.status, table, drift, record, nowcast=now)
 
 
@@ -153,34 +176,48 @@ def week_edges(seen: Observations, origin: int, draws: int, rng: np.random.Gener
 
 
 def _bounded(setup: Setup, origin: date, model: Predictor, deltas: Sequence[float]) -> Forecast:
-    targets = _targets(_current(setup, origin))
-    quantities = [TARGETS[target] for target in targets]
-    values, rungs = weekly_bounds(setup, setup.day_of(origin), model, quantities, deltas)
+    day, spec = setup.day_of(origin), model.spec
+    own = observed_weeks(setup, spec.equations, day) if spec and spec.equations.observe else []
+    targets = {each.name: each.target for each in own} or _targets(_current(setup, origin))
+    centre = central_estimate(setup, spec)
+
+    def weeks(box: Box) -> Floats:
+        if own:
+            return np.array([each.bounded(box) for each in own])
+        columns, edges = [t.column for t in targets.values()], day + WEEK * np.append(0, HORIZONS)
+        return bounded_rises(box, model.method, centre.mapping, columns, edges)
+
+    values, rungs = weekly_bounds(setup, centre, weeks, deltas)
     if np.isnan(values).all():
         raise UnusableRegion(
             f"{setup.region}: the guarantee of the bounds ends within a week of {origin}. "
             "Lower delta with --set."
         )
-    table = _hub_table(setup.region, model, origin, targets, values).dropna(ignore_index=True)
+    table = _hub_table(setup.region, model, origin, list(targets), values).dropna(ignore_index=True)
     names = ["delta", "target", "horizon"]
-    ladder = pd.MultiIndex.from_product([deltas, targets, HORIZONS], names=names).to_frame(False)
+    ladder = pd.MultiIndex.from_product([deltas, list(targets), HORIZONS], names=names).to_frame(
+        False
+    )
     ladder[["lower", "upper"]] = rungs.reshape(-1, 2)
-    return Forecast(setup.region, model.name, origin, "ok", table, ladder=ladder.dropna())
+    details = {"targets": targets}
+    return Forecast(
+        setup.region, model.name, origin, "ok", table, details=details, ladder=ladder.dropna()
+    )
 
 
 def _current(setup: Setup, origin: date) -> Observations:
     seen = observe(setup)
-    if setup.day_of(origin) - seen.anchor > _STALE_DAYS:
+    if setup.day_of(origin) - seen.anchor > STALE_DAYS:
         raise UnusableRegion(
             f"{setup.region}: the last report of cases, on {setup.counts.dates[seen.anchor].date()}"
-            f", is over {_STALE_DAYS} days before {origin}. Choose an earlier origin."
+            f", is over {STALE_DAYS} days before {origin}. Choose an earlier origin."
         )
     return seen
 
 
-def _targets(seen: Observations) -> list[str]:
+def _targets(seen: Observations) -> dict[str, Target]:
     """A series with no reports has only its prior to go on, and so is not forecast."""
-    return [name for name, series in TARGETS.items() if SERIES.index(series) in seen.spans[:, 0]]
+    return {name: t for name, t in TARGETS.items() if SERIES.index(t.column) in seen.spans[:, 0]}
 
 
 def _hub_table(

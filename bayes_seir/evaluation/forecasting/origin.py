@@ -11,7 +11,9 @@ import pandas as pd
 from bayes_seir.errors import UnusableRegion
 from bayes_seir.series.counts import Counts
 from bayes_seir.series.vintages import Vintages
+from bayes_seir.study.observed import prepare_for
 from bayes_seir.study.setup import Setup, prepare
+from bayes_seir.study.specs import ModelSpec
 
 
 def as_known(counts: Counts, origin: date) -> Counts:
@@ -35,6 +37,7 @@ def setup_at(
     preset: str | None,
     given: Mapping[str, Any],
     train: int | None = None,
+    spec: ModelSpec | None = None,
 ) -> Setup:
     """The cut comes first, so that no later day can reach the cleaning or any default.
 
@@ -52,7 +55,10 @@ def setup_at(
         settings["start"] = max(first, pd.Timestamp(given.get("start") or first).date())
         if preset is None:
             settings.setdefault("lockdown", "none")
-    setup = prepare(counts.between(end=origin), preset, settings, borrow=False)
+    if spec is None or spec.equations.reports:
+        setup = prepare(counts.between(end=origin), preset, settings, borrow=False)
+    else:
+        setup = prepare_for(spec, counts.between(end=origin), preset, settings)
     if not (vintages := counts.vintages):
         return setup
     cut = Vintages(vintages, lambda day: vintages[day].between(end=origin))

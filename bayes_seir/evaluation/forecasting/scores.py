@@ -1,6 +1,6 @@
 """Scores of quantile forecasts, one by one and in summary. Lower scores are better."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import date
 
 import numpy as np
@@ -11,6 +11,7 @@ from bayes_seir.evaluation.forecasting.weekly import (
     HORIZONS,
     LEVELS,
     TARGETS,
+    Target,
     baseline_quantiles,
     side_by_side,
     weekly_counts,
@@ -82,7 +83,10 @@ def relative(scores: pd.DataFrame, keys: list[str], name: str) -> pd.Series:
 
 
 def score(
-    forecasts: pd.DataFrame, counts: Counts, known: Callable[[date], Counts] | None = None
+    forecasts: pd.DataFrame,
+    counts: Counts,
+    known: Callable[[date], Counts] | None = None,
+    targets: Mapping[str, Target] = TARGETS,
 ) -> pd.DataFrame:
     """A row of scores for each week of one region's `forecasts`, which has the hubs' columns.
 
@@ -97,7 +101,7 @@ def score(
     observed, last_week = np.full((2, len(table)), np.nan)
     baseline = np.full(quantiles.shape, np.nan)
     for (origin, target), rows in table.groupby(["reference_date", "target"]):
-        series = TARGETS[str(target)]
+        series = targets[str(target)]
         weeks = weekly_counts(counts, series, origin)
         observed[rows.index] = weeks.reindex(rows["target_end_date"])
         last_week[rows.index] = weeks.get(origin, np.nan)

@@ -2,17 +2,28 @@
 
 from collections.abc import Collection
 from datetime import date
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_seir.arrays import Floats
-from bayes_seir.series.counts import Counts
+from bayes_seir.series.counts import SERIES, Counts
 
-TARGETS = {"inc case": "confirmed", "inc death": "deaths"}
+
+class Target(NamedTuple):
+    """A column of the counts, and whether it holds a `total`, a `flow` or a `level`."""
+
+    column: str
+    kind: str = "total"
+
+
+TARGETS = {"inc case": Target("confirmed"), "inc death": Target("deaths")}
 HORIZONS = np.arange(1, 5)
 LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
 WEEK = 7
+STALE_DAYS = 28
+"""A series whose last report is older than this is not forecast."""
 
 FORECAST_WEEK = ["model_id", "location", "reference_date", "target", "horizon", "target_end_date"]
 """The columns that name one forecast of one week."""
@@ -21,22 +32,26 @@ REPORTED_WEEK = ["location", "target", "target_end_date"]
 _BASELINE_DRAWS = 100_000
 
 
-def weekly_counts(counts: Counts, series: str, origin: date) -> pd.Series:
-    """The rise of a total, exactly as reported, in each week that ends on `origin`'s weekday."""
-    return on_weekday(weeks_ending(counts, series), origin)
+def weekly_counts(counts: Counts, target: Target | str, origin: date) -> pd.Series:
+    """`weeks_ending` on `origin`'s weekday. A plain name is that of a total."""
+    daily = weeks_ending(counts, Target(target) if isinstance(target, str) else target)
+    return daily[counts.dates.day_of_week == origin.weekday()]
 
 
-def weeks_ending(counts: Counts, series: str) -> pd.Series:
-    """The same for the week that ends on each day.
+def weeks_ending(counts: Counts, target: Target) -> pd.Series:
+    """For each day, the new count in the week that it ends, or its level, exactly as reported.
 
     A day with no row takes the last total of the six days before it. Weeks that the data do not
     reach or cover are NaN; a downward revision can make a week negative.
     """
-    return counts.table[series].ffill(limit=WEEK - 1).diff(WEEK)
-
-
-def on_weekday(daily: pd.Series, origin: date) -> pd.Series:
-    return daily[pd.DatetimeIndex(daily.index).day_of_week == origin.weekday()]
+    column, kind = target
+    frame = counts.table if column in SERIES or counts.columns is None else counts.columns
+    values = frame.reindex(columns=[column])[column]
+    if kind == "level":
+        # A series of new counts is kept as their running total, whatever the model takes it for.
+        return values.dropna().diff().reindex(values.index) if column in counts.incident else values
+    totals = values.cumsum() if kind == "flow" and column not in SERIES else values
+    return totals.ffill(limit=WEEK - 1).diff(WEEK)
 
 
 def our_target(theirs: str, ours: Collection[str]) -> str | None:

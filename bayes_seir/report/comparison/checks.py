@@ -77,8 +77,13 @@ def checks_figure(fit: StoredFit, draws: Draws, parameters: pd.DataFrame) -> Fig
     _heading(sheet, 3.3, 3.45, "Energy")
     _energy(sheet, (3.3, 3.75, 2.2, 0.9), draws.energy)
     _heading(sheet, 5.95, 3.45, "95% predictive: prior (grey), posterior (blue)")
-    for row, (series, reports) in enumerate(draws.reports.groupby("series", sort=False)):
-        _predictive(sheet, (6.35, 3.75 + 1.45 * row, 3.2, 1.0), _SERIES[str(series)], reports)
+    for row, (series, reports) in enumerate(list(draws.reports.groupby("series", sort=False))[:3]):
+        label = (
+            str(series)
+            if fit.record["spec"].get("equations", {}).get("observe")
+            else _SERIES[str(series)]
+        )
+        _predictive(sheet, (6.35, 3.75 + 1.45 * row, 3.2, 1.0), label, reports)
     return sheet.finished()
 
 

@@ -35,6 +35,8 @@ def estimates_table(fits: Sequence[StoredFit]) -> Markup:
     for fit in fits:
         estimates = fit.table("parameters").set_index("parameter")
         names = [name for name in wording.MEANINGS if name in estimates.index]
+        if fit.record["spec"].get("equations", {}).get("observe"):
+            names = list(estimates.index)
         for name, row in estimates.loc[names].iterrows():
             first = name == names[0]
             cells = {
@@ -133,10 +135,11 @@ def _courses(ax: Axes, fit: StoredFit, curves: pd.DataFrame) -> list[Artist]:
         # The papers' bounds are centred on the course of the least-squares values.
         centre = drawn[drawn["envelope"] == "published"].rename(columns={"middle": "value"})
         curves = pd.concat([centre.assign(method="least_squares"), curves])
-    envelopes.plot_envelopes(band, "active", ax, legend=False)
+    quantity = wording.in_order(band["quantity"])[0]
+    envelopes.plot_envelopes(band, quantity, ax, legend=False)
     envelopes.name_panel(ax, band, "model")
     entries = envelopes.handles([band], ())
-    for method, rows in curves[curves["quantity"] == "active"].groupby("method", sort=False):
+    for method, rows in curves[curves["quantity"] == quantity].groupby("method", sort=False):
         look: dict[str, Any] = _LINES[str(method)] | {
             "label": wording.METHODS[str(method)],
             "zorder": 6,

@@ -71,6 +71,12 @@ class Evidence:
         return [name for name in wording.ENVELOPES if (self.scores["envelope"] == name).any()]
 
     @cached_property
+    def reference(self) -> str:
+        """The bounds that bands are set against first: the papers', or else each model's own."""
+        alone = "own-box" in self.envelopes and "published" not in self.envelopes
+        return "own-box" if alone else "published"
+
+    @cached_property
     def new_scores(self) -> pd.DataFrame:
         """The same for the held-out weeks' new counts, where `days` counts weeks."""
         keys = ["region", "model", "status", "simulated", "envelope", "quantity"]
@@ -118,9 +124,11 @@ class Evidence:
 
 
 def leading_quantity(fits: Sequence[StoredFit]) -> str:
-    """Active cases, unless no fit has a held-out report of them, as when recoveries are missing."""
-    scored = (fit.table("comparison").query("quantity == 'active' and days > 0") for fit in fits)
-    return "active" if any(map(len, scored)) else "confirmed"
+    """The first that has a held-out report: active cases, unless recoveries are missing."""
+    rows = [fit.table("comparison")[["quantity", "days"]] for fit in fits]
+    scored = wording.in_order(q for own in rows for q in own["quantity"][own["days"] > 0])
+    drawn = wording.in_order(q for own in rows for q in own["quantity"] if q != "active")
+    return next(iter(scored + drawn), "confirmed")
 
 
 def region_label(fits: list[StoredFit]) -> str:
@@ -144,12 +152,12 @@ def coverages(scores: pd.DataFrame) -> pd.Series:
 
 def _with_relations(fit: StoredFit) -> pd.DataFrame:
     scores, envelopes = fit.table("comparison"), fit.table("envelopes")
-    ahead = envelopes[envelopes["held_out"]]
+    ahead, none = envelopes[envelopes["held_out"]], np.empty(0, int)
     ends = ahead[["lower", "upper"]].to_numpy(float)
     rows = ahead.groupby(["envelope", "quantity"]).indices
     relations: list[str | None] = []
     for name, quantity, leaves in scores[["envelope", "quantity", "band_leaves"]].to_numpy():
-        bounds, band = ends[rows[name, quantity]], ends[rows["credible", quantity]]
+        bounds, band = (ends[rows.get((each, quantity), none)] for each in (name, "credible"))
         apart = ((band[:, 0] > bounds[:, 1]) | (band[:, 1] < bounds[:, 0])).any()
         # Where the proof ends early, nothing can be said of every day.
         if name not in wording.BOUNDS or (np.isnan(bounds).any() and not apart):

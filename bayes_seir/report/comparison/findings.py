@@ -17,7 +17,7 @@ from bayes_seir.report.comparison.evidence import (
     coverages,
 )
 from bayes_seir.report.page import percent
-from bayes_seir.report.wording import BOUNDS, QUANTITIES, counted, listed, listed_regions
+from bayes_seir.report.wording import BOUNDS, ENVELOPES, counted, listed, listed_regions, quantity
 from bayes_seir.runs.store import StoredFit
 
 POOR_COVERAGE = 0.5
@@ -33,9 +33,9 @@ THRESHOLDS = (
 _CALIBRATED = 0.9
 _KINDS = {False: "real", True: "simulated"}
 _RELATIONS = {
-    INSIDE: ("Inside them on every day", "stays inside the published bounds"),
-    OVERLAP: ("Overlapping, but not inside", "overlaps the published bounds, but reaches outside"),
-    APART: ("Wholly apart on some days", "lies wholly outside the published bounds on some days"),
+    INSIDE: ("Inside them on every day", "stays inside the {}"),
+    OVERLAP: ("Overlapping, but not inside", "overlaps the {}, but reaches outside"),
+    APART: ("Wholly apart on some days", "lies wholly outside the {} on some days"),
 }
 
 
@@ -75,23 +75,23 @@ def worst(evidence: Evidence) -> str:
 
 
 def agreement(evidence: Evidence) -> Answer:
-    """Where the leading model's credible band meets the published bounds."""
-    rows = evidence.scores.query(f"quantity == '{evidence.quantity}' and status == 'ok'")
-    rows = rows.dropna(subset="relation")
-    published = rows[rows["envelope"] == "published"]
+    """Where the leading model's credible band meets the published bounds, or its own."""
+    rows = evidence.scores[evidence.scores["quantity"] == evidence.quantity]
+    rows = rows[rows["status"] == "ok"].dropna(subset="relation")
+    published, bounds = rows[rows["envelope"] == evidence.reference], ENVELOPES[evidence.reference]
     if published.empty:
         return _without_published(evidence, rows)
     model = evidence.leading_model
     model = model if (published["model"] == model).any() else published["model"].iloc[0]
     own = published[published["model"] == model]
     others = published[published["model"] != model]
-    headline = f"For {QUANTITIES[evidence.quantity]}, {model}'s credible band "
+    headline = f"For {quantity(evidence.quantity)}, {model}'s credible band "
     if len(evidence.regions) == 1:
-        headline += f"{_RELATIONS[own['relation'].iloc[0]][1]}."
+        headline += f"{_RELATIONS[own['relation'].iloc[0]][1].format(bounds)}."
         points = _by_relation(published["relation"], published["model"]) if len(others) else []
     else:
         headline += (
-            "overlaps the published bounds on every held-out day in "
+            f"overlaps the {bounds} on every held-out day in "
             f"{_meeting(own)} of {counted(len(own), 'region')}."
         )
         points = _by_relation(own["relation"], own["region"].map(evidence.labels))
@@ -116,12 +116,13 @@ def _without_published(evidence: Evidence, rows: pd.DataFrame) -> Answer:
     reasons = [fit.record["bounds"]["unavailable"].get("published") for fit in evidence.finished]
     distinct = list(dict.fromkeys(filter(None, reasons)))
     points = [("Why" if len(distinct) == 1 else "For example", distinct[0])] if distinct else []
-    for name in ("own-box", "posterior-box"):
-        boxes = rows[rows["envelope"] == name].groupby("model", sort=False)["width_ratio"]
-        if widths := [f"{model} {ratio:.2g}×" for model, ratio in boxes.median().dropna().items()]:
-            lead = f"{name.capitalize()} width over the band's, for {QUANTITIES[evidence.quantity]}"
-            points.append((lead, f"{listed(widths)}."))
-    return Answer("No converged fit has published bounds for all its held-out days.", points)
+    boxes = rows[rows["envelope"] == "posterior-box"].groupby("model", sort=False)["width_ratio"]
+    if widths := [f"{model} {ratio:.2g}×" for model, ratio in boxes.median().dropna().items()]:
+        lead = f"Posterior-box width over the band's, for {quantity(evidence.quantity)}"
+        points.append((lead, f"{listed(widths)}."))
+    return Answer(
+        f"No converged fit has {ENVELOPES[evidence.reference]} for all its held-out days.", points
+    )
 
 
 def holding(evidence: Evidence) -> tuple[Answer, dict[str, pd.Series]]:

@@ -23,11 +23,12 @@ def coverage_figure(evidence: Evidence) -> Figure | None:
         return None
     simulated = evidence.mostly_simulated
     panels = {}
-    for scores, names in ((evidence.scores, style.QUANTITY_LABELS), (evidence.new_scores, _NEW)):
+    for scores, names in ((evidence.scores, {}), (evidence.new_scores, _NEW)):
         rows = scores[(scores["simulated"] == simulated) & (scores["days"] > 0)]
         for quantity, own in rows.groupby("quantity", sort=False):
             if len(shares := coverages(own)):
-                panels[names.get(str(quantity), str(quantity))] = shares
+                label = names.get(str(quantity)) or wording.quantity_label(str(quantity))
+                panels[f"{label}, weekly" if label in panels else label] = shares
     if not panels:
         return None
     drawn = {name for shares in panels.values() for name, _ in shares.index}

@@ -50,8 +50,8 @@ def small_multiples(fits: Sequence[StoredFit]) -> Figure | None:
 
 def widths(fits: Sequence[StoredFit]) -> Figure | None:
     """The width of each kind of bounds over the credible band's, by horizon."""
-    shown = f"quantity == '{leading_quantity(fits)}' and width_ratio > 0"
-    tables = [fit.table("widths").query(shown) for fit in fits]
+    quantity, tables = leading_quantity(fits), [fit.table("widths") for fit in fits]
+    tables = [rows[(rows["quantity"] == quantity) & (rows["width_ratio"] > 0)] for rows in tables]
     names = [n for n in wording.BOUNDS if any((rows["envelope"] == n).any() for rows in tables)]
     if not names:
         return None

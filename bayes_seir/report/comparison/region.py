@@ -72,8 +72,9 @@ def region_section(fits: list[StoredFit], directory: Path) -> Section:
             directory,
             f"envelopes-{region}",
             f"{label}: bands and bounds against the reports, a row for each model. Left of the "
-            "vertical line the model runs freely from its first day; right of it, it forecasts "
-            "from the last reports. Published and tight bounds are always those of the papers' "
+            "vertical line the model runs freely from its first day; right of it, it forecasts, "
+            "from the last reports if it has the papers' link to them. "
+            "Published and tight bounds are always those of the papers' "
             f"discrete equations, and own-box bounds are the model's own. {wording.CAVEAT}"
             + f" Only the last {history} training days are shown."
             * cut,
@@ -129,7 +130,7 @@ def _forecast_in_words(scores: pd.DataFrame) -> str:
     if rows.empty:
         return "There is no trusted held-out report to score."
     held = [
-        f"{wording.QUANTITIES[row.quantity]} on {row.coverage * row.days:.0f} of {row.days}"
+        f"{wording.quantity(row.quantity)} on {row.coverage * row.days:.0f} of {row.days}"
         for row in rows.itertuples()
     ]
     held[0] += " held-out days"
@@ -152,7 +153,7 @@ def _trend_in_words(rates: pd.DataFrame) -> str:
 
 
 def _scores(scores: pd.DataFrame) -> Markup:
-    order = list(wording.QUANTITIES)
+    order = wording.in_order(scores["quantity"])
     ordered = scores.sort_values("quantity", key=lambda q: q.map(order.index), kind="stable")
     shown = ordered[["quantity", "envelope", *_SCORES]].rename(columns=_SCORES)
     shares = {_SCORES["coverage"]: percent, _SCORES["trajectories_inside"]: percent}
@@ -172,7 +173,8 @@ def _certificate(fit: StoredFit, name: str) -> dict[str, Any]:
     return certificate | {
         "from": start + pd.Timedelta(days=certificate["first_day"]),
         "until": start + pd.Timedelta(days=certificate["guaranteed_through"]),
-        "slack": " / ".join(tables.ratio(details["slack"].get(q)) for q in wording.QUANTITIES),
+        "slack": " / ".join(map(tables.ratio, details["slack"].values())),
+        "quantities": [wording.quantity(name) for name in details["slack"]],
         "widest": tables.widest(details, 3),
         "intervals": "; ".join(f"{key} {_span(*ends)}" for key, ends in intervals.items()),
     }

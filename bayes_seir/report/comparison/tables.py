@@ -107,8 +107,8 @@ def needed_deltas(by_quantity: dict[str, float | None]) -> str:
 
 
 def widest(details: dict[str, Any], count: int) -> str:
-    """The intervals that add most to the width of the bounds on active cases."""
-    shares = details["width_shares"].get("active", {})
+    """The intervals that add most to the width of the bounds on the first quantity."""
+    shares: dict[str, float] = next(iter(details["width_shares"].values()), {})
     names = sorted(shares, key=lambda name: -(shares[name] or 0))[:count]
     return ", ".join(
         f"{'initial ' * name.isupper()}{name} ({percent(shares[name])})" for name in names

@@ -64,8 +64,12 @@ def _overview(evidence: Evidence, regions: list[str]) -> dict[str, Callable[[], 
     leading = fits if alone else [fit for fit in fits if fit.model == model]
     whose = "each model" if alone else model
     drawn = {leading_quantity([fit]) for fit in leading}
-    panels = "Active cases" if "active" in drawn else "Confirmed cases"
-    panels += " (or confirmed cases, where active ones are not reported)" * (len(drawn) > 1)
+    first, *others = wording.in_order(sorted(drawn)) or ["confirmed"]
+    panels = wording.quantity_label(first)
+    if others:
+        panels += (
+            f" (or {wording.listed(map(wording.quantity, others))}, where those are not reported)"
+        )
     planned: dict[str, tuple[Any, Any, str]] = {
         "regions": (
             overview.small_multiples,
@@ -91,7 +95,7 @@ def _overview(evidence: Evidence, regions: list[str]) -> dict[str, Callable[[], 
         "widths": (
             overview.widths,
             leading,
-            f"Width of the bounds on {wording.QUANTITIES[leading_quantity(leading)]} against "
+            f"Width of the bounds on {wording.quantity(leading_quantity(leading))} against "
             f"{whose}'s credible band, by horizon. Above 1 the bounds are the wider.",
         ),
     }

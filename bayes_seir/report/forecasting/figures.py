@@ -24,7 +24,7 @@ _PAPERS = {
 
 
 def target_name(target: str) -> str:
-    return _TARGETS.get(target, target)
+    return _TARGETS.get(target) or target.replace("inc ", "Weekly ", 1)
 
 
 def looks_of(forecasters: Iterable[str]) -> dict[str, style.Look]:
