@@ -49,7 +49,7 @@ class Plan:
 
     def __post_init__(self) -> None:
         self.models = {model.name: model for model in self.outlook.forecasters()}
-        self.selection = self.outlook.selection()
+        self.selection = self.outlook.selection(self.outlook.specs())
         for line in self.selection.notes:
             self.say(line)
         for region in self.selection.names:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -80,12 +81,13 @@ def marked(table: pd.DataFrame, summary: pd.DataFrame, columns: list[str]) -> pd
     return table.merge(both.drop_duplicates(_FIT), "left", _FIT)
 
 
-def read_table(path: Path) -> pd.DataFrame:
-    """A CSV file of a run, with names as the text that they were; empty if there is none."""
+def read_table(path: Path, content: bytes | None = None) -> pd.DataFrame:
+    """A run's CSV file, or its `content`, with names as the text that they were; empty if none."""
+    source = path if content is None else io.BytesIO(content)
     try:
         # A region may be called NA, or 01.
         table = pd.read_csv(
-            path, dtype=dict.fromkeys(_TEXT, str), keep_default_na=False, na_values=[""]
+            source, dtype=dict.fromkeys(_TEXT, str), keep_default_na=False, na_values=[""]
         )
         for column in table.columns.intersection(_DATES):
             table[column] = pd.to_datetime(table[column], format="%Y-%m-%d").astype("datetime64[s]")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -37,6 +38,7 @@ _TABLES += ("calibration", "coverage_by_width", "equal_coverage", "against")
 GATHERED = (REPORT, *(f"{name}.csv" for name in _TABLES))
 
 _DIAGNOSTICS = ("r_hat_max", "ess_bulk_min", "ess_tail_min", "divergences")
+_ROW = re.compile(rb'(?:[^"\n]+|"[^"]*")+')
 _LEAD_IN = pd.Timedelta(weeks=16)
 
 Records = Mapping[Entry, Mapping[str, Any]]
@@ -185,20 +187,21 @@ class _Stored:
 
     def _stacked(self, name: str, only: str | None = None) -> pd.DataFrame:
         """That table of every finished forecast, or of one model's, with its names and status."""
-        parts = []
+        # Thousands of small files are parsed as one, each line led by the number of its forecast.
+        header, lines, fits = b"", [], []
         for entry, record in self.records.items():
-            if record["status"] in FINISHED and only in (None, entry.model):
-                path = folder_of(self.directory, entry) / f"{name}.csv"
-                if path.is_file():
-                    origin = np.datetime64(entry.origin, "s")
-                    names = {
-                        "model_id": entry.model,
-                        "location": entry.region,
-                        "reference_date": origin,
-                    }
-                    part = read_table(path).assign(**names, status=record["status"])
-                    parts.append(part[list(dict.fromkeys([*names, *part]))])
-        return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
+            path = folder_of(self.directory, entry) / f"{name}.csv"
+            if record["status"] in FINISHED and only in (None, entry.model) and path.is_file():
+                header, *rows = _ROW.findall(path.read_bytes())
+                lines += [b"%d,%s" % (len(fits), row) for row in rows]
+                fits.append((entry.model, entry.region, entry.origin, record["status"]))
+        if not fits:
+            return pd.DataFrame()
+        table = read_table(self.directory, b"\n".join([b"fit," + header, *lines]))
+        names = pd.DataFrame(fits, columns=[*FORECAST_WEEK[:3], "status"])
+        names = names.astype({"reference_date": "datetime64[s]"}).iloc[table.pop("fit")]
+        table = table.assign(**{column: names[column].to_numpy() for column in names})
+        return table[list(dict.fromkeys([*FORECAST_WEEK[:3], *table]))]
 
     def _reported(self, counts: Counts, rows: pd.DataFrame) -> pd.Series:
         """By `REPORTED_WEEK`, for the one region and the targets of `rows`."""

@@ -42,7 +42,7 @@ def sampled(fit: Fit, **tables: pd.DataFrame) -> Results:
     record = fit.to_dict() | {
         "kind": fit.spec.kind,
         "fitted_from": fit.setup.settings.start,
-        "spec": fit.spec.model_dump(mode="json", exclude_unset=True),
+        "spec": fit.spec.model_dump(mode="json", exclude_unset=True, by_alias=True),
         "setup": _describe(fit.whole),
     }
     return record, files | {POSTERIOR: netcdf(fit.trace)}

@@ -14,6 +14,7 @@ from scipy.special import logsumexp
 BAD_K = 0.7
 """Above this Pareto k, a report's leave-one-out estimate is unreliable."""
 
+_FLAT = 1e-9
 _REPORT = ["series", "date", "days", "count"]
 
 
@@ -22,7 +23,11 @@ def pointwise_loo(trace: xr.DataTree) -> pd.DataFrame:
     observed = trace["observed_data"]["reports"]
     by_report = np.asarray(trace["log_likelihood"]["reports"]).reshape(-1, observed.size).T
     log_likelihood = np.ascontiguousarray(by_report, dtype=float)
-    log_weights, pareto_k = array_stats.psislw(log_likelihood)
+    # A report that no parameter reaches, such as a fixed first state, has no tail to smooth.
+    flat = np.ptp(log_likelihood, axis=1) < _FLAT
+    log_weights = np.full(log_likelihood.shape, -np.log(log_likelihood.shape[1]))
+    pareto_k = np.zeros(len(flat))
+    log_weights[~flat], pareto_k[~flat] = array_stats.psislw(log_likelihood[~flat])
     return pd.DataFrame(
         {
             "series": observed["report_series"].values,

@@ -8,10 +8,12 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from bayes_seir.dynamics.equations import Equations
 from bayes_seir.report import style, wording
 from bayes_seir.report.comparison import findings, held, overview, tables
 from bayes_seir.report.comparison.evidence import Evidence, leading_quantity
 from bayes_seir.report.comparison.region import Section, region_section
+from bayes_seir.report.diagram import flow_diagram
 from bayes_seir.report.page import Picture, picture, write_page
 from bayes_seir.report.single import write_fit_report
 from bayes_seir.report.workers import share_out
@@ -103,6 +105,14 @@ def _overview(evidence: Evidence, regions: list[str]) -> dict[str, Callable[[], 
     caption = "The share of held-out reports inside each envelope. New counts are by week."
     if evidence.regional_boxes:
         caption += f" {wording.REGIONAL}"
+    for fit in {fit.model: fit for fit in evidence.finished}.values():
+        # The first release stored no equations.
+        if stored := fit.record["spec"].get("equations"):
+            planned[f"flows-{fit.model}"] = (
+                flow_diagram,
+                Equations.model_validate(stored),
+                f"The flows of {fit.model}, with their rates for each person, a day.",
+            )
     planned["coverage"] = held.coverage_figure, evidence, caption
     return {name: partial(_draw, directory, name, *plan) for name, plan in planned.items()}
 

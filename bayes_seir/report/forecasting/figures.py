@@ -1,11 +1,17 @@
 """Plots of forecasts, of their calibration, and of R(t). Each draws on an axis and returns it."""
 
 from collections.abc import Iterable
+from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import date2num
+from matplotlib.lines import Line2D
+from matplotlib.patches import Polygon
 from matplotlib.ticker import PercentFormatter
 
+from bayes_seir.arrays import Floats
 from bayes_seir.evaluation.forecasting.scores import calibration
 from bayes_seir.report import style
 from bayes_seir.study.forecasters import OWN_BOX
@@ -63,29 +69,42 @@ def plot_forecasts(
     ax: Axes, forecasts: pd.DataFrame, weeks: pd.Series, colour: str, calibrated: pd.DataFrame
 ) -> Axes:
     """One model's forecasts of one target, with their `status`, over the reported `weeks`."""
-    for _, rows in forecasts.groupby("reference_date"):
-        wide = rows.pivot(index="target_end_date", columns="output_type_id", values="value")
-        wide = wide.clip(lower=1)
-        hatch = "////" if rows["status"].iloc[0] == "unconverged" else None
+    hatched = set(forecasts.loc[forecasts["status"] == "unconverged", "reference_date"])
+    for origin, (x, at) in _fans(forecasts).items():
+        look = {"color": colour, "alpha": 0.3, "lw": 0, "hatch": "////" * (origin in hatched)}
         for low, high in (("0.025", "0.975"), ("0.25", "0.75"), ("lower", "upper")):
-            if low in wide:
-                band = wide.index, wide[low], wide[high]
-                ax.fill_between(*band, color=colour, alpha=0.3, linewidth=0, hatch=hatch)
-        if "0.5" in wide:
-            ax.plot(wide["0.5"], color=colour, linewidth=1.2)
+            if low in at:
+                outline = np.c_[np.r_[x, x[::-1]], np.r_[at[low], at[high][::-1]]]
+                ax.add_patch(Polygon(outline, **look))
+        if "0.5" in at:
+            ax.add_line(Line2D(x, at["0.5"], color=colour, linewidth=1.2))
     ax.plot(weeks.where(weeks >= 0).clip(lower=1), ".-", color=style.INK, linewidth=0.6, ms=3)
     style.count_axis(ax, log=True)
     style.date_axis(ax, 4)
+    ax.autoscale_view()
     bottom, top = ax.get_ylim()
-    ends = calibrated[calibrated["output_type_id"].isin(["0.025", "0.975", "lower", "upper"])]
-    for _, end in ends.groupby(["reference_date", "output_type_id"]):
-        ax.plot(end["target_end_date"], end["value"].clip(lower=1), ":", color=colour, lw=1.1)
-    if len(ends):
-        lowest, highest = max(ends["value"].min(), 1), ends["value"].max()
-        ax.set_ylim(
-            min(bottom, max(lowest / 1.2, bottom / 10)), max(top, min(highest * 1.2, top * 10))
-        )
+    for x, at in _fans(calibrated).values():
+        for end in (at[name] for name in ("0.025", "0.975", "lower", "upper") if name in at):
+            ax.add_line(Line2D(x, end, color=colour, ls=":", lw=1.1, marker="_" * (len(x) == 1)))
+    # Calibrated intervals can be vast, so they widen the axis by a factor of 10 at most.
+    ends = calibrated["value"].clip(lower=1).to_numpy()
+    lowest, highest = ends.min(initial=bottom), ends.max(initial=top)
+    ax.set_ylim(max(lowest, bottom / 10), min(highest, top * 10))
     return ax
+
+
+def _fans(forecasts: pd.DataFrame) -> dict[Any, tuple[Floats, dict[str, Floats]]]:
+    """By origin: its weeks as numbers, and each level or bound on them, at 1 or more."""
+    fans = {}
+    x, ids = (
+        date2num(forecasts["target_end_date"].to_numpy()),
+        forecasts["output_type_id"].to_numpy(),
+    )
+    values = np.maximum(forecasts["value"].to_numpy(float), 1)
+    for origin, rows in forecasts.groupby("reference_date").indices.items():
+        at = {name: values[rows][ids[rows] == name] for name in set(ids[rows])}
+        fans[origin] = np.unique(x[rows]), at
+    return fans
 
 
 def plot_nowcast(ax: Axes, nowcast: pd.DataFrame, colour: str) -> Axes:

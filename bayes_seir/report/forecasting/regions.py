@@ -19,7 +19,7 @@ from bayes_seir.runs.forecast_store import ForecastRun
 from bayes_seir.study.forecasters import CALIBRATED
 
 _LEAD_IN = {"forecast": pd.Timedelta(weeks=16), "backtest": pd.Timedelta(weeks=6)}
-_MOST_VECTOR_PANELS = 120
+_MOST_VECTOR_ROWS = 20
 
 
 def region_pictures(run: ForecastRun, regions: list[str]) -> Iterator[tuple[str, page.Picture]]:
@@ -30,7 +30,7 @@ def region_pictures(run: ForecastRun, regions: list[str]) -> Iterator[tuple[str,
         tables["observed"] = scores.drop_duplicates(REPORTED_WEEK).sort_values("target_end_date")
     summary = run.summary()
     looks = looks_of(summary["model"])
-    svg = 3 * len(regions) * len(looks) <= _MOST_VECTOR_PANELS
+    svg = len(regions) * len(looks) <= _MOST_VECTOR_ROWS
     for region in regions:
         simulated = summary.loc[summary["region"] == region, "simulated"].eq(True).any()
         own = {name: _where(table, location=region) for name, table in tables.items()}
