@@ -15,6 +15,7 @@ from typing import Any
 
 from numba import config, njit
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, UserWideCacheLocator
+from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 
 from bayes_seir.disk import cache_folder, taking_turns
@@ -44,6 +45,18 @@ def inlined(function: Any = None, /, **options: Any) -> Any:
     wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     decorate = njit(forceinline=True, error_model="numpy", **wrappers, **options)
     return decorate if function is None else decorate(function)
+
+
+@cache
+def callback(function: Callable[..., Any], signature: Any) -> Any:
+    """`numba.cfunc`, with that cache."""
+    compiled = CFunc(
+        function, (signature.args, signature.return_type), {}, {"error_model": "numpy"}
+    )
+    with suppress(RuntimeError):
+        compiled._cache = _Cache(function)
+    compiled.compile()
+    return compiled
 
 
 @cache

@@ -51,6 +51,19 @@ def starting_from(compiled: Any, point: Callable[[int], Floats]) -> Any:
     return dataclasses.replace(compiled, initial_point_func=point)
 
 
+def addresses(compiled: Any) -> tuple[int, int, int]:
+    """Of the C functions for the density and for the stored variables, and of their data."""
+    functions = compiled.compiled_logp_func, compiled.compiled_expand_func
+    return functions[0].address, functions[1].address, compiled.user_data.ctypes.data
+
+
+def wrapped(compiled: Any, density: Any, expand: Any, data: np.ndarray) -> Any:
+    """A copy with other C functions and data, which may hold the `addresses` of its own."""
+    functions = {"compiled_logp_func": density, "compiled_expand_func": expand}
+    # nutpie does not call `logp_func`, which here keeps the original alive.
+    return dataclasses.replace(compiled, **functions, user_data=data, logp_func=compiled)
+
+
 def log_density(compiled: Any) -> Callable[[Floats], tuple[float, Floats]]:
     """The very function that NUTS calls: an unconstrained point's log-density and gradient."""
     size = compiled.n_dim
@@ -58,11 +71,11 @@ def log_density(compiled: Any) -> Callable[[Floats], tuple[float, Floats]]:
     # PYFUNCTYPE keeps the GIL, which would take far longer to win back than the call lasts.
     signature = ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
     call = signature(compiled.compiled_logp_func.address)
-    addresses = [array.ctypes.data for array in (point, gradient, value, compiled.user_data)]
+    places = [array.ctypes.data for array in (point, gradient, value, compiled.user_data)]
 
     def evaluate(x: Floats, _owner: Any = compiled) -> tuple[float, Floats]:
         point[:] = x
-        if call(size, *addresses) != 0:
+        if call(size, *places) != 0:
             return -np.inf, np.zeros(size)
         return float(value[0]), gradient.copy()
 
@@ -74,8 +87,8 @@ def constrained(compiled: Any, point: Floats) -> dict[str, Floats]:
     values = np.empty(compiled.n_expanded)
     point = np.ascontiguousarray(point, dtype=float)
     signature = ctypes.PYFUNCTYPE(ctypes.c_int64, *[ctypes.c_uint64] * 2, *[ctypes.c_void_p] * 3)
-    addresses = [array.ctypes.data for array in (point, values, compiled.user_data)]
-    if signature(compiled.compiled_expand_func.address)(len(point), len(values), *addresses) != 0:
+    places = [array.ctypes.data for array in (point, values, compiled.user_data)]
+    if signature(compiled.compiled_expand_func.address)(len(point), len(values), *places) != 0:
         raise FloatingPointError("The model's variables cannot be evaluated at this point.")
     return {
         name: values[part].reshape(shape)

@@ -13,6 +13,7 @@ MAX_R_HAT = 1.01
 MIN_ESS = 400
 MAX_DIVERGENT_SHARE = 0.001
 MIN_BFMI = 0.3
+MAX_MASS_MISSED = 0.01
 
 AUXILIARY = "auxiliary"
 """Marks a variable that is only the sampler's coordinates for others, and so is not reported."""
@@ -30,6 +31,8 @@ class Diagnostics:
     tree_depth_max: int
     tree_depth_hits: int
     draws: int
+    mass_missed: float = 0.0
+    """The posterior's share, by Laplace's approximation, in modes that no chain was sent to."""
 
     @property
     def diverged(self) -> bool:
@@ -62,6 +65,10 @@ class Diagnostics:
             found.append(f"BFMI {self.bfmi_min:.2f} < {MIN_BFMI}")
         if self.tree_depth_hits:
             found.append(f"{self.tree_depth_hits} draws hit the maximum tree depth")
+        if self.mass_missed > MAX_MASS_MISSED:
+            found.append(
+                f"other modes, with about {self.mass_missed:.0%} of the mass, may be missed"
+            )
         return found
 
     @property
@@ -113,6 +120,7 @@ def diagnose(measures: pd.DataFrame, sample_stats: xr.Dataset) -> Diagnostics:
         tree_depth_max=int(sample_stats["tree_depth"].max()),
         tree_depth_hits=int(sample_stats["reached_max_treedepth"].sum()),
         draws=int(sample_stats["diverging"].size * whole["thinning"]),
+        mass_missed=float(whole.get("mass_missed", 0.0)),
     )
 
 

@@ -14,7 +14,7 @@ LogDensity = Callable[[Floats], tuple[float, Floats]]
 _SAME_MODE = 2.0
 """Optima closer than this many posterior standard deviations are one mode."""
 
-_FLATTEST = 0.05
+FLATTEST = 0.05
 _STEP = 1e-5
 
 
@@ -34,6 +34,9 @@ class Mode:
     def distance(self, point: Floats) -> float:
         return float(np.linalg.norm((point - self.point) @ self.axes * np.sqrt(self.curvatures)))
 
+    def spread(self, coordinate: int) -> float:
+        return float(np.sqrt(self.axes[coordinate] ** 2 @ (1 / self.curvatures)))
+
     def draw(self, rng: np.random.Generator) -> Floats:
         noise = rng.standard_normal(len(self.point))
         return self.point + self.axes @ (noise / np.sqrt(self.curvatures))
@@ -52,8 +55,8 @@ def find_modes(log_density: LogDensity, starts: Iterable[Floats]) -> list[Mode]:
     for climb in sorted(climbs, key=lambda climb: climb.fun):
         if climb.fun >= 1e300 or any(mode.distance(climb.x) < _SAME_MODE for mode in modes):
             continue
-        curvatures, axes = np.linalg.eigh(_curvature(log_density, climb.x))
-        mode = Mode(climb.x, -climb.fun, axes, np.maximum(curvatures, _FLATTEST))
+        curvatures, axes = np.linalg.eigh(curvature(log_density, climb.x))
+        mode = Mode(climb.x, -climb.fun, axes, np.maximum(curvatures, FLATTEST))
         # A climb that merely stalled on a slope has found nothing.
         remaining = np.linalg.norm(climb.jac @ axes / np.sqrt(mode.curvatures))
         if not modes or (curvatures[0] > 0 and remaining < 0.5):
@@ -66,7 +69,8 @@ def mass_shares(modes: list[Mode]) -> Floats:
     return softmax([mode.log_mass for mode in modes])
 
 
-def _curvature(log_density: LogDensity, x: Floats) -> Floats:
+def curvature(log_density: LogDensity, x: Floats) -> Floats:
+    """Minus the Hessian, from differences of the exact gradient."""
     steps = _STEP * np.eye(len(x))
     rows = np.array([log_density(x - h)[1] - log_density(x + h)[1] for h in steps]) / (2 * _STEP)
     return (rows + rows.T) / 2

@@ -54,6 +54,11 @@ def draw_priors(
     return {name: prior.quantile(rng.uniform(size=shapes[name])) for name, prior in priors.items()}
 
 
+def parameter_of(value_name: str) -> str:
+    """The parameter that one of PyMC's unconstrained variables stands for."""
+    return re.sub(r"(_unit_logodds|_[a-z]+)__$", "", value_name)
+
+
 def starting_points(
     priors: Mapping[str, Prior], sizes: Mapping[str, int], count: int, rng: np.random.Generator
 ) -> Floats:
@@ -63,7 +68,7 @@ def starting_points(
     """
     columns = []
     for value_name, size in sizes.items():
-        prior = priors.get(re.sub(r"(_unit)?_[a-z]+__$", "", value_name))
+        prior = priors.get(parameter_of(value_name))
         if prior is None:
             columns.append(rng.standard_normal((count, size)))
             continue

@@ -15,12 +15,14 @@ from arviz_stats.base import array_stats
 from bayes_seir.arrays import Floats
 from bayes_seir.errors import InputError
 from bayes_seir.posterior import compat
-from bayes_seir.posterior.diagnostics import Diagnostics, convergence, diagnose
+from bayes_seir.posterior.diagnostics import MAX_MASS_MISSED, Diagnostics, convergence, diagnose
 from bayes_seir.posterior.family import Family
 from bayes_seir.posterior.machine_code import cached
 from bayes_seir.posterior.modes import Mode, find_modes, mass_shares
 from bayes_seir.posterior.observations import Observations
-from bayes_seir.posterior.priors import starting_points
+from bayes_seir.posterior.priors import parameter_of, starting_points
+from bayes_seir.posterior.ridge import trace_ridge
+from bayes_seir.posterior.straightening import straightened
 from bayes_seir.posterior.trace import completed
 from bayes_seir.progress import working
 from bayes_seir.study.specs import Sampler
@@ -91,7 +93,9 @@ def sample(
             f"{observations.setup.region}: no draw from the priors of {family.spec.name} gives "
             "these counts a finite likelihood. Check the priors and the population."
         )
-    model = compat.starting_from(model, lambda seed: modes[0].draw(np.random.default_rng(seed)))
+    described = _describe(model, modes)
+    model, reached = _in_best_coordinates(model, modes, effort.pivot)
+    missed = float(mass_shares(modes)[~reached].sum())
 
     kept, attempts = effort.draws, 0
     while True:
@@ -99,15 +103,37 @@ def sample(
         posterior, stats = _thinned(trace, max(effort.draws // (2 * kept), 1))
         posterior = completed(family, observations, posterior)
         measures = convergence(posterior)
-        diagnostics = diagnose(measures, stats)
+        diagnostics = diagnose(measures, stats := stats.assign_attrs(mass_missed=missed))
         attempts += 1
         if not diagnostics.failures or attempts > effort.retries:
             break
         effort = _escalated(effort, diagnostics)
     seconds = time.monotonic() - began
-    return Sample(
-        posterior, stats, measures, diagnostics, attempts, seconds, _describe(model, modes)
+    return Sample(posterior, stats, measures, diagnostics, attempts, seconds, described)
+
+
+def _in_best_coordinates(model: Any, modes: list[Mode], name: str | None) -> tuple[Any, np.ndarray]:
+    """The model with its chains' starts, and which of the modes those chains can reach.
+
+    It is straightened along the parameter `name` or, if a second mode has mass, along whichever
+    coordinate tells the two apart best.
+    """
+    sizes = compat.free_sizes(model)
+    names = list(np.repeat([parameter_of(value) for value in sizes], list(sizes.values())))
+    pivot = names.index(name) if name in names else None
+    if pivot is None and len(modes) > 1 and mass_shares(modes)[1] > MAX_MASS_MISSED:
+        spreads = [modes[0].spread(k) + modes[1].spread(k) for k in range(len(names))]
+        pivot = int(np.argmax(np.abs(modes[0].point - modes[1].point) / spreads))
+    ridge = None if pivot is None else trace_ridge(compat.log_density(model), modes, pivot)
+    if ridge is None:
+        model = compat.starting_from(model, lambda seed: modes[0].draw(np.random.default_rng(seed)))
+        return model, np.arange(len(modes)) == 0
+    with GRAPH_LOCK:
+        model = straightened(model, ridge)
+    model = compat.starting_from(
+        model, lambda seed: np.random.default_rng(seed).normal(size=len(names))
     )
+    return model, np.array([ridge.holds(mode) for mode in modes])
 
 
 def _escalated(effort: Sampler, missed: Diagnostics) -> Sampler:

@@ -50,6 +50,8 @@ class Sampler(Frozen):
     mass_matrix: Literal["diagonal", "low-rank"] = "low-rank"
     starts: Annotated[int, Field(ge=1, le=1000)] = 8
     retries: Annotated[int, Field(ge=0, le=4)] = 2
+    pivot: str | None = None
+    """A parameter, such as a frequency, along which the posterior bends or splits."""
 
 
 class ModelSpec(Frozen):
@@ -100,6 +102,8 @@ class ModelSpec(Frozen):
             raise ValueError(f"options.{min(unknown)}: a model with fixed rates has no such option")
         elif not 0 < self.contact_floor <= 1:
             raise ValueError("options.contact_floor must be above 0, and at most 1")
+        if self.sampler.pivot not in (None, *self.priors):
+            raise ValueError(f"sampler.pivot: there is no prior of {self.sampler.pivot}")
         check = soundness.impossible_priors if self.drifts else soundness.faults
         if fault := next(check(self.equations, self.priors), None):
             raise ValueError(fault)

@@ -56,9 +56,17 @@ def reference(model, values):
     return np.array(path)
 
 
+def floored(means):
+    return (means + np.hypot(means, 2e-6)) / 2
+
+
 def differences(function, x):
-    steps = 1e-6 * np.diag(np.maximum(np.abs(x), 1e-3))
-    return np.array([(function(x + h) - function(x - h)) / (2 * h.sum()) for h in steps])
+    """Central, and of fourth order, so that the step can stay well above rounding."""
+    slopes = []
+    for h in 1e-4 * np.diag(np.maximum(np.abs(x), 1e-2)):
+        near, far = (function(x + k * h) - function(x - k * h) for k in (1, 2))
+        slopes.append((8 * near - far) / (12 * h.sum()))
+    return np.array(slopes)
 
 
 @pytest.mark.parametrize(("seed", "time"), CASES)
@@ -117,14 +125,16 @@ def test_expected_reports_and_their_gradients(random_model, seed, time):
     total = values["k1"] * values["k2"] * exact[30, count : count + 2].sum()
     levels = exact[[0, 9], count - 2 : count].sum(axis=1)
     expected = [*levels, *(late[last] - late[first] for _, first, last in SPANS[2:5]), total]
-    np.testing.assert_allclose(means, expected, rtol=1e-6)
+    np.testing.assert_allclose(means, floored(expected), rtol=1e-6)
     np.testing.assert_allclose(sizes, [1 / values["k0"]] * 2 + [np.inf] * 3 + [7])
 
     columns = system.simulate(values, exact[0, :count], DAYS, 0, 8, model.counted)
     for k, series in enumerate(model.observe):
         own = SPANS[:, 0] == k
         daily = daily_values(model, series, columns, values)
-        np.testing.assert_allclose(over_reports(daily, *SPANS[own, 1:].T), means[own], rtol=1e-7)
+        np.testing.assert_allclose(
+            floored(over_reports(daily, *SPANS[own, 1:].T)), means[own], rtol=1e-7
+        )
     check_adjoint(kernels, theta, numbers, layout, rng)
 
 

@@ -1,0 +1,143 @@
+"""Coordinates in which a posterior with a bent ridge, or several modes, is nearly standard normal.
+
+    u = Q⁻¹(Φ(zᵤ))        x = m(u) + L(u) z
+
+u is the pivot, and Q the distribution function of its approximate marginal. m and L are the
+centre and the root of the covariance along the `Ridge`. NUTS moves in z, on the model's own density
+times the Jacobian, so a poor approximation slows it and leaves the posterior as it is. Q⁻¹ lays the
+modes side by side, each as wide as it is heavy, so chains visit each in proportion to its mass.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import carray, types
+from numba.extending import intrinsic
+from scipy.special import exprel
+
+from bayes_seir.arrays import Floats
+from bayes_seir.compiling import callback, inlined, kernel
+from bayes_seir.posterior import compat
+from bayes_seir.posterior.ridge import Knot, Ridge
+
+# The table has these whole numbers, and then a row for each cell of the ridge.
+_DENSITY, _EXPAND, _DATA, _PIVOT, _CELLS, _WIDTH, _HEAD = range(7)
+# A row has these, and then the point, the tangent and the root of each of its two knots.
+_BELOW, _FROM, _HEIGHT, _SLOPE, _LEFT, _LENGTH, _KNOTS = range(7)
+
+_STEEPEST = 10.0
+"""Between two modes a tiny step in zᵤ is a long one in u. The force there is cut to this.
+
+NUTS stays exact with any force that depends on the position alone, since it weighs each point by
+the true density.
+"""
+
+_REALS = types.CPointer(types.float64)
+
+
+def straightened(model: Any, ridge: Ridge) -> Any:
+    """The compiled `model` in those coordinates. Its draws come out in the model's own."""
+    cells = ridge.cells()
+    top = max(knot.height for branch in ridge.branches for knot in branch)
+    rows = np.array([_row(*cell, ridge.pivot, top) for cell in cells])
+    lengths = np.array([last - first for first, last, *_ in cells])
+    masses = np.exp(rows[:, _HEIGHT]) * lengths * exprel(rows[:, _SLOPE] * lengths)
+    rows[:, _BELOW] = (masses.cumsum() - masses) / masses.sum()
+    rows[:, _HEIGHT] -= np.log(masses.sum())
+    head = np.array([*compat.addresses(model), ridge.pivot, *rows.shape], dtype=np.int64)
+    table = np.concatenate([head.view(float), rows.ravel()])
+    density = callback(_density, types.int64(types.uint64, _REALS, _REALS, _REALS, types.voidptr))
+    expand = callback(
+        _expand, types.int64(types.uint64, types.uint64, _REALS, _REALS, types.voidptr)
+    )
+    return compat.wrapped(model, density, expand, table)
+
+
+def _row(first: float, _: float, left: Knot, right: Knot, pivot: int, top: float) -> Floats:
+    start, length = left.point[pivot], right.point[pivot] - left.point[pivot]
+    slope = (right.height - left.height) / length
+    height = left.height - top + slope * (first - start)
+    knots = [
+        part.ravel() for knot in (left, right) for part in (knot.point, knot.tangent, knot.root)
+    ]
+    return np.concatenate([[0.0, first, height, slope, start, length], *knots])
+
+
+@intrinsic
+def _call(_: Any, address: Any, arguments: Any) -> tuple[Any, Any]:
+    """A C function of whole numbers and addresses, by its own address."""
+
+    def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given = [builder.extract_value(values[1], k) for k in range(len(arguments))]
+        kind = ir.FunctionType(ir.IntType(64), [value.type for value in given])
+        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), given)
+
+    return types.int64(address, arguments), write
+
+
+@inlined
+def _opened(data: Any) -> tuple[Any, Floats]:
+    head = carray(data, _HEAD, np.int64)
+    return head, carray(data, _HEAD + head[_CELLS] * head[_WIDTH], np.float64)
+
+
+@kernel(no_cpython_wrapper=True)
+def _place(z: Any, n: int, head: Any, table: Floats) -> tuple[Floats, float, float, float]:
+    """x, dx/du and L in one array; the log-Jacobian, its derivative in u at this zᵤ, and du/dzᵤ."""
+    pivot = head[_PIVOT]
+    level, cell, end = math.erfc(-z[pivot] / math.sqrt(2)) / 2, 0, head[_CELLS]
+    while end - cell > 1:
+        middle = (cell + end) // 2
+        above = table[_HEAD + middle * head[_WIDTH] + _BELOW] > level
+        cell, end = (cell, middle) if above else (middle, end)
+    row = table[_HEAD + cell * head[_WIDTH] :]
+    slope, length = row[_SLOPE], row[_LENGTH]
+    along = (level - row[_BELOW]) * math.exp(-row[_HEIGHT])
+    along = math.log1p(slope * along) / slope if slope else along
+    log_stretch = -(z[pivot] ** 2 + math.log(2 * math.pi)) / 2 - row[_HEIGHT] - slope * along
+
+    s = (row[_FROM] + along - row[_LEFT]) / length
+    left, right, out = row[_KNOTS:], row[_KNOTS + n * (n + 2) :], np.empty(n * (n + 2))
+    log_jacobian, turn = log_stretch, -slope
+    for i in range(n):
+        # Hermite's cubic, through both points and along both tangents.
+        rise, first, last = right[i] - left[i], left[n + i] * length, right[n + i] * length
+        square, cube = 3 * rise - 2 * first - last, first + last - 2 * rise
+        out[i] = left[i] + s * (first + s * (square + s * cube))
+        out[n + i] = (first + s * (2 * square + 3 * s * cube)) / length
+        for j in range(n):
+            k = 2 * n + i * n + j
+            change = right[k] - left[k]
+            out[k] = left[k] + s * change if j != pivot else 0.0
+            out[i] += out[k] * z[j]
+            out[n + i] += change / length * z[j]
+            if i == j != pivot:
+                log_jacobian += math.log(out[k])
+                turn += change / length / out[k]
+    return out, log_jacobian, turn, math.exp(log_stretch)
+
+
+def _density(size: int, z: Any, gradient: Any, value: Any, data: Any) -> int:
+    n, (head, table) = np.int64(size), _opened(data)
+    out, log_jacobian, turn, stretch = _place(z, n, head, table)
+    slopes = np.empty(n)
+    status = _call(head[_DENSITY], (size, out.ctypes.data, slopes.ctypes.data, value, head[_DATA]))
+    value[0] += log_jacobian
+    for j in range(n):
+        turn += slopes[j] * out[n + j]
+        gradient[j] = 0.0
+        for i in range(n):
+            gradient[j] += out[2 * n + i * n + j] * slopes[i]
+    pivot = head[_PIVOT]
+    gradient[pivot] = min(max(turn * stretch, -_STEEPEST), _STEEPEST) - z[pivot]
+    return status if status or math.isfinite(value[0]) else 4
+
+
+def _expand(size: int, count: int, z: Any, values: Any, data: Any) -> int:
+    head, table = _opened(data)
+    out = _place(z, np.int64(size), head, table)[0]
+    status = _call(head[_EXPAND], (size, count, out.ctypes.data, values, head[_DATA]))
+    # Reading it here keeps it alive during the call.
+    return status if math.isfinite(out[0]) else -2

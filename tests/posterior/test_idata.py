@@ -1,0 +1,53 @@
+"""ArviZ and PyMC take `fit.idata` as their own, and get our numbers from it."""
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytest
+
+import bayes_seir as bs
+from bayes_seir.evaluation.comparison.loo import pointwise_loo
+from bayes_seir.study.specs import load_spec, model_names
+
+# The graphs are a few nodes around our kernels, so compiling them would only take longer.
+UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "progressbar": False}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "name", [n if n == "seird" else pytest.param(n, marks=pytest.mark.slow) for n in model_names()]
+)
+def test_arviz_and_pymc_agree_with_us(name):
+    spec = load_spec(name)
+    brief = spec.sampler.model_copy(update={"tune": 200, "draws": 100, "starts": 2, "retries": 0})
+    spec = spec.model_copy(update={"sampler": brief})
+    fit = bs.fit(bs.example("Italy"), spec, end="2020-04-05", seed=1)
+    idata, ours = fit.idata, fit.summary()
+    assert {variable.name for variable in fit.model.free_RVs} <= set(fit.posterior)
+
+    theirs = az.summary(idata, round_to=12).loc[ours.index]
+    np.testing.assert_allclose(
+        theirs[["mean", "ess_bulk"]], ours[["mean", "ess_bulk"]], rtol=1e-5, atol=1e-9
+    )
+    loo = az.loo(idata, pointwise=True, reff=1.0)
+    elpd = loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i
+    np.testing.assert_allclose(elpd, pointwise_loo(fit.trace)["elpd"], rtol=1e-3)
+    ranked = az.compare({"one": idata, "same": idata})
+    total = ranked["elpd" if "elpd" in ranked else "elpd_loo"]
+    np.testing.assert_allclose(total, float(elpd.sum()), rtol=0.02)
+    assert az.plot_trace(idata, var_names=[fit.model.free_RVs[0].name]) is not None
+    plt.close("all")
+
+    stored = fit.trace["log_likelihood"]["reports"].values
+    computed = pm.compute_log_likelihood(
+        idata, model=fit.model, extend_inferencedata=False, **UNCOMPILED
+    )
+    np.testing.assert_allclose(computed["reports"], stored, rtol=1e-4, atol=1e-5)
+    drawn = pm.sample_posterior_predictive(idata, fit.model, random_seed=0, **UNCOMPILED)
+    totals = [
+        tree["posterior_predictive"]["reports"].values.sum(axis=2) for tree in (drawn, fit.trace)
+    ]
+    middle, spread = np.median(totals[1]), totals[1].std()
+    assert np.median(totals[0]) == pytest.approx(middle, abs=0.35 * spread)
+    assert totals[0].std() == pytest.approx(spread, rel=0.35)

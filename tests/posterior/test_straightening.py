@@ -1,0 +1,55 @@
+"""Sampling along a ridge, on a density whose answer is known exactly."""
+
+import numpy as np
+import nutpie
+import pymc as pm
+import pytest
+from scipy import stats
+
+from bayes_seir.posterior import compat
+from bayes_seir.posterior.modes import find_modes
+from bayes_seir.posterior.ridge import trace_ridge
+from bayes_seir.posterior.straightening import straightened
+
+pytestmark = pytest.mark.slow
+WEIGHTS, CENTRES, SPREADS = np.array([0.25, 0.75]), np.array([-3.0, 2.0]), np.array([0.1, 0.3])
+
+
+@pytest.fixture(scope="module")
+def models():
+    """Two modes of u that no chain could cross between, and x on a thin, bent, skewed ridge."""
+    with pm.Model() as model:
+        x, u = pm.Flat("x"), pm.Flat("u")
+        parts = np.log(WEIGHTS / SPREADS) - ((u - CENTRES) / SPREADS) ** 2 / 2
+        width = 0.01 * pm.math.exp(u / 2)
+        off = (x - pm.math.sin(3 * u)) / width
+        pm.Potential(
+            "shape", pm.math.logaddexp(parts[0], parts[1]) + 5 * off - pm.math.exp(off) - u / 2
+        )
+    plain = nutpie.compile_pymc_model(model)
+    density = compat.log_density(plain)
+    modes = find_modes(density, np.column_stack([np.sin(3 * CENTRES), CENTRES]))
+    ridge = trace_ridge(density, modes, 1)
+    assert len(modes) == len(ridge.branches) == 2
+    assert all(map(ridge.holds, modes))
+    return straightened(plain, ridge)
+
+
+def test_the_gradient_is_exact(models):
+    density = compat.log_density(models)
+    for z in np.random.default_rng(0).normal(size=(10, 2)):
+        slopes = [(density(z + h)[0] - density(z - h)[0]) / 2e-6 for h in 1e-6 * np.eye(2)]
+        np.testing.assert_allclose(density(z)[1], slopes, rtol=1e-4, atol=1e-4)
+
+
+def test_each_mode_is_drawn_in_proportion_to_its_mass(models):
+    trace = nutpie.sample(models, chains=4, draws=4000, seed=1, progress_bar=False)
+    x, u = (compat.group(trace, "posterior")[name].values for name in "xu")
+    np.testing.assert_allclose((u < 0).mean(axis=1), WEIGHTS[0], atol=0.04)
+    x, u = x[:, ::8].ravel(), u[:, ::8].ravel()
+    assert (
+        stats.kstest(u, lambda v: stats.norm.cdf(v[:, None], CENTRES, SPREADS) @ WEIGHTS)[1] > 0.01
+    )
+    assert (
+        stats.kstest((x - np.sin(3 * u)) / (0.01 * np.exp(u / 2)), stats.loggamma(5).cdf)[1] > 0.01
+    )
