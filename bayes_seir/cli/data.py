@@ -86,9 +86,17 @@ def _printable(counts: Counts) -> pd.DataFrame:
 
 
 def _remarks(counts: Counts) -> list[str]:
+    from bayes_seir.series.fitness import incomplete_end, require_counts
     from bayes_seir.series.quality import findings
 
-    remarks = [*counts.notes, *map(str, findings(counts))]
+    tally = [str(counts.rows)] if counts.rows else []
+    remarks = [*tally, *counts.notes, *map(str, findings(counts)), *incomplete_end(counts)]
+    try:
+        require_counts(counts)
+    except InputError as refusal:
+        remarks.append(
+            f"A fit will refuse these: {str(refusal).removeprefix(f'{counts.region}: ')}"
+        )
     if counts.simulated:
         remarks.insert(0, "These counts are simulated, not real.")
     if counts.population is None:

@@ -3,50 +3,23 @@
 from __future__ import annotations
 
 import re
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.series.counts import SERIES
-from bayes_seir.series.dates import looks_like_date
+from bayes_seir.series.dates import looks_like_date, without_year, year_and_week
+from bayes_seir.series.names import LAST_RESORT, PLACES, declared_counting, role_of
 from bayes_seir.series.numbers import is_number
 from bayes_seir.series.options import ReadOptions
-from bayes_seir.series.text import fold, shown, tidy, unaccented
+from bayes_seir.series.text import fold, listing, shown, tidy
 
-# Folded names, the preferred first. "Infected" and "positivi" are left out on purpose: as often
-# as not they mean active cases.
-_SYNONYMS = {
-    "date": "date datereported reportdate reportingdate dateofreport daterep observationdate "
-    "datum meldedatum fecha data jour weekending weekenddate weekend datetime timestamp "
-    "day dia time week",
-    "region": "region countryregion country countryname countriesandterritories location "
-    "locationname entity regionname areaname area nation pays pais land paese stato territory "
-    "jurisdiction place",
-    "province": "provincestate province state provincename statename denominazioneregione "
-    "bundesland",
-    "confirmed": "confirmed cases case confirmedcases casesconfirmed positive positives "
-    "positivecases infections casi cas casconfirmes confirmes casos confirmados casosconfirmados "
-    "falle faelle",
-    "deaths": "deaths death dead died deceased fatalities confirmeddeaths deceduti decessi morti "
-    "deces fallecidos muertes defunciones obitos mortes todesfalle todesfaelle tote verstorbene",
-    "recovered": "recovered recoveries recovery recoveredcases cured healed dimessiguariti "
-    "guariti gueris recuperados genesen genesene",
-    "population": "population pop inhabitants popdata2019 popdata2020 popolazione poblacion "
-    "einwohner",
-    "as_of": "asof",
-    "series": "series type casetype variable indicator metric",
-}
-_KNOWN = {
-    name: (role, rank)
-    for role, names in _SYNONYMS.items()
-    for rank, name in enumerate(names.split())
-}
+Rows = Sequence[Sequence[Any]]
+
+LINE_LIST = "If each row is one case, give --set counts=rows."
 _NAMED_WITHIN = 300
-_TOTAL = re.compile(r"tot(al[ei]?)?|cum(ul\w*)?|gesamt|acumulados?")
-_NEW = re.compile(r"new|daily|weekly|incident|increase|nuovi|nouveaux|nuevos|novos|neue")
-_FILLER = re.compile(r"covid|19|number|num|no|n|of|reported|counts?|people|persons|to|date")
 
 
 @dataclass(frozen=True)
@@ -55,88 +28,81 @@ class Layout:
 
     Attributes:
         names: The header's cells.
-        roles: The position of each role's column.
+        found: For each role, the positions of the columns that could hold it, the best first.
         days: For a wide table, the positions of the dates. Empty for a long one.
     """
 
     names: list[str]
-    roles: dict[str, int]
+    found: dict[str, list[int]]
     days: list[int]
-    notes: list[str]
+
+    def best(self, role: str) -> int | None:
+        return self.found.get(role, [None])[0]
 
 
-def words(name: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+|\d+", unaccented(re.sub("(?<=[a-z])(?=[A-Z])", " ", name)))
+def find_header(rows: Rows, options: ReadOptions, loosely: bool = False) -> int | None:
+    """The first row that names a date and a confirmed column, or else heads a wide table.
 
-
-def declared_counting(name: str) -> str | None:
-    """`daily` or `cumulative`, if a column's name says which it is."""
-    for counting, marker in (("daily", _NEW), ("cumulative", _TOTAL)):
-        if any(map(marker.fullmatch, words(name))):
-            return counting
-    return None
-
-
-@lru_cache(maxsize=4096)
-def role_of(name: str) -> tuple[str, int] | None:
-    """The role that a column's name suggests, and its rank among that role's synonyms."""
-    known = _KNOWN.get(fold(re.sub(r"[(\[].*[)\]]\s*$", "", name)))
-    # After a count, a bracket may hold a unit, but also "per 100,000" or "7-day mean".
-    if known and known[0] not in SERIES:
-        return known
-    core = [w for w in words(name) if not any(p.fullmatch(w) for p in (_TOTAL, _NEW, _FILLER))]
-    known = _KNOWN.get("".join(core))
-    return known if known and known[0] in (*SERIES, "population") else None
-
-
-def find_header(rows: Sequence[Sequence[Any]], options: ReadOptions) -> int | None:
-    """The first row that names a date and a confirmed column, or else heads a wide table."""
-    wide, indexed = [], []
-    for index, cells in enumerate(rows):
-        found = _candidates(cells[:_NAMED_WITHIN], options)
+    `loosely`, a row that names a column of dates will do.
+    """
+    wide: list[tuple[int, int]] = []
+    indexed, dated = [], []
+    for index, row in enumerate(rows):
+        cells = row[:_NAMED_WITHIN]
+        found = _candidates(cells, options)
         blank_corner = found.get("date") == [0] and not tidy(cells[0])
-        if found.get("date") and found.get("confirmed"):
+        placed = any(role in found for role in (*PLACES, "series"))
+        if "date" in found and "confirmed" in found:
             if not blank_corner:
                 return index
             indexed.append(index)  # Or a row of group names, above the real header.
-        elif "region" in found or "province" in found or blank_corner:
-            days = _day_columns(cells[:_NAMED_WITHIN])
+        elif "date" in found and _heads_dates(rows, index, found["date"][0], options):
+            dated += [] if wide else [index]
+        elif (placed or blank_corner) and not dated:
             # Without a named column, a row of five-digit counts would pass for serial dates.
-            if "region" not in found and "province" not in found:
-                days = [i for i in days if not is_number(cells[i])]
+            days = [i for i in _day_columns(cells, options) if placed or not is_number(cells[i])]
             if len(days) > 100:
                 return index
             wide += [(-len(days), index)] if len(days) > 1 else []
-    return indexed[0] if indexed else min(wide)[1] if wide else _further(rows, options)
+    found_rows = [*indexed, *(index for _, index in sorted(wide)), *dated * loosely]
+    return found_rows[0] if found_rows else None
 
 
-def _further(rows: Sequence[Sequence[Any]], options: ReadOptions) -> int | None:
-    for index, cells in enumerate(rows[:-1]):
-        found = _candidates(cells[:_NAMED_WITHIN], options)
-        counted = {*found, *options.columns} & set(SERIES)
-        if "date" in found and len(cells) > 1 and (options.observe or not counted):
-            return index
-    return None
-
-
-def no_header(rows: Sequence[Sequence[Any]], options: ReadOptions, label: str) -> InputError:
+def no_header(rows: Rows, options: ReadOptions, label: str) -> InputError:
     """Why `find_header` found none."""
-    if not any(tidy(cell) for cells in rows for cell in cells):
+    filled = [index for index, cells in enumerate(rows) if any(map(tidy, cells))]
+    if not filled:
         return InputError(f"{label} is empty.")
 
-    def promise(cells: Sequence[Any]) -> tuple[int, int]:
-        return len(_candidates(cells[:_NAMED_WITHIN], options)), sum(
-            bool(tidy(cell)) for cell in cells
-        )
+    def promise(index: int) -> tuple[int, int]:
+        cells = rows[index][:_NAMED_WITHIN]
+        return len(_candidates(cells, options)), sum(bool(tidy(cell)) for cell in cells)
 
-    cells = max((cells for cells in rows if any(map(tidy, cells))), key=promise)
-    names = [tidy(cell) for cell in cells]
-    found = _candidates(cells, options)
+    index = max(filled, key=promise)
+    names = [tidy(cell) for cell in rows[index]]
+    found = _candidates(names, options)
     _check_named(found, names, options, label)
-    role = "confirmed" if found.get("date") else "date"
+    if "date" in found:
+        return no_counts(names, label)
+    dated = [
+        name
+        for cells in rows[index + 1 : index + 4]
+        for name, cell in zip(names, cells, strict=False)
+        if name and looks_like_date(cell) and not is_number(cell)
+    ]
+    choice = shlex.quote(f"date={dated[0]}") if len(set(dated)) == 1 else "date=NAME"
+    uncounted = "confirmed" not in found and options.counts != "rows"
     return InputError(
-        f"{label} has no {role} column that can be recognised among {_listing(names)}. "
-        f"Name it with --column {role}=NAME."
+        f"{label} has no date column that can be recognised among {listing(names)}. "
+        f"Name it with --column {choice}.{f' {LINE_LIST}' * uncounted}"
+    )
+
+
+def no_counts(names: Sequence[str], label: str) -> InputError:
+    return InputError(
+        f"{label} has no confirmed column that can be recognised among {listing(names)}. "
+        f"Name it with --column confirmed=NAME. {LINE_LIST} If each column is a region, name "
+        "one with --region."
     )
 
 
@@ -144,82 +110,112 @@ def read_header(cells: Sequence[Any], options: ReadOptions, label: str) -> Layou
     """The meaning of the row that `find_header` chose."""
     names = [tidy(cell) for cell in cells]
     found = _candidates(cells[:_NAMED_WITHIN], options)
-    _check_named(found, names, options, label)
-    days = [] if found.get("date") and found.get("confirmed") else _day_columns(cells)
-    days = days if len(days) > 1 else []
-    if days:
+    days = [] if "date" in found and "confirmed" in found else _day_columns(cells, options)
+    if len(days) < 2:
+        days = []
+    else:
         # Whatever stands between two dates has to be one, or a day would be lost unnoticed.
         days = [i for i in range(days[0], days[-1] + 1) if names[i]]
-        found = {role: found[role] for role in found if role not in ("date", *SERIES)}
-        if "region" not in found and "province" not in found:
-            found["region"] = [0]
-    else:
-        found.pop("series", None)
-    if "region" not in found and "province" in found:
-        found["region"] = found.pop("province")
+        found = {role: found[role] for role in found if role not in ("date", "value", *SERIES)}
+        if not {*PLACES[:2], "series"} & {*found} and days[0] > 0:
+            found["region"] = found.pop("district", [0])
+    # A series may also be named by a value in the column that says what each row counts.
+    _check_named(found, names, options, label, SERIES if days or "value" in found else ())
+    for role in ("date", "region", "province", "population"):
+        _check_distinct(role, [names[i] for i in found.get(role, [])], options, label)
+    return Layout(names, found, days)
 
-    notes = []
-    for role, (best, *others) in found.items():
-        if others and _preference(names[best], options) == _preference(names[others[0]], options):
-            raise InputError(
-                f"{label} has two columns for {role}, {shown(names[best])} and "
-                f"{shown(names[others[0]])}. Rename one, or choose with --column {role}=NAME."
-            )
-        if others or (role in SERIES and fold(names[best]) != role and role not in options.columns):
-            rivals = f", not {_listing([names[i] for i in others])}" if others else ""
-            notes.append(f"Column {shown(names[best])} was read as {role}{rivals}.")
-    roles = {role: positions[0] for role, positions in found.items()}
-    unused = [name for i, name in enumerate(names) if name and i not in roles.values()]
-    for series in SERIES if unused and "confirmed" in roles else ():
-        if series not in roles and series not in options.columns:
-            notes.append(
-                f"No column was read as {series}. If it is among {_listing(unused)}, "
-                f"give --column {series}=NAME."
-            )
-    return Layout(names, roles, days, notes)
+
+def choose_series(
+    names: Sequence[str], options: ReadOptions, label: str
+) -> tuple[dict[str, int], list[str]]:
+    """Which of `names` is each series, and notes."""
+    found = _candidates(names, options)
+    _check_named(found, names, options, label, {*options.columns} - {*SERIES})
+    chosen, notes = {}, []
+    for series in (series for series in found if series in SERIES):
+        best, *others = (names[i] for i in found[series])
+        _check_distinct(series, [best, *others], options, label)
+        if others or (fold(best) != series and series not in options.columns):
+            rivals = f", not {listing(others)}" if others else ""
+            notes.append(f"Column {shown(best)} was read as {series}{rivals}.")
+        chosen[series] = found[series][0]
+    return chosen, notes
+
+
+def named(wanted: str, names: Sequence[str]) -> list[int]:
+    """The positions of a name as it is spelled, or else in any case and punctuation."""
+    exact = [i for i, name in enumerate(names) if name == wanted]
+    return exact or [i for i, name in enumerate(names) if fold(name) == fold(wanted) != ""]
+
+
+def not_named(wanted: str, names: Sequence[str], purpose: str, label: str) -> InputError:
+    hint = did_you_mean(wanted, names)
+    return InputError(f"{label} has no column {wanted!r} {purpose}.{hint} It has {listing(names)}.")
 
 
 def _candidates(cells: Sequence[Any], options: ReadOptions) -> dict[str, list[int]]:
     """For each role, the columns that could hold it, the best first."""
-    names = {i: tidy(c) for i, c in enumerate(cells) if not isinstance(c, str) or not c.isdigit()}
+    names = [tidy(cell) for cell in cells]
+    given = {role: named(wanted, names) for role, wanted in options.columns.items()}
+    taken = {i for positions in given.values() for i in positions}
     found: dict[str, list[int]] = {}
-    for role, wanted in options.columns.items():
-        exact = [i for i, name in names.items() if name == wanted]
-        if matches := exact or [i for i, name in names.items() if fold(name) == fold(wanted) != ""]:
-            found[role] = matches
-    named = {i for positions in found.values() for i in positions}
-    for i, name in names.items():
-        role, _ = role_of(name) or ("", 0)
-        if role and role not in options.columns and i not in named:
+    for i, name in enumerate(names):
+        role = "" if name.isdigit() or i in taken else role_of(name)[0]
+        # Places nest, so naming one column of them leaves the others in play.
+        if role and (role not in given or (role in PLACES and given[role])):
             found.setdefault(role, []).append(i)
-    if "date" not in found and "date" not in options.columns and names.get(0) == "":
+    if "date" not in found and "date" not in given and names[:1] == [""]:
         found["date"] = [0]  # An index, as pandas and R write it.
-    return {
-        role: sorted(positions, key=lambda i: _preference(names[i], options))
-        for role, positions in found.items()
-    }
+    for positions in found.values():
+        positions.sort(key=lambda i: _preference(names[i], options))
+    return found | {role: own + found.get(role, []) for role, own in given.items() if own}
 
 
-def _preference(name: str, options: ReadOptions) -> tuple[int, int]:
+def _preference(name: str, options: ReadOptions) -> tuple[bool, int, int]:
     """Totals come before plain names and those before new counts, unless daily is asked for."""
-    role, rank = role_of(name) or ("", 0)
+    role, rank = role_of(name)
     order = ["cumulative", None, "daily"].index(declared_counting(name))
-    return -order if options.counts == "daily" else order, min(rank, 1) if role in SERIES else rank
+    daily = options.counts == "daily" or role in options.daily
+    return rank >= LAST_RESORT, -order if daily else order, min(rank, 1) if role in SERIES else rank
 
 
-def _day_columns(cells: Sequence[Any]) -> list[int]:
-    return [i for i, cell in enumerate(cells) if looks_like_date(cell)]
+def _heads_dates(rows: Rows, index: int, column: int, options: ReadOptions) -> bool:
+    """Whether a row of names, with no dates among them, has dates or numbers below `column`."""
+    cells = rows[index]
+    below = [row[column] for row in rows[index + 1 : index + 4] if len(row) > column]
+    test = (lambda cell: re.search(r"\d", tidy(cell))) if tidy(cells[column]) else looks_like_date
+    wide_enough = len(cells) > 1 or options.counts == "rows"
+    return wide_enough and any(map(test, below)) and not _day_columns(cells, options)
+
+
+def _day_columns(cells: Sequence[Any], options: ReadOptions) -> list[int]:
+    return [
+        i
+        for i, cell in enumerate(cells)
+        if looks_like_date(cell)
+        or (options.weeks and year_and_week(cell))
+        or (without_year(cell) and (options.year or re.search("[a-z]", tidy(cell))))
+    ]
+
+
+def _check_distinct(role: str, names: Sequence[str], options: ReadOptions, label: str) -> None:
+    if len(names) > 1 and _preference(names[0], options) == _preference(names[1], options):
+        if role in options.columns and names[0] != names[1]:
+            return
+        raise InputError(
+            f"{label} has two columns for {role}, {shown(names[0])} and {shown(names[1])}. "
+            f"Rename one, or choose with --column {role}=NAME."
+        )
 
 
 def _check_named(
-    found: dict[str, list[int]], names: list[str], options: ReadOptions, label: str
+    found: dict[str, list[int]],
+    names: Sequence[str],
+    options: ReadOptions,
+    label: str,
+    excused: Sequence[str] | set[str] = (),
 ) -> None:
     for role, wanted in options.columns.items():
-        if role not in found and wanted.casefold() != "none":
-            hint = did_you_mean(wanted, names) or f" It has {_listing(names)}."
-            raise InputError(f"{label} has no column {wanted!r} for --column {role}.{hint}")
-
-
-def _listing(names: list[str]) -> str:
-    more = f" and {len(names) - 12} more" if len(names) > 12 else ""
-    return ", ".join(map(shown, names[:12])) + more
+        if role not in found and role not in excused and wanted.casefold() != "none":
+            raise not_named(wanted, names, f"for --column {role}", label)

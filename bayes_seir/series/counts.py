@@ -6,10 +6,25 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date
+from typing import NamedTuple
 
 import pandas as pd
 
 SERIES = ("confirmed", "deaths", "recovered")
+
+
+class RowTally(NamedTuple):
+    """What became of a table's rows. Those that were `merged` are among those `used`."""
+
+    used: int
+    merged: int
+    left_out: int
+
+    def __str__(self) -> str:
+        return (
+            f"Of {self.used + self.left_out:,} rows, {self.used:,} were used ({self.merged:,} of "
+            f"them merged with others) and {self.left_out:,} left out."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +47,8 @@ class Counts:
             days, oldest first. These counts are then the newest.
         peers: The confirmed totals of the source's other regions, a column for each, if they
             were attached for a model that learns from them.
+        titles: The name that each series had in the table.
+        rows: What became of the table's rows.
     """
 
     region: str
@@ -44,6 +61,8 @@ class Counts:
     incident: tuple[str, ...] = field(default=(), repr=False)
     vintages: Mapping[date, Counts] | None = field(default=None, repr=False)
     peers: pd.DataFrame | None = field(default=None, repr=False)
+    titles: Mapping[str, str] = field(default_factory=dict, repr=False)
+    rows: RowTally | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.table)

@@ -48,10 +48,55 @@ _IGNORED = re.compile(
 _NUMERIC = re.compile(r"x?(\d{1,4}) ?[-/._ 年] ?(\d{1,2}) ?[-/._ 月] ?(\d{1,4})[.日]?")
 _SPREADSHEET_EPOCH = date(1899, 12, 30).toordinal()
 _FIRST_YEAR, _LAST_YEAR = 1800, 2200
+_WEEK = r"(?:(?:week|wk|[ke]?w|se?)[- ]?)"
+_YEAR_WEEK = re.compile(
+    rf"(?P<year>(?:19|20)\d\d)(?:[-_/ ]?{_WEEK}|[-_/ ]|(?=\d\d))(?P<week>\d\d?)"
+)
+_WEEK_YEAR = re.compile(rf"{_WEEK}?(?P<week>\d\d?)[-_/, ]+(?P<year>(?:19|20)\d\d)")
+LEAP_YEAR = 2000
 
 
 def looks_like_date(cell: Hashable) -> bool:
     return _spelling(cell) is not None
+
+
+def year_and_week(cell: Hashable) -> tuple[int, int] | None:
+    """From `2021-W10`, `2021-10`, `202110` or `10/2021`."""
+    text = unaccented(tidy(cell))
+    match = _YEAR_WEEK.fullmatch(text) or _WEEK_YEAR.fullmatch(text)
+    return (int(match["year"]), int(match["week"])) if match else None
+
+
+def without_year(cell: Hashable) -> str | None:
+    """`13 March` or `13/03`, written out in `LEAP_YEAR`."""
+    text = tidy(cell)
+    if match := re.fullmatch(r"(\d\d?)([-/.])(\d\d?)\.?", text):
+        return match[2].join([match[1], match[3], str(LEAP_YEAR)])
+    whole = f"{text} {LEAP_YEAR}"
+    named = len(re.findall(r"\d+", text)) == 1 and isinstance(_written(whole), date)
+    return whole if named else None
+
+
+def month_number(cell: Hashable) -> int | None:
+    text = unaccented(tidy(cell)).removesuffix(".0").rstrip(".")
+    return int(text) if re.fullmatch(r"\d\d?", text) else _MONTH.get(text)
+
+
+def ordinal(year: int | None, month: int | None, day: int | None) -> int:
+    """0 if there is no such day."""
+    found = _date(year or 0, month or 0, day or 0)
+    return found.toordinal() if found else 0
+
+
+def week_end(year: int | None, week: int | None, system: str) -> int:
+    """The ordinal of the last day of an ISO week (a Sunday) or an MMWR week (a Saturday), or 0.
+
+    In both, a week belongs to the year that holds its fourth day.
+    """
+    if not (fourth := ordinal(year, 1, 4)) or not week:
+        return 0
+    end = fourth + ((0 if system == "iso" else 6) - fourth) % 7 + 7 * (week - 1)
+    return end if date.fromordinal(end - 3).year == year else 0
 
 
 def read_dates(

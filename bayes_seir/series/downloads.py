@@ -18,10 +18,12 @@ from rich.progress import BarColumn, DownloadColumn, Progress
 from bayes_seir.disk import cache_folder
 from bayes_seir.errors import InputError
 from bayes_seir.series import jhu
+from bayes_seir.series.archives import check_size
 from bayes_seir.series.matlab import script_source
+from bayes_seir.series.numbers import is_unknown
 from bayes_seir.series.options import ReadOptions
-from bayes_seir.series.sheets import check_size
 from bayes_seir.series.source import Source
+from bayes_seir.series.table import read_table
 
 _HOST = "https://raw.githubusercontent.com"
 _JHU = "CSSEGISandData/COVID-19/master/csse_covid_19_data"
@@ -59,8 +61,8 @@ def downloaded_source(name: str, options: ReadOptions) -> Source:
         return source.credited(f"Efimov and Ushirobira's {path.name} (SHA-256 {script.sha256})")
 
     hashes = [
-        _fetch(f"{_JHU}/{jhu.SUBFOLDER}/{file}", folder / file, partial(_check_jhu, series=series))
-        for series, file in jhu.FILES.items()
+        _fetch(f"{_JHU}/{jhu.SUBFOLDER}/{file}", folder / file, _check_jhu)
+        for file in jhu.FILES.values()
     ]
     hashes.append(_fetch(f"{_JHU}/{jhu.LOOKUP}", folder / jhu.LOOKUP, jhu.read_populations))
     digest = hashlib.sha256("".join(hashes).encode()).hexdigest()
@@ -74,10 +76,10 @@ def _check_hash(path: Path, expected: str) -> None:
         raise InputError("Its SHA-256 differs from the published file's.")
 
 
-def _check_jhu(path: Path, series: str) -> None:
+def _check_jhu(path: Path) -> None:
     # These files differ in their line ends from copy to copy, so no hash is pinned.
-    records = jhu.read_series(path, series, ReadOptions())
-    if any(cells[series].values[-1] in (None, "") for cells in records.places.values()):
+    table = read_table(jhu.read_wide(path, ReadOptions()), ReadOptions())
+    if table.columns[table.layout.days[-1]].take(table.rows >= 0).where(is_unknown).any():
         raise InputError("One of its rows ends early.")
 
 
@@ -124,13 +126,28 @@ def _download(url: str, path: Path) -> None:
             downloader(url, str(path), None)
         except requests.HTTPError as error:
             status = getattr(error.response, "status_code", "with an error")
-            raise _failure(url, f"the server answered {status}") from None
+            who = "the proxy wants a login, and" if status == 407 else "the server"
+            raise _failure(url, f"{who} answered {status}") from None
+        except requests.exceptions.ProxyError:
+            raise _failure(
+                url, "the proxy cannot be reached, or refused. Check HTTPS_PROXY and NO_PROXY"
+            ) from None
+        except requests.exceptions.SSLError:
+            raise _failure(
+                url,
+                "no secure connection could be made, as when a certificate is not trusted. If "
+                "your network inspects traffic, set REQUESTS_CA_BUNDLE to its certificate's file",
+            ) from None
         except (requests.ConnectionError, requests.Timeout):
             raise _failure(url, "there is no connection. Are you offline?") from None
         except requests.exceptions.ChunkedEncodingError:
             raise _failure(url, "the transfer was cut short") from None
         except requests.RequestException as error:
             raise _failure(url, str(error)) from None
+        except OSError as error:
+            if "certificate" not in str(error):
+                raise
+            raise _failure(url, f"{error}. Check REQUESTS_CA_BUNDLE") from None
 
 
 def _failure(url: str, reason: str) -> InputError:

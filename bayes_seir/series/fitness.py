@@ -2,16 +2,111 @@
 
 from __future__ import annotations
 
+from datetime import timedelta
+
+import numpy as np
+
 from bayes_seir.errors import InputError
-from bayes_seir.series.counts import Counts
-from bayes_seir.series.text import listing
+from bayes_seir.series.columns import no_counts
+from bayes_seir.series.counts import SERIES, Counts
+from bayes_seir.series.faults import Mask, Values
+from bayes_seir.series.names import is_rate
+from bayes_seir.series.text import shown
+
+_WEEK = 7
+_LONGEST_LAG = 14
+_SIZEABLE = 30
+_SHORT, _FAR_SHORT = 0.75, 0.5
 
 
 def require_series(counts: Counts) -> None:
     """Refuse a table that has only further columns, which a model file alone can observe."""
     if counts.columns is not None and counts.table.isna().all(axis=None):
+        refusal = no_counts(list(counts.columns), counts.source)
+        raise InputError(f"{refusal} A model file can observe any column.")
+
+
+def require_counts(counts: Counts) -> None:
+    """Refuse rates and averages: the noise of a count follows from its size, and theirs does not.
+
+    A model's own smooth output is let through, though it is not in whole numbers.
+    """
+    for series in () if counts.simulated else SERIES:
+        title = counts.titles.get(series, series)
+        totals = counts.table[series].dropna().to_numpy()
+        new = np.diff(totals, prepend=0)
+        new = new[new != 0]
+        broken = new[~_is_whole(new)]
+        if is_rate(title) and len(new):
+            reason = "is named as one"
+        elif len(broken) >= max(3, len(new) / 4) and not _is_model_output(new):
+            reason = f"rises by amounts such as {broken[-1]:.6g}"
+        else:
+            continue
+        other = "" if series == "confirmed" else f", or leave it out with --column {series}=none"
         raise InputError(
-            f"{counts.source} has no confirmed column that can be recognised among "
-            f"{listing(counts.columns)}. Name it with --column confirmed=NAME, or observe it in "
-            "a model file."
+            f"{counts.region}: the {series} counts look like rates or averages ({shown(title)} "
+            f"{reason}). The models need numbers of people, as their noise depends on the count. "
+            f"Name a column of counts with --column {series}=NAME{other}."
         )
+
+
+def incomplete_end(counts: Counts) -> list[str]:
+    """A sentence, if the last reports are far below what the ones before them lead to expect."""
+    series = next((s for s in SERIES[:2] if counts.table[s].notna().any()), SERIES[0])
+    totals = counts.table[series].dropna()
+    # Days of no change at the end are already taken as not yet reported.
+    totals = totals.iloc[: len(np.trim_zeros(np.diff(totals.to_numpy()), "b")) + 1]
+    if len(totals) < 5:
+        return []
+    days = (totals.index - totals.index[0]).days.to_numpy()
+    step = _WEEK if np.median(np.diff(days[-9:])) >= _WEEK else 1
+    new = np.diff(np.interp(np.arange(days[-1], -1, -step)[::-1], days, totals))
+    short, expected = _shortfall(new, _WEEK // step)
+    if not short:
+        return []
+    end = totals.index[-1].date() - timedelta(short * step)
+    unit = "day" if step == 1 else "week"
+    span = f"last {unit} looks" if short == 1 else f"last {short} {unit}s look"
+    return [
+        f"The {span} incomplete: {new[-short:].sum():,.0f} new {series} after {end}, where the "
+        f"weeks before suggest about {expected:,.0f}. A fit takes that for a real fall. If "
+        f"reports are still coming in, give --end {end}."
+    ]
+
+
+def _shortfall(new: Values, week: int) -> tuple[int, float]:
+    """How many of the last counts fall short, and the sum that was expected of them.
+
+    Each is set against the same weekday before the shortfall, less any decline under way.
+    """
+    for short in range(min(_LONGEST_LAG * week // _WEEK, len(new) - week - 2), 0, -1):
+        past, recent = new[:-short].clip(0), new[-short:]
+        last, before = past[-week:], past[-2 * week : -week]
+        trend = min(1, last[-len(before) :].sum() / max(before.sum(), 1))
+        usual = np.minimum(last, before * trend) if len(before) == week else last
+        ahead = np.arange(short)
+        expected = usual[ahead % week] * trend ** (ahead // week + 1)
+        # In a series that often swings as far, a low day shows nothing.
+        swings = ((past[week:] + 1) / (past[:-week] + 1))[-max(4 * week, 8) :]
+        lowest = np.quantile(swings, 0.1) / max(np.median(swings), 1e-9)
+        if (
+            expected.sum() >= _SIZEABLE
+            and (recent >= 0).all()
+            and (recent <= _SHORT * expected).all()
+            and recent[-1] < min(_FAR_SHORT, _SHORT * lowest) * expected[-1]
+            and expected.sum() - recent.sum() > 4 * np.sqrt(expected.sum())
+        ):
+            return short, float(expected.sum())
+    return 0, 0.0
+
+
+def _is_whole(values: Values) -> Mask:
+    return np.abs(values - values.round()) < 1e-6
+
+
+def _is_model_output(new: Values) -> bool:
+    """Smooth, and with more digits than a published rate or a weekly mean has."""
+    if _is_whole(100 * new).mean() > 0.5 or _is_whole(_WEEK * new).mean() > 0.5 or len(new) < 5:
+        return False
+    return bool(np.median(np.abs(np.diff(np.log(np.abs(new[1:])), 2))) < 0.02)

@@ -7,12 +7,15 @@ import io
 from pathlib import Path
 
 from bayes_seir.errors import InputError
+from bayes_seir.series.archives import read_bytes
+from bayes_seir.series.columns import read_header
 from bayes_seir.series.counts import SERIES
+from bayes_seir.series.grid import Grid, read_grid
 from bayes_seir.series.options import ReadOptions
-from bayes_seir.series.records import Place, Records, read_records
-from bayes_seir.series.sheets import file_sheets, read_bytes
+from bayes_seir.series.places import Place
+from bayes_seir.series.sheets import file_sheets
 from bayes_seir.series.source import Source
-from bayes_seir.series.tables import table_source
+from bayes_seir.series.tables import Tables
 from bayes_seir.series.text import decode, tidy
 
 FILES = {series: f"time_series_covid19_{series}_global.csv" for series in SERIES}
@@ -32,20 +35,20 @@ def jhu_source(folder: Path, options: ReadOptions, label: str) -> Source:
         )
     present = [series for series in SERIES if (home / FILES[series]).is_file()]
     notes = [f"The folder has no {FILES[series]}." for series in SERIES if series not in present]
-    tables = [read_series(home / FILES[series], series, options) for series in present]
+    grids = {read_wide(home / FILES[series], options): series for series in present}
     lookups = [path for path in (home / LOOKUP, home.parent / LOOKUP) if path.is_file()]
     if not lookups:
         notes.append(f"The folder has no {LOOKUP}, so populations are not known.")
     populations = read_populations(lookups[0]) if lookups else {}
     totals = options.model_copy(update={"counts": options.counts or "cumulative"})
-    return table_source(tables, totals, label, populations, notes)
+    return Tables(grids, totals, label, populations=populations, notes=notes).source()
 
 
-def read_series(path: Path, series: str, options: ReadOptions) -> Records:
-    records = read_records(file_sheets(path, options)[0], options, series)
-    if not records.layout.days:
+def read_wide(path: Path, options: ReadOptions) -> Grid:
+    grid = read_grid(file_sheets(path, options)[0], options)
+    if not read_header(grid.header, options, str(path)).days:
         raise InputError(f"{path} is not laid out as JHU's files are, with a column for each date.")
-    return records
+    return grid
 
 
 def read_populations(path: Path) -> dict[Place, int]:
@@ -57,10 +60,9 @@ def read_populations(path: Path) -> dict[Place, int]:
     try:
         for row in rows:
             if not row.get("Admin2") and row["Population"].strip():
-                place = tidy(row["Country_Region"]), tidy(row["Province_State"])
-                populations[place[0].casefold(), place[1].casefold()] = int(
-                    float(row["Population"])
-                )
+                names = tidy(row["Country_Region"]), tidy(row["Province_State"])
+                place = tuple(name.casefold() for name in names if name)
+                populations[place] = int(float(row["Population"]))
     except (KeyError, ValueError, OverflowError, csv.Error):
         populations = {}
     if not populations:

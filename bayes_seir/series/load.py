@@ -11,14 +11,16 @@ import pandas as pd
 from pydantic import ValidationError
 
 from bayes_seir.errors import InputError, did_you_mean
+from bayes_seir.series.archives import read_bytes
 from bayes_seir.series.counts import Counts
+from bayes_seir.series.grid import read_grid
 from bayes_seir.series.jhu import jhu_source
 from bayes_seir.series.matlab import script_source
+from bayes_seir.series.names import series_named
 from bayes_seir.series.options import DOWNLOADS, ReadOptions
-from bayes_seir.series.records import read_records, series_named
-from bayes_seir.series.sheets import file_sheets, frame_sheet, read_bytes
+from bayes_seir.series.sheets import file_sheets, frame_sheet
 from bayes_seir.series.source import Source
-from bayes_seir.series.tables import table_source
+from bayes_seir.series.tables import Tables, several_sheets
 from bayes_seir.series.text import decode
 from bayes_seir.series.vintages import amended
 
@@ -38,9 +40,9 @@ def load(
     """One region's running totals, as they were reported.
 
     Args:
-        source: A CSV, TSV or xlsx file, a JHU folder, a DataFrame, or one of the downloads
-            `"jhu"`, `"efimov-april"` and `"efimov-june"`.
-        region: Its name, in any case. Needed only if the source has several.
+        source: A CSV, TSV or xlsx file (which may be in a gz or zip), a JHU folder, a DataFrame,
+            or one of the downloads `"jhu"`, `"efimov-april"` and `"efimov-june"`.
+        region: Its name or code, in any case. Needed only if the source has several.
         population: Inhabitants, in place of what the source says.
         columns: Columns whose names are not recognised, as `{"confirmed": "totale_casi"}`.
         **reading: Any of `ReadOptions`, as `date_order="dmy"` or `where={"sex": "female"}`.
@@ -61,7 +63,10 @@ def open_source(source: Data, options: ReadOptions = _DEFAULTS) -> Source:
     """Read `source` once. `.names` lists its regions and `.get(name)` gives one."""
     if isinstance(source, pd.DataFrame):
         sheet = frame_sheet(source)
-        return table_source([read_records(sheet, options)], options, sheet.label)
+        return Tables({read_grid(sheet, options): None}, options, sheet.label).source()
+    scripted = str(source).lower().endswith(".m") or source in DOWNLOADS[1:]
+    if scripted and options.where:
+        raise InputError(f"{source} has no columns for --where to choose by. Use --region.")
     if isinstance(source, str) and source in DOWNLOADS:
         from bayes_seir.series.downloads import downloaded_source
 
@@ -76,19 +81,11 @@ def open_source(source: Data, options: ReadOptions = _DEFAULTS) -> Source:
 
 def _file_source(path: Path, options: ReadOptions) -> Source:
     sheets = file_sheets(path, options)
-    several = InputError(
-        f"{path} has counts on the sheets {', '.join(repr(sheet.name) for sheet in sheets)}. "
-        "Choose one with --set sheet=NAME."
-    )
-    if len(sheets) == 1 and series_named(sheets[0].name) is None:
-        sheets[0].name = path.stem
-    elif len({series_named(sheet.name) for sheet in sheets} - {None}) < len(sheets):
-        raise several
-    tables = [read_records(sheet, options) for sheet in sheets]
-    series = [name for records in tables for name in records.titles]
-    if len(set(series)) < len(series):
-        raise several
-    return table_source(tables, options, str(path), stem=path.stem)
+    if len(sheets) > 1 and len({series_named(s.name) for s in sheets} - {None}) < len(sheets):
+        raise several_sheets(str(path), [sheet.name for sheet in sheets])
+    grids = dict.fromkeys(read_grid(sheet, options) for sheet in sheets)
+    stem = Path(path.stem).stem if path.suffix.lower() in (".gz", ".zip") else path.stem
+    return Tables(grids, options, str(path), stem).source()
 
 
 def _existing(source: str | PathLike[str]) -> Path:

@@ -10,8 +10,9 @@ import pandas as pd
 
 from bayes_seir.errors import InputError
 from bayes_seir.series.counts import Counts
+from bayes_seir.series.grid import check_days
 from bayes_seir.series.numbers import NotANumber, read_numbers
-from bayes_seir.series.records import check_days, check_regions
+from bayes_seir.series.places import check_regions
 from bayes_seir.series.source import Source
 
 _VECTORS = {"I0": "confirmed", "D0": "deaths", "H0": "recovered"}

@@ -53,7 +53,7 @@ def decimal_mark(columns: Iterable[Sequence[Any]], usual: str, label: str) -> st
             texts = [cell for cell in column if isinstance(cell, str)]
             joined = "".join(texts)
         if "." not in joined and "," not in joined:
-            small = small or any(len(text) < 4 and text.isdigit() for text in texts[:1])
+            small = small or any(len(text) < 4 and text.isdigit() for text in texts)
             continue
         for text in map(_plain, texts):
             if match := _EITHER.fullmatch(text):
@@ -83,7 +83,13 @@ def decimal_mark(columns: Iterable[Sequence[Any]], usual: str, label: str) -> st
 def read_numbers(cells: Sequence[Any], decimal: str) -> NDArray[np.float64]:
     """Floats, with NaN for an empty cell or one such as `n/a`. Raises `NotANumber`."""
     with suppress(TypeError, ValueError):
-        if "".join(cells).isdecimal() and (values := np.array(cells, float)).max() < _LARGEST:
+        digits = "".join(cells).replace(".", "" if decimal == "." else ".")
+        if (
+            digits.isdecimal()
+            and not (
+                (values := np.array([cell or "nan" for cell in cells], float)) >= _LARGEST
+            ).any()
+        ):
             return values
     return np.array([_number(cell, decimal, i) for i, cell in enumerate(cells)], float)
 
@@ -91,6 +97,10 @@ def read_numbers(cells: Sequence[Any], decimal: str) -> NDArray[np.float64]:
 def is_number(cell: Any) -> bool:
     text = _plain(tidy(cell))
     return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
+
+
+def is_unknown(cell: Any) -> bool:
+    return bool(_UNKNOWN.fullmatch(_plain(tidy(cell))))
 
 
 def _plain(text: str) -> str:

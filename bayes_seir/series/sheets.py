@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 import csv
-import gzip
 import io
 import re
 import warnings
 import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from itertools import chain, compress, islice, product
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from bayes_seir import limits
 from bayes_seir.errors import InputError, did_you_mean
+from bayes_seir.series.archives import ZIP, check_size, unpacked
 from bayes_seir.series.columns import find_header
+from bayes_seir.series.names import series_named
 from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.text import decode, fold
 
@@ -65,48 +64,23 @@ class Sheet:
         return f"{self.label}, {'line' if self.separator else 'row'} {number}"
 
 
-def read_bytes(path: Path) -> bytes:
-    """A file's content, within the size limit."""
-    try:
-        check_size(path.stat().st_size, str(path))
-        content = bytearray()
-        # A pipe has no size to ask for beforehand.
-        with path.open("rb") as file:
-            while chunk := file.read(2**22):
-                content += chunk
-                check_size(len(content), str(path))
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    return bytes(content)
-
-
-def check_size(size: int, label: str) -> None:
-    if size > limits.MAX_FILE_BYTES:
-        raise InputError(
-            f"{label} is larger than the limit of {limits.MAX_FILE_BYTES / 2**20:g} MiB. "
-            "Keep only the regions and columns that you need."
-        )
-
-
 def file_sheets(path: Path, options: ReadOptions) -> list[Sheet]:
     """The one sheet of a text file, or those of a workbook that hold a table of counts."""
-    content = read_bytes(path)
-    if content.startswith(b"\x1f\x8b"):
-        try:
-            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(limits.MAX_FILE_BYTES + 1)
-        except (OSError, EOFError, zlib.error):
-            raise InputError(f"{path} is a damaged archive. Fetch it again.") from None
-        check_size(len(content), f"{path}, unpacked,")
+    content, name, chosen = unpacked(path, options.sheet)
     for signature, kind in _OTHER_FORMATS.items():
         if content.startswith(signature):
             raise InputError(f"{path} is {kind}. Save the table as CSV or xlsx.")
-    if content.startswith(b"PK\x03\x04"):
-        return _workbook_sheets(content, path, options)
+    if content.startswith(ZIP):
+        own = options.model_copy(update={"sheet": None}) if chosen else options
+        sheets = _workbook_sheets(content, path, own)
+        if len(sheets) == 1 and series_named(sheets[0].name) is None:
+            sheets[0].name = name
+        return sheets
     text, notes = decode(content, options.encoding, str(path))
     start = text[:10_000]
     if len(re.findall("[\x01-\x08\x0e-\x1a]", start)) > len(start) / 50:
         raise InputError(f"{path} is not a text file. Save the table as CSV or xlsx.")
-    sheet = _text_sheet(text, path, options)
+    sheet = _text_sheet(text, str(path), name, options)
     sheet.notes += notes
     return [sheet]
 
@@ -122,20 +96,20 @@ def frame_sheet(frame: pd.DataFrame) -> Sheet:
     return Sheet.of("the DataFrame", "data", enumerate(chain([list(frame.columns)], cells), -1))
 
 
-def _text_sheet(text: str, path: Path, options: ReadOptions) -> Sheet:
+def _text_sheet(text: str, label: str, name: str, options: ReadOptions) -> Sheet:
     """The separator is the first with which a header appears."""
     start = text[: 2**21]
-    for separator in options.separator or ",;\t| ":
+    for loosely, separator in product((False, True), options.separator or ",;\t| "):
         head = []
         # A wrong separator may break the parser, which says nothing about the file.
         with suppress(InputError):
             for _, cells in islice(_text_rows(start, separator, ""), _HEADER_WITHIN):
                 head.append(cells)
-        if find_header(head, options) is not None:
+        if find_header(head, options, loosely) is not None:
             break
     else:
         separator = max(options.separator or ",;\t|", key=start.count)
-    return Sheet.of(str(path), path.stem, _text_rows(text, separator, str(path)), separator)
+    return Sheet.of(label, name, _text_rows(text, separator, label), separator)
 
 
 def _text_rows(text: str, separator: str, label: str) -> Iterator[Row]:
@@ -169,8 +143,8 @@ def _workbook_sheets(content: bytes, path: Path, options: ReadOptions) -> list[S
 
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
-        check_size(unpacked, f"{path}, unpacked,")
+            size = sum(member.file_size for member in archive.infolist())
+        check_size(size, f"{path}, unpacked,")
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     except InputError:
@@ -187,8 +161,12 @@ def _workbook_sheets(content: bytes, path: Path, options: ReadOptions) -> list[S
         Sheet.of(f"{path}, sheet {title!r}", title, _worksheet_rows(book[title], path))
         for title in chosen
     ]
-    tables = [s for s in sheets if find_header([c for _, c in s.head], options) is not None]
-    return tables or [max(sheets, key=lambda sheet: len(sheet.head))]
+    for loosely in (False, True):
+        heads = ([cells for _, cells in sheet.head] for sheet in sheets)
+        found = [find_header(head, options, loosely) is not None for head in heads]
+        if any(found):
+            return list(compress(sheets, found))
+    return [max(sheets, key=lambda sheet: len(sheet.head))]
 
 
 def _worksheet_rows(worksheet: Any, path: Path) -> Iterator[Row]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date
-from functools import cached_property, partial
+from functools import cached_property
 
 import pandas as pd
 
@@ -14,6 +14,9 @@ from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.series.counts import Counts
 from bayes_seir.series.text import fold
 from bayes_seir.series.vintages import amended
+
+Found = tuple[str, Callable[[], Counts]]
+"""A region's name, and the function that reads it."""
 
 # Common names that no measure of spelling would connect with JHU's. They are only suggested.
 _ALIASES = {
@@ -37,28 +40,44 @@ class Source:
         names: Its regions. Provinces are left out here, but can be asked for by name.
         readers: For each region and province, the function that reads it.
         anonymous: True if there is no region column, so that the one region takes any name.
+        find: The region meant by a name that `readers` lacks, such as a code, if there is one.
+        origin: What its counts give as their `source`, if not the label.
     """
 
     label: str
     names: Sequence[str]
     readers: Mapping[str, Callable[[], Counts]] = field(repr=False)
     anonymous: bool = False
+    find: Callable[[str], Found | None] = field(default=lambda name: None, repr=False)
+    origin: str = ""
     _confirmed: dict[date | None, pd.DataFrame] = field(default_factory=dict, init=False)
 
     def __contains__(self, name: str) -> bool:
-        return bool(self._matches(name))
+        with suppress(InputError):
+            return self._lookup(name) is not None
+        return False
 
     def get(self, name: str) -> Counts:
         """One region. A fault in its rows raises `InputError` and leaves the others readable."""
-        if self.anonymous:
-            return amended(self.readers[self.names[0]](), region=name)
-        return self.readers[self.spelled(name)]()
+        counts = self._resolve(name)[1]()
+        return replace(counts, source=self.origin) if self.origin else counts
 
     def spelled(self, name: str) -> str:
         """The source's own spelling of a region, without reading it."""
-        matches = [name] if self.anonymous else self._matches(name)
+        return self._resolve(name)[0]
+
+    def _lookup(self, name: str) -> Found | None:
+        matches = [m for m in self._matches(name) if not (self.anonymous and m == self.names[0])]
         if len(matches) == 1:
-            return matches[0]
+            return matches[0], self.readers[matches[0]]
+        return None if matches else self.find(name)
+
+    def _resolve(self, name: str) -> Found:
+        if found := self._lookup(name):
+            return found
+        if self.anonymous:
+            return name, lambda: amended(self.readers[self.names[0]](), region=name)
+        matches = self._matches(name)
         # "South Korea" is no typo for "Korea, South", nor "Congo" for "Congo (Kinshasa)".
         wanted = {fold(word) for word in _ALIASES.get(fold(name), name).split()}
         containing = [known for known in self.readers if wanted <= set(map(fold, known.split()))]
@@ -92,11 +111,7 @@ class Source:
 
     def credited(self, origin: str) -> Source:
         """The same source, with `origin` as the `source` of its counts."""
-
-        def read(name: str) -> Counts:
-            return replace(self.readers[name](), source=origin)
-
-        return replace(self, readers={name: partial(read, name) for name in self.readers})
+        return replace(self, origin=origin)
 
     def listing(self) -> str:
         """The first few regions, for a message."""

@@ -1,256 +1,249 @@
-"""From a table's records to each region's running totals."""
+"""A source made of tables: its regions, and the other things that `--region` can mean."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import nullcontext, suppress
-from dataclasses import dataclass, replace
-from datetime import date
-from functools import partial
-from itertools import islice
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
+from functools import cached_property, partial
 
 import numpy as np
-import pandas as pd
 
 from bayes_seir.errors import InputError
-from bayes_seir.series.counting import Shape, daily_series
+from bayes_seir.series.columns import choose_series, named
 from bayes_seir.series.counts import SERIES, Counts
-from bayes_seir.series.faults import Days, Values
-from bayes_seir.series.numbers import NotANumber, read_numbers
+from bayes_seir.series.faults import Mask
+from bayes_seir.series.grid import Column, Grid, distinct
+from bayes_seir.series.names import is_code, role_of, series_named, split_place
 from bayes_seir.series.options import ReadOptions
-from bayes_seir.series.records import Cells, Place, Records, check_days
-from bayes_seir.series.source import Source
-from bayes_seir.series.text import shown, tidy
-from bayes_seir.series.vintages import Vintages
-
-_SAMPLED_PLACES = 25
-_LONG_GAP = 90
-
-
-def table_source(
-    tables: Sequence[Records],
-    options: ReadOptions,
-    label: str,
-    populations: Mapping[Place, int] | None = None,
-    notes: Sequence[str] = (),
-    stem: str = "data",
-) -> Source:
-    """One source from tables that hold different series. With no region, it is called `stem`."""
-    holders = {series: records for records in tables for series in records.titles}
-    titles = {series: records.titles[series] for series, records in holders.items()}
-    holders |= {name: records for records in tables for name in records.further}
-    unsettled = {} if options.counts else {series: holders[series] for series in titles}
-    shapes = {s: Shape.of(_samples(records, s, options)) for s, records in unsettled.items()}
-    daily, counting_notes = daily_series(titles, shapes, options.counts, label)
-    shared = [note for records in tables for note in records.notes] + counting_notes + list(notes)
-    reader = _Reader(holders, daily, options, label, populations or {}, shared)
-
-    places = list(dict.fromkeys(place for records in tables for place in records.places))
-    if places == [("", "")]:
-        return Source(label, [stem], {stem: partial(reader.read, stem, places[0])}, anonymous=True)
-    spelled = {key: name for records in tables[::-1] for key, name in records.spellings.items()}
-    # A province with no region beside it stands for itself.
-    named = {spelled[r or p]: (r, "" if r else p) for r, p in places}
-    regions = list(named)
-    provinces = [(region, province) for region, province in places if region and province]
-    uses = pd.Series([province for _, province in provinces], dtype=object).value_counts()
-    for region, province in provinces:
-        name = spelled[province]
-        if name in named or uses[province] > 1:
-            name = f"{name}, {spelled[region]}"
-        named[name] = region, province
-    readers = {name: partial(reader.read, name, place) for name, place in named.items()}
-    return Source(label, regions, readers)
+from bayes_seir.series.places import Place, name_places
+from bayes_seir.series.reading import Reader
+from bayes_seir.series.records import Contents, read_contents
+from bayes_seir.series.source import Found, Source
+from bayes_seir.series.table import Table, read_table
+from bayes_seir.series.text import fold, listing, matching, shown, tidy
+from bayes_seir.series.vintages import amended
 
 
-@dataclass(frozen=True)
-class _Reader:
-    holders: Mapping[str, Records]
-    daily: set[str]
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """Grids that hold different series of the same places.
+
+    Attributes:
+        grids: Each with the series that it counts, if that is known from elsewhere.
+        stem: The region's name, if the grids have none.
+    """
+
+    grids: Mapping[Grid, str | None]
     options: ReadOptions
     label: str
-    populations: Mapping[Place, int]
-    notes: Sequence[str]
+    stem: str = "data"
+    populations: Mapping[Place, int] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+    _variants: dict[tuple[tuple[str, str], ...], Source] = field(default_factory=dict, init=False)
 
-    def read(self, name: str, place: Place) -> Counts:
-        records = next(iter(self.holders.values()))
-        if not records.issued:
-            return self._counts(name, place)
-        own = {p: q for p, q in records.places.items() if p[0] == place[0]}
-        stamps = {
-            p: np.array([records.issued[cell] for cell in next(iter(q.values())).issued])
-            for p, q in own.items()
+    def source(self) -> Source:
+        if columned := self._columned():
+            return Source(self.label, list(columned), columned, find=self._find)
+        reader = self._reader
+        reader.counting()
+        readers = {name: partial(reader.read, name, place) for place, name in self._names.items()}
+        if self._anonymous:
+            readers = {self.stem: partial(reader.read, self.stem, ())} | readers
+            return Source(self.label, [self.stem], readers, True, self._find)
+        depth = self._contents[0].table.places.listed
+        leaves = {path[:depth] for path in self._paths}
+        regions = [name for place, name in self._names.items() if place in leaves]
+        return Source(self.label, regions, readers, find=self._find)
+
+    @cached_property
+    def _contents(self) -> list[Contents]:
+        contents = [
+            read_contents(read_table(grid, self.options), self.options, series)
+            for grid, series in self.grids.items()
+        ]
+        series = [name for each in contents for name in each.series]
+        if len(set(series)) < len(series):
+            raise several_sheets(self.label, [grid.sheet.name for grid in self.grids])
+        return contents
+
+    @cached_property
+    def _reader(self) -> Reader:
+        unnamed = [] if self._anonymous else [_unnamed(each.table) for each in self._contents]
+        notes = [*filter(None, unnamed), *self.notes]
+        return Reader(self._contents, self.options, self.label, self.populations, notes)
+
+    @cached_property
+    def _paths(self) -> list[Place]:
+        return [path for each in self._contents for path in each.table.places.paths.values if path]
+
+    @cached_property
+    def _names(self) -> dict[Place, str]:
+        places = [each.table.places for each in reversed(self._contents)]
+        return name_places(self._paths, {k: v for p in places for k, v in p.spellings.items()})
+
+    @property
+    def _anonymous(self) -> bool:
+        adding = self.options.duplicates == "sum" or self.options.counts == "rows"
+        return not self._paths or (adding and all(c.table.places.local for c in self._contents))
+
+    def _find(self, name: str) -> Found | None:
+        """A name that is not one of the readers'."""
+        found = self._by_path(name) or self._by_label(name) or self._by_column(name)
+        if found is None and self._anonymous and name != self.stem:
+            # As a mere label, a mistyped name would be given to the counts of all.
+            known = [tidy(v) for _, cells in self._dimensions().items() for v in cells.values]
+            if near := get_close_matches(name, [*known, *self._names.values()], 3, 0.8):
+                raise InputError(
+                    f"{self.label} has no region {name!r}. Did you mean {listing(near)}?"
+                )
+        return found
+
+    def _by_path(self, name: str) -> Found | None:
+        """`Ash, Northmark` where `Ash` would do, `1` for `01`, or a name that several share."""
+        forms = {fold(name).lstrip("0"), fold(name)}
+        places = [
+            place
+            for place in self._names
+            for start in range(len(place))
+            if fold("".join(reversed(place[start:]))).lstrip("0") in forms - {""}
+        ]
+        if len(places) > 1:
+            raise InputError(
+                f"{self.label}: {name!r} is ambiguous. Give --region with one of "
+                f"{listing([self._names[place] for place in places], 6)}."
+            )
+        return self._found(places[0]) if places else None
+
+    def _by_label(self, name: str) -> Found | None:
+        """A place's code, or a value in a column that was not known to hold places."""
+        contents, hits = self._contents[0], {}
+        for title, cells in self._dimensions().items():
+            texts = cells.map(tidy)
+            if values := matching(name, texts.values):
+                hits[title] = values[0], texts.where(set(values).__contains__), texts.where(bool)
+        paths = contents.table.places.paths
+        for _, rows, filled in hits.values():
+            place = _common(paths.take(rows).values)
+            while len(place) > 1 and not (filled & ~rows)[_inside(paths, place[:-1])].any():
+                place = place[:-1]
+            if place and not (filled & ~rows)[_inside(paths, place)].any():
+                return self._found(place)
+        if not hits:
+            return None
+        (title, (value, rows, _)), *others = hits.items()
+        if rivals := [other for other, hit in others if (hit[1] != rows).any()]:
+            raise InputError(
+                f"{self.label} has {name!r} in the columns {listing([title, *rivals])}. Name the "
+                "one that holds regions with --column region=NAME."
+            )
+        if self.options.columns.get("region") == title:
+            return None
+        note = f"Column {shown(title)} was read as region."
+        source = self._variant({"region": title}, note)
+        return source.spelled(value), partial(source.get, value)
+
+    def _by_column(self, name: str) -> Found | None:
+        """A region that has columns of its own, as `Cases_Guinea` or just `Guinea`."""
+        grid, *others = self.grids
+        if others or self._paths or {*SERIES} & {*self.options.columns}:
+            return None
+        for place, read in self._column_regions().items():
+            if fold(place) == fold(name):
+                return place, read
+        titles = list(self._contents[0].further)
+        if self._contents[0].series or not (found := named(name, titles)):
+            return None
+        title, series = titles[found[0]], series_named(grid.sheet.name) or "confirmed"
+        note = f"Column {shown(title)} was read as {series}, in the region of that name."
+        return title, partial(self._read_columns, title, {series: title}, note)
+
+    def _columned(self) -> dict[str, Callable[[], Counts]]:
+        """The regions of a table that has nothing but columns for each."""
+        titles = [tidy(cell) for grid in self.grids for cell in grid.header]
+        placed = any(role_of(title)[0] in ("confirmed", "region", "province") for title in titles)
+        options = self.options
+        if placed or options.observe or options.counts == "rows" or {*SERIES} & {*options.columns}:
+            return {}
+        regions = self._column_regions()
+        return regions if len(regions) > 1 else {}
+
+    def _column_regions(self) -> dict[str, Callable[[], Counts]]:
+        spelled: dict[str, str] = {}
+        by_place: dict[str, dict[str, str]] = {}
+        for title in map(tidy, next(iter(self.grids)).header):
+            if split := split_place(title):
+                place = spelled.setdefault(fold(split[1]), split[1])
+                by_place.setdefault(place, {})[split[0]] = title
+
+        def read(place: str) -> Counts:
+            kinds = list(by_place[place])
+            chosen = choose_series(kinds, self.options, self.label)[0]
+            chosen |= {
+                "population": i for i, k in enumerate(kinds) if role_of(k)[0] == "population"
+            }
+            columns = {role: by_place[place][kinds[i]] for role, i in chosen.items()}
+            note = f"{place} was read from the columns {listing(columns.values())}."
+            return self._read_columns(place, columns, note)
+
+        counted = [p for p, kinds in by_place.items() if {role_of(k)[0] for k in kinds} & {*SERIES}]
+        return {place: partial(read, place) for place in counted}
+
+    def _read_columns(self, name: str, columns: dict[str, str], note: str) -> Counts:
+        source = self._variant(dict.fromkeys((*SERIES, "population"), "none") | columns, note)
+        counts = source.readers[source.names[0]]()
+        return amended(counts, region=name, **({} if self.options.observe else {"columns": None}))
+
+    def _variant(self, columns: dict[str, str], note: str) -> Source:
+        """The same grids, read with other roles."""
+        if (key := tuple(columns.items())) not in self._variants:
+            options = self.options.model_copy(update={"columns": self.options.columns | columns})
+            self._variants[key] = replace(self, options=options, notes=[*self.notes, note]).source()
+        return self._variants[key]
+
+    def _dimensions(self) -> dict[str, Column]:
+        """The labels that could name places: text, codes, or numbers that recur on every day."""
+        contents = self._contents[0]
+        each_day = len(contents.table.rows) / distinct(contents.table.days)
+        return {
+            title: cells
+            for title, cells in contents.labels.items()
+            if not cells.numeric or is_code(title) or 1 < len(cells.values) <= np.ceil(each_day)
         }
 
-        def vintage(day: date) -> Counts:
-            places = {p: _known_on(q, stamps[p], day) for p, q in own.items()}
-            holders = dict.fromkeys(self.holders, replace(records, places=places))
-            return replace(self, holders=holders)._counts(name, place)
-
-        first = min(issued.min() for issued in stamps.values())
-        days = {date.fromordinal(day) for day in records.issued.values() if day >= first}
-        newest = vintage(max(days))
-        note = f"The table has {len(days)} vintages, and the newest is of {max(days)}."
-        return replace(newest, notes=(*newest.notes, note), vintages=Vintages(days, vintage))
-
-    def _counts(self, name: str, place: Place) -> Counts:
-        notes = list(self.notes)
-        columns = {}
-        for series in self.holders:
-            strict = series in SERIES or self.options.observe
-            with nullcontext() if strict else suppress(InputError):
-                columns[series] = self._totals(series, place, notes if strict else [])
-        further = [name for name in columns if name not in SERIES]
-        table = pd.DataFrame(columns).sort_index().reindex(columns=[*SERIES, *further])
-        table = table.astype(float)
-        if counted := any(series in SERIES for series in columns) and not self.options.observe:
-            table = table[table[list(SERIES)].notna().any(axis=1)]
-        known = table.index[table.notna().any(axis=1)].to_numpy(int)
-        if not len(known):
-            raise InputError(f"{self.label} has no counts for {name!r}.")
-        first, last = date.fromordinal(known[0]), date.fromordinal(known[-1])
-        check_days(known[-1] - known[0] + 1, f"{self.label}: {name!r}, from {first} to {last},")
-        for i in np.flatnonzero(np.diff(known) > _LONG_GAP)[:1]:
-            before, after = map(date.fromordinal, known[i : i + 2])
-            notes.append(f"There are no rows between {before} and {after}. Is a date mistyped?")
-        if counted and (table[list(SERIES)] % 1 > 0).any(axis=None):
-            notes.append(
-                "Some counts are not whole numbers. If the mark in them groups thousands, name "
-                "the decimal mark with --set decimal=point or --set decimal=comma."
-            )
-        table = table.reindex(range(known[0], known[-1] + 1))
-        table.index = pd.date_range(first, last, name="date")
-        population = self.populations.get(place) or self._population(place, notes)
-        if not any(series in SERIES for series in columns):
-            notes.append("No column was read as confirmed, deaths or recovered.")
-        return Counts(
-            name,
-            table[list(SERIES)],
-            population,
-            self.label,
-            tuple(dict.fromkeys(notes)),
-            columns=table[further] if further else None,
-            incident=tuple(series for series in SERIES if series in self.daily),
-        )
-
-    def _totals(self, series: str, place: Place, notes: list[str]) -> pd.Series:
-        """Running totals by ordinal day: the place's own, or else the sum of its provinces."""
-        records = self.holders[series]
-        parts = []
-        for part in _parts(records, place, series):
-            days, values = _dated(records, records.places[part][series], self.options, notes)
-            if series in self.daily:
-                if np.isnan(values[np.isfinite(values).argmax() :]).any():
-                    notes.append(f"Some daily {series} are unknown, and later totals omit them.")
-                values = np.where(np.isnan(values), np.nan, np.nancumsum(values))
-            elif series in SERIES and (values < 0).any():
-                day = date.fromordinal(days[np.argmax(values < 0)])
-                notes.append(f"Negative {series} totals, the first on {day}, were read as unknown.")
-                values = np.where(values < 0, np.nan, values)
-            parts.append(pd.Series(values, days))
-        if len(parts) < 2:
-            return parts[0] if parts else pd.Series(index=pd.Index([], dtype=int), dtype=float)
-        notes.append(f"The {series} total is the sum of {len(parts)} provinces.")
-        table = pd.concat(parts, axis=1, sort=True)
-        # A province counts as 0 until its first row. After that, a hole in it is a hole in the sum.
-        waiting = table.index.to_numpy()[:, None] < [part.index[0] for part in parts]
-        return table.mask(waiting, 0).sum(axis=1, skipna=False)
-
-    def _population(self, place: Place, notes: list[str]) -> int | None:
-        for records in self.holders.values():
-            sizes = []
-            for part in _parts(records, place, "population"):
-                values = _numbers(records, records.places[part]["population"])
-                values = values[values >= 1]
-                if len(set(values)) > 1:
-                    notes.append("The population differs between rows; the largest was taken.")
-                sizes.append(round(values.max(initial=0)))
-            if sizes and all(sizes):
-                return sum(sizes)
-        return None
+    def _found(self, place: Place) -> Found:
+        return self._names[place], partial(self._reader.read, self._names[place], place)
 
 
-def _known_on(quantities: dict[str, Cells], issued: Days, day: date) -> dict[str, Cells]:
-    dates = np.array(next(iter(quantities.values())).dates, object)
-    order = np.argsort(-issued, kind="stable")
-    order = order[issued[order] <= day.toordinal()]
-    kept = order[~pd.Series(dates[order]).duplicated().to_numpy()].tolist()
-    return {
-        name: Cells(*([column[i] for i in kept] for column in (c.values, c.dates, c.rows)))
-        for name, c in quantities.items()
-    }
-
-
-def _parts(records: Records, place: Place, quantity: str) -> list[Place]:
-    if quantity in records.places.get(place, ()):
-        return [place]
-    return [
-        other
-        for other, quantities in records.places.items()
-        if not place[1] and other[0] == place[0] and quantity in quantities
-    ]
-
-
-def _samples(records: Records, series: str, options: ReadOptions) -> Iterator[Values]:
-    places = [place for place in records.places.values() if series in place]
-    for place in islice(places, 0, None, len(places) // _SAMPLED_PLACES + 1):
-        with suppress(InputError):  # It is raised again if that region is asked for.
-            if records.issued:
-                issued = np.array([records.issued[cell] for cell in place[series].issued])
-                place = _known_on(place, issued, date.fromordinal(issued.min()))
-            yield _dated(records, place[series], options, [])[1]
-
-
-def _numbers(records: Records, cells: Cells) -> Values:
-    try:
-        return read_numbers(cells.values, records.decimal)
-    except NotANumber as error:
-        at = error.position
-        raise InputError(
-            f"{records.sheet.at(cells.rows[at])}: {shown(cells.values[at])} is not a count. "
-            "Correct it, or leave the cell empty if it is unknown."
-        ) from None
-
-
-def _dated(
-    records: Records, cells: Cells, options: ReadOptions, notes: list[str]
-) -> tuple[Days, Values]:
-    """Increasing ordinal days, and one value for each."""
-    days = np.array([records.days.get(cell, 0) for cell in cells.dates])
-    if not days.all():
-        at = int(days.argmin())
-        where = records.sheet.label if records.layout.days else records.sheet.at(cells.rows[at])
-        order = f" in the order {options.date_order}" if options.date_order else ""
-        raise InputError(
-            f"{where}: {shown(cells.dates[at])} is not a date{order}, or not in the order of the "
-            "others. Write it as 2020-03-12, or name another column with --column date=NAME."
-        )
-    values = _numbers(records, cells)
-    marked = [i for i in np.flatnonzero(np.isnan(values)) if tidy(cells.values[i])]
-    if marked:
-        notes.append(
-            f"Cells such as {shown(cells.values[marked[0]])} "
-            f"({records.sheet.at(cells.rows[marked[0]])}) were read as unknown."
-        )
-    if len(np.unique(days)) == len(days):
-        return np.sort(days), values[np.argsort(days)]
-
-    by_day = pd.Series(values).groupby(days)
-    if options.duplicates == "sum":
-        merged = by_day.sum(min_count=1)
-    else:
-        merged = by_day.last() if options.duplicates == "last" else by_day.first()
-    if options.duplicates is None:
-        clashes = np.flatnonzero(np.abs(values - merged[days].to_numpy()) > 0)
-        for at in clashes[:1]:
-            earlier = np.flatnonzero((days == days[at]) & np.isfinite(values))[0]
-            raise InputError(
-                f"{records.sheet.at(cells.rows[earlier])} and {cells.rows[at]}: two different "
-                f"rows for {date.fromordinal(days[at])}. Give --set duplicates=first, last or sum, "
-                "or --column region=NAME if they are different places."
-            )
-    rule = {None: "they agree, and count once", "sum": "they were added up"}.get(
-        options.duplicates, f"the {options.duplicates} was kept"
+def several_sheets(label: str, names: Sequence[str]) -> InputError:
+    return InputError(
+        f"{label} has counts on the sheets {', '.join(map(repr, names))}. "
+        "Choose one with --set sheet=NAME."
     )
-    notes.append(f"Some dates have several rows; {rule}.")
-    return merged.index.to_numpy(), merged.to_numpy()
+
+
+def _unnamed(table: Table) -> str | None:
+    """A note on the rows that name no region. They are refused if they seem to belong to one."""
+    paths = table.places.paths
+    nameless = paths.where(lambda path: not path)
+    if not nameless.any():
+        return None
+    where = table.at(nameless.argmax())
+    holes = False
+    if len(paths.values) == 2 and not table.layout.days:
+        own, stray = table.days[~nameless], table.days[nameless]
+        holes = bool(((stray > own.min()) & (stray < own.max()) & ~np.isin(stray, own)).all())
+    if holes or nameless.mean() > 0.5:
+        raise InputError(f"{where} has counts but no region. Fill it in or remove it.")
+    return f"Skipped {nameless.sum()} row(s) with no region, the first at {where}."
+
+
+def _common(paths: Sequence[Place]) -> Place:
+    depth = 0
+    while all(len(path) > depth and path[depth] == paths[0][depth] for path in paths):
+        depth += 1
+    return paths[0][:depth]
+
+
+def _inside(paths: Column, place: Place) -> Mask:
+    return paths.where(lambda path: path[: len(place)] == place)

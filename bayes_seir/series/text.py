@@ -83,6 +83,18 @@ def fold(name: str) -> str:
     return re.sub(r"[\W_]+", "", unaccented(name))
 
 
+def matching(wanted: str, names: Iterable[str]) -> list[str]:
+    """The names that are `wanted`: in any case, or else loosely, with `1` for `01`."""
+
+    def loose(name: str) -> str:
+        # Between digits, punctuation matters: the ages 1-14 are not 11-4, nor is 60+ 60.
+        return name.lstrip("0") if re.search(r"\d", name) else fold(name) or name
+
+    names, wanted = list(names), tidy(wanted).casefold()
+    exact = [name for name in names if name.casefold() == wanted]
+    return exact or [name for name in names if name and loose(name.casefold()) == loose(wanted)]
+
+
 def shown(cell: object) -> str:
     """A cell, quoted and short enough for a one-line message."""
     text = tidy(cell)

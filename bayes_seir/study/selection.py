@@ -62,6 +62,8 @@ class Selection:
         if observe:
             reading["observe"] = tuple(dict.fromkeys(observe))
         options = validate(ReadOptions, reading | {"columns": dict(columns or {})}, "Reading")
+        if data is None and options.where:
+            raise InputError("--where chooses rows of a table, so it needs --data.")
         preset = data if preset is None and data in _OWN_PRESET else preset
         if preset is not None:
             load_preset(preset)
@@ -79,7 +81,7 @@ class Selection:
         """The regions meant: those named, or else the preset's, or else all of a small source."""
         names = self._chosen()
         named = list(dict.fromkeys([*names, *self.by_region]))
-        if self._source.anonymous and len(named) > 1:
+        if self._source.anonymous and len(named) > 1 and not all(n in self._source for n in named):
             raise InputError(
                 f"{self._source.label} has no region column, so it cannot be both {named[0]!r} and "
                 f"{named[1]!r}. Name one region, or the column with --column region=NAME."

@@ -1,0 +1,161 @@
+"""What the names of columns, and the names in them, mean."""
+
+from __future__ import annotations
+
+import re
+from functools import lru_cache
+
+from bayes_seir.series.counts import SERIES
+from bayes_seir.series.text import fold, unaccented
+
+PLACES = ("region", "province", "district")
+"""The roles of nested places, the widest first."""
+
+# Folded names, the preferred first. Those after a bar serve only if none before it is there.
+# "Infected" and "positivi" are left out on purpose: as often as not they mean active cases.
+_SYNONYMS = {
+    "date": "date datereported reportdate reportingdate dateofreport daterep observationdate "
+    "datum meldedatum fecha data jour weekending weekenddate weekend datetime timestamp "
+    "day dia time week | dates dateofinterest targetenddate weekendingdate weekended enddate "
+    "specimendate submissiondate notificationdate reporteddate datestamp dateymd timevalue "
+    "dateofpublication dateofstatistics refdatum berichtsdatum weekstart weekstartdate "
+    "weekstarting weekbeginning weekcommencing weekof startofweek tag giorno days daynumber "
+    "dayofyear t yearweek yearweekiso isoweek epiweek mmwrweek weeknumber weekno wk semaine "
+    "semana settimana woche kalenderwoche meldewoche kw",
+    "as_of": "asof asofdate vintage",
+    "region": "region countryregion country countryname countriesandterritories location "
+    "locationname entity regionname areaname area nation pays pais land paese stato territory "
+    "jurisdiction place",
+    "province": "provincestate province state provincename statename denominazioneregione "
+    "bundesland",
+    "district": "estado regione prname provinceterritory stateunionterritory canton kanton "
+    "prefecture comunidad ccaa provincia denominazioneprovincia departement departamento county "
+    "countyname admin2 district districtname distrito landkreis kreis bezirk municipality "
+    "municipalityname municipio commune comune comuna gemeinde city borough",
+    "confirmed": "confirmed cases case confirmedcases casesconfirmed positive positives "
+    "positivecases infections casi cas casconfirmes confirmes casos confirmados casosconfirmados "
+    "falle faelle | confirm conf fall",
+    "deaths": "deaths death dead died deceased fatalities confirmeddeaths deceduti decessi morti "
+    "deces fallecidos muertes defunciones obitos mortes todesfalle todesfaelle tote verstorbene "
+    "| fatal fatality fatalcases deathcases todesfall",
+    "recovered": "recovered recoveries recovery recoveredcases cured healed dimessiguariti "
+    "guariti gueris recuperados genesen genesene | recover",
+    "population": "population pop inhabitants popdata2019 popdata2020 popolazione poblacion "
+    "einwohner | populacao popdata2018 habitantes",
+    "series": "series type casetype variable indicator metric | targetvariable target measure "
+    "signal indicateur indicador indicatore indikator",
+    "value": "value values observation valeur valor valore wert",
+    "year": "year yr isoyear epiyear mmwryear annee jahr meldejahr anno ano",
+    "month": "month mois monat mese mes",
+}
+LAST_RESORT = 1000
+_KNOWN = {
+    name: (role, rank)
+    for role, tiers in _SYNONYMS.items()
+    for tier, names in enumerate(tiers.split("|"))
+    for rank, name in enumerate(names.split(), tier * LAST_RESORT)
+}
+_TOTAL = re.compile(r"tot(al[ei]?)?|n?cum(ul\w*)?|gesamt|acumulados?")
+_NEW = re.compile(r"new|daily|weekly|inc|incident|increase|nuovi|nouveaux|nuevos|novos|neue")
+_FILLER = re.compile(r"covid|19|number|num|no|n|of|reported|counts?|people|persons|to|date|anzahl")
+_WEEK = re.compile(r"\w*week\w*|wk|semaine|semana|settimana|\w*woche\w*|kw")
+_START = re.compile(r"start\w*|begin\w*|commencing|debut|inicio|inizio|\w*anfang|\w*beginn")
+_RATE = re.compile(
+    r"per|rates?|avg|average|mean|smoothed|rolling|ma|pct|percent\w*|ratio|100k?|100000|"
+    r"million|taux|moyenne|tasa|taxa|tasso|media|promedio|inzidenz|mittelwert"
+)
+_LEVEL = re.compile(r"active|current\w*|beds?|icu|hospitali[sz]ed|patients|prevalence|ill|sick")
+_KIND_OF_CASE = re.compile(
+    r"probable|possible|suspect\w*|imported|local|severe|mild|hosp\w*|tests?|tested|pcr|antigen|"
+    r"(fe)?males?|men|women|age\w*|\d+|(un)?vaccinated|a?symptomatic|observed|expected|by"
+)
+_CODE = re.compile(r"\w*code|codi(ce|go)|cod|u?id|iso|fips|ags|age|sex[eo]?|group|lat\w*|long?")
+_EVERYTHING = re.compile(
+    r"((grand|sub) ?)?tota(l|le|les|ls|ux|li)( (general|generale|geral|nacional|national|ages?))?"
+    r"|(state|country|national) total|all( \w+)?|all age groups|overall|sum|summe|(ins)?gesamt"
+    r"|alle|tous( ages)?|toutes|ensemble|tutt[ie]|tod[oa]s|both( sexes)?|ambos( sexos)?"
+    r"|nation(al|wide)|nacional|(state|country)wide|00?\+"
+)
+
+
+def words(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+|\d+", unaccented(re.sub("(?<=[a-z])(?=[A-Z])", " ", name)))
+
+
+def _mentions(name: str, marker: re.Pattern[str]) -> bool:
+    return any(map(marker.fullmatch, words(name)))
+
+
+def _core(name: str) -> list[str]:
+    return [w for w in words(name) if not any(p.fullmatch(w) for p in (_TOTAL, _NEW, _FILLER))]
+
+
+def declared_counting(name: str) -> str | None:
+    """`daily` or `cumulative`, if a column's name says which it is."""
+    return "daily" if _mentions(name, _NEW) else "cumulative" if _mentions(name, _TOTAL) else None
+
+
+@lru_cache(maxsize=4096)
+def role_of(name: str) -> tuple[str, int]:
+    """The role that a column's name suggests, or "", and its rank among that role's synonyms."""
+    known = _KNOWN.get(fold(re.sub(r"[(\[].*[)\]]\s*$", "", name)))
+    # After a count, a bracket may hold a unit, but also "per 100,000" or "7-day mean".
+    if known and known[0] not in SERIES:
+        return known
+    core = "".join(_core(name))
+    if not core and (
+        declared_counting(name) or {"count", "n", "number", "anzahl"} & {*words(name)}
+    ):
+        return "value", LAST_RESORT
+    known = _KNOWN.get(core)
+    return known if known and known[0] in (*SERIES, "population", "value") else ("", 0)
+
+
+def series_named(title: str) -> str | None:
+    """The one series that a file's or a sheet's name mentions."""
+    found = [role_of(word) for word in words(title)]
+    roles = {role for role, rank in found if role in SERIES and rank < LAST_RESORT}
+    roles = roles - {"confirmed"} or roles  # As in "confirmed deaths" and "recovered cases".
+    return roles.pop() if len(roles) == 1 else None
+
+
+def split_place(name: str) -> tuple[str, str] | None:
+    """A column's name such as `Cases_Guinea`, as what it counts and where."""
+    pieces = re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name))
+    if role_of(name)[0] or is_rate(name) or is_level(name) or _mentions(name, _KIND_OF_CASE):
+        return None
+    for size in range(len(pieces) - 1, 0, -1):
+        for what, where in ((pieces[:size], pieces[size:]), (pieces[-size:], pieces[:-size])):
+            # "New" belongs to York in "Cases_New_York".
+            if role_of(" ".join(what))[0] in (*SERIES, "population") and what[-1] != "New":
+                return " ".join(what), " ".join(where)
+    return None
+
+
+def is_weekly(name: str) -> bool:
+    return _mentions(name, _WEEK)
+
+
+def is_week_start(name: str) -> bool:
+    return is_weekly(name) and (_mentions(name, _START) or fold(name) == "weekof")
+
+
+def is_rate(name: str) -> bool:
+    """Whether a column is named as a rate or an average. "Cases per day" are counts."""
+    return "%" in name or _mentions(re.sub(r"(?i)per[ _]?(day|week)", "", name), _RATE)
+
+
+def is_level(name: str) -> bool:
+    """Whether a column is named for the people who are in some state on the day."""
+    return _mentions(name, _LEVEL)
+
+
+def is_code(name: str) -> bool:
+    """Whether the numbers in a column are labels, and not amounts."""
+    return _mentions(name, _CODE) or role_of(name)[0] in (*PLACES, "date", "year", "month")
+
+
+def is_everything(label: str) -> bool:
+    """Whether a province or a group is named as the total of the others."""
+    text = " ".join(re.findall(r"[^\W_]+\+?", unaccented(label)))
+    return bool(_EVERYTHING.fullmatch(text))

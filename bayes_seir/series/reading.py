@@ -1,0 +1,258 @@
+"""One region's counts, from the tables that hold its series."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from datetime import date
+from functools import cached_property, partial
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from bayes_seir.errors import InputError
+from bayes_seir.series.columns import no_counts
+from bayes_seir.series.counting import Shape, daily_series
+from bayes_seir.series.counts import SERIES, Counts, RowTally
+from bayes_seir.series.faults import Values
+from bayes_seir.series.grid import Ints, check_days
+from bayes_seir.series.merging import Merger
+from bayes_seir.series.names import declared_counting
+from bayes_seir.series.options import ReadOptions
+from bayes_seir.series.parts import Kind, Track
+from bayes_seir.series.places import Place
+from bayes_seir.series.records import Contents, Measure, Records
+from bayes_seir.series.table import MISDATED, UNDATED
+from bayes_seir.series.text import shown
+from bayes_seir.series.vintages import Vintages, replaced_on
+from bayes_seir.series.wholes import Verdict
+
+_SAMPLED_PLACES = 25
+_LONG_GAP = 90
+_MOST_NOTES = 10
+_MOST_SPARE_CELLS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    tables: Sequence[Contents]
+    options: ReadOptions
+    label: str
+    populations: Mapping[Place, int]
+    notes: Sequence[str]
+    _countings: dict[int | None, tuple[set[str], list[str]]] = field(default_factory=dict)
+
+    def read(self, name: str, place: Place) -> Counts:
+        """The newest vintage, with the others attached."""
+        if not self._issues:
+            return self._counts(name, place, None)
+        stamps = [
+            issued[records.origin[records.within(place)]].min(initial=self._issues[-1])
+            for records in self._lifetimes
+            if (issued := records.table.issued) is not None
+        ]
+        days = [date.fromordinal(day) for day in self._issues if day >= min(stamps)]
+        vintages = Vintages(days, partial(self._vintage, name, place))
+        newest = vintages[days[-1]]
+        note = f"The table has {len(days)} vintage(s) of these counts. The newest is of {days[-1]}."
+        return replace(newest, notes=(*newest.notes, note), vintages=vintages)
+
+    def counting(self, as_of: int | None = None) -> tuple[set[str], list[str]]:
+        """The series that are new counts, and notes. A vintage is judged by itself alone."""
+        as_of = as_of or max(self._issues, default=None)
+        if as_of not in self._countings:
+            series = {name: measure for name, (measure, _) in self._series.items()}
+            unsettled = {} if self.options.counts or self.options.daily else series
+            shapes = {s: Shape.of(self._samples(m, as_of)) for s, m in unsettled.items()}
+            titles = {name: measure.title + measure.suffix for name, measure in series.items()}
+            self._countings[as_of] = daily_series(titles, shapes, self.options, self.label)
+        return self._countings[as_of]
+
+    def _vintage(self, name: str, place: Place, day: date) -> Counts:
+        return self._counts(name, place, day.toordinal())
+
+    def _counts(self, name: str, place: Place, as_of: int | None) -> Counts:
+        daily, counting_notes = self.counting(as_of)
+        own: list[str] = []
+        verdicts: dict[Hashable, Verdict] = {}
+        tracks: dict[str, tuple[Track, Records]] = {}
+
+        def merge(
+            key: str, measure: Measure, contents: Contents, kind: Kind, notes: list[str]
+        ) -> None:
+            if len(at := self._dated(measure, place, as_of, notes)):
+                merger = Merger(key, measure, contents, kind, self.options, verdicts, notes)
+                tracks[key] = merger.place(at, place), measure.records
+
+        for series, held in self._series.items():
+            merge(series, *held, "new" if series in daily else "totals", own)
+        counted = bool(tracks)
+        for title, measure, contents in self._further(place, as_of):
+            new = declared_counting(measure.title + measure.suffix) == "daily"
+            kind: Kind = "new" if new or self.options.counts == "daily" else "other"
+            if self.options.observe:
+                merge(title, measure, contents, kind, own)
+                continue
+            try:
+                merge(title, measure, contents, kind, [] if counted else own)
+            except InputError:
+                if not counted and len(contents.further) == 1:
+                    raise
+        own = list(dict.fromkeys(own))
+        if len(own) > _MOST_NOTES:
+            own[_MOST_NOTES:] = [f"{len(own) - _MOST_NOTES} more notes on its parts are not shown."]
+
+        values = {}
+        for key, (track, _) in tracks.items():
+            values[key] = (
+                track.days,
+                _accumulated(key, track, own) if key in daily else track.values,
+            )
+        spanning = [key for key in values if key in SERIES or self.options.observe or not counted]
+        days = self._span(name, [values[key] for key in spanning], own)
+        further = [key for key in values if key not in SERIES]
+        table = _frame(values, SERIES, days)
+        if (table.to_numpy() % 1 > 0).any():
+            own.append(
+                "Some counts are not whole numbers. If the mark in them groups thousands, name "
+                "the decimal mark with --set decimal=point or --set decimal=comma."
+            )
+        sizes = [round(track.people) for track, _ in tracks.values() if track.people >= 1]
+        shared = [note for contents in self.tables for note in contents.notes]
+        return Counts(
+            name,
+            table,
+            self.populations.get(place) or (sizes[0] if sizes else None),
+            self.label,
+            tuple(dict.fromkeys([*shared, *counting_notes, *self.notes, *own])),
+            columns=_frame(values, further, days) if further else None,
+            incident=tuple(series for series in SERIES if series in daily),
+            titles={series: measure.title for series, (measure, _) in self._series.items()},
+            rows=self._tally([tracks[key] for key in spanning]),
+        )
+
+    def _further(self, place: Place, as_of: int | None) -> Iterator[tuple[str, Measure, Contents]]:
+        """Columns that nothing asked for are not worth a long wait."""
+        for contents in self.tables:
+            cells = 0
+            for title, measure in contents.further.items():
+                cells += len(self._current(measure.records, measure.records.within(place), as_of))
+                if self.options.observe or not self._series or cells <= _MOST_SPARE_CELLS:
+                    yield title, measure, contents
+
+    def _dated(self, measure: Measure, place: Place, as_of: int | None, notes: list[str]) -> Ints:
+        """The records of a place that have a day."""
+        records, table = measure.records, measure.records.table
+        at = self._current(records, records.within(place), as_of)
+        days = records.days[at]
+        for record in at[days == MISDATED][:1]:
+            where = table.label if table.layout.days else measure.at(record)
+            order = f" in the order {self.options.date_order}" if self.options.date_order else ""
+            weeks = " Week 53 may need --set weeks=iso or mmwr." * (
+                "53" in shown(table.dates[records.dated[record]])
+            )
+            raise InputError(
+                f"{where}: {shown(table.dates[records.dated[record]])} is not a date{order}, or "
+                "not in the order of the others. Write it as 2020-03-12, or name another column "
+                f"with --column date=NAME.{weeks}"
+            )
+        if len(undated := at[days == UNDATED]):
+            where = measure.at(undated[0])
+            if len(undated) > max(1, 0.4 * len(at)) and self.options.counts != "rows":
+                raise InputError(
+                    f"{where} has counts but no date, like {len(undated) - 1} more rows. Fill them "
+                    "in, or name another column with --column date=NAME."
+                )
+            held = ""
+            with suppress(InputError):
+                held = f" They hold {np.nansum(measure.numbers(undated)):,.0f} in {shown(measure.title)}."
+            if not any("with no date" in note for note in notes):
+                notes.append(
+                    f"Skipped {len(undated)} row(s) with no date, the first at {where}.{held}"
+                )
+        return at[days > 0]
+
+    def _span(self, name: str, values: list[tuple[Ints, Values]], notes: list[str]) -> range:
+        known = np.unique(np.concatenate([[], *(d[np.isfinite(v)] for d, v in values)])).astype(int)
+        if not len(known):
+            if not self._series and not self.options.observe:
+                raise no_counts(self.tables[0].table.layout.names, self.label)
+            raise InputError(f"{self.label} has no counts for {name!r}.")
+        first, last = date.fromordinal(known[0]), date.fromordinal(known[-1])
+        check_days(known[-1] - known[0] + 1, f"{self.label}: {name!r}, from {first} to {last},")
+        for i in np.flatnonzero(np.diff(known) > _LONG_GAP)[:1]:
+            before, after = map(date.fromordinal, known[i : i + 2])
+            notes.append(f"There are no rows between {before} and {after}. Is a date mistyped?")
+        return range(known[0], known[-1] + 1)
+
+    def _tally(self, tracks: list[tuple[Track, Records]]) -> RowTally:
+        used = merged = 0
+        for contents in self.tables:
+            state = np.zeros(len(contents.table.rows), np.int8)
+            for track, records in tracks:
+                if records.table is contents.table:
+                    several = pd.Series(records.days[track.records]).duplicated(keep=False)
+                    np.maximum.at(
+                        state, records.origin[track.records], 1 + several.to_numpy(np.int8)
+                    )
+            used, merged = used + np.count_nonzero(state), merged + np.count_nonzero(state == 2)
+        return RowTally(used, merged, sum(len(c.table.grid) for c in self.tables) - used)
+
+    def _samples(self, measure: Measure, as_of: int | None) -> Iterator[tuple[Ints, Values]]:
+        """The days and values of some places. Where a day has several, they are roughly merged."""
+        records = measure.records
+        places = records.by_place.values()
+        for at in islice(places, 0, None, len(places) // _SAMPLED_PLACES + 1):
+            at = self._current(records, at[records.days[at] > 0], as_of)
+            with suppress(InputError):  # It is raised again if that region is asked for.
+                values = measure.numbers(at)
+                days, which, sizes = np.unique(records.days[at], False, True, True)
+                merged = np.full(len(days), np.nan)
+                np.fmax.at(merged, which, values)
+                addable = len(set(sizes)) == 1 or not (values > 1).any()
+                if self.options.duplicates == "sum" and addable:
+                    merged = np.where(
+                        np.isnan(merged), np.nan, np.bincount(which, np.nan_to_num(values))
+                    )
+                yield days, merged
+
+    def _current(self, records: Records, at: Ints, as_of: int | None) -> Ints:
+        """Those that stood on the day `as_of`."""
+        if as_of is None or (issued := records.table.issued) is None:
+            return at
+        return at[(issued[records.origin[at]] <= as_of) & (self._lifetimes[records][at] > as_of)]
+
+    @cached_property
+    def _series(self) -> dict[str, tuple[Measure, Contents]]:
+        return {s: (c.series[s], c) for s in SERIES for c in self.tables if s in c.series}
+
+    @cached_property
+    def _lifetimes(self) -> dict[Records, Ints]:
+        return {records: days for c in self.tables for records, days in replaced_on(c).items()}
+
+    @cached_property
+    def _issues(self) -> list[int]:
+        stamps = [c.table.issued for c in self.tables if c.table.issued is not None]
+        return np.unique(np.concatenate(stamps)).tolist() if stamps else []
+
+
+def _accumulated(series: str, track: Track, notes: list[str]) -> Values:
+    unknown = np.isnan(track.values)
+    if unknown[unknown.argmin() :].any():
+        notes.append(f"Some daily {series} are unknown, and later totals omit them.")
+    return np.where(unknown, np.nan, track.least.cumsum())
+
+
+def _frame(
+    values: Mapping[str, tuple[Ints, Values]], keys: Sequence[str], days: range
+) -> pd.DataFrame:
+    cells = np.full((len(days), len(keys)), np.nan)
+    for i, key in enumerate(keys):
+        if key in values:
+            own, numbers = values[key]
+            inside = (own >= days.start) & (own < days.stop)
+            cells[own[inside] - days.start, i] = numbers[inside]
+    first, last = date.fromordinal(days[0]), date.fromordinal(days[-1])
+    return pd.DataFrame(cells, pd.date_range(first, last, name="date"), list(keys))
