@@ -170,7 +170,7 @@ def _prepared(counts: Counts, preset: str | None, settings: Mapping[str, Any]) -
     if not isinstance(counts, Counts):
         raise InputError(f"Expected counts from bayes_seir.load, not {type(counts).__name__}.")
     setup = prepare(counts, preset, settings)
-    for note in (*counts.notes, *setup.notes):
+    for note in (*setup.counts.notes, *setup.notes):
         _LOG.warning("%s: %s", counts.region, note)
     return setup
 

@@ -49,6 +49,8 @@ def find_header(rows: Rows, options: ReadOptions, loosely: bool = False) -> int 
     indexed, dated = [], []
     for index, row in enumerate(rows):
         cells = row[:_NAMED_WITHIN]
+        if dated and any(map(is_number, cells)):
+            continue  # A row of counts, whose labels may be such words as "week" and "cases".
         found = _candidates(cells, options)
         blank_corner = found.get("date") == [0] and not tidy(cells[0])
         placed = any(role in found for role in (*PLACES, "series"))

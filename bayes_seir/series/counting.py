@@ -80,12 +80,14 @@ def daily_series(
                 )
         counting = _by_shape({series: shapes[series] for series in plain}, titles, label)
         declared |= dict.fromkeys(plain, counting)
-        if counting == "cumulative" and "confirmed" in plain:
-            if shapes["confirmed"].unlike_totals or "confirmed" not in words(titles["confirmed"]):
-                notes.append(
-                    f"{shown(titles['confirmed'])} hardly ever falls, so it was read as running "
-                    "totals. If it holds new cases, give --set counts=daily."
-                )
+        unproven = "confirmed" in plain and (
+            shapes["confirmed"].unlike_totals or "confirmed" not in words(titles["confirmed"])
+        )
+        if counting == "cumulative" and unproven:
+            notes.append(
+                f"{shown(titles['confirmed'])} hardly ever falls, so it was read as running "
+                "totals. If it holds new cases, give --set counts=daily."
+            )
     daily = [s for s in titles if declared[s] == "daily" or s in options.daily]
     if daily:
         notes.append(

@@ -70,7 +70,7 @@ def year_and_week(cell: Hashable) -> tuple[int, int] | None:
 def without_year(cell: Hashable) -> str | None:
     """`13 March` or `13/03`, written out in `LEAP_YEAR`."""
     text = tidy(cell)
-    if match := re.fullmatch(r"(\d\d?)([-/.])(\d\d?)\.?", text):
+    if match := re.fullmatch(r"(\d\d?)([-/.])(0?[1-9]|[1-3]\d)\.?", text):
         return match[2].join([match[1], match[3], str(LEAP_YEAR)])
     whole = f"{text} {LEAP_YEAR}"
     named = len(re.findall(r"\d+", text)) == 1 and isinstance(_written(whole), date)

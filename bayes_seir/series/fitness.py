@@ -5,6 +5,7 @@ from __future__ import annotations
 from datetime import timedelta
 
 import numpy as np
+import pandas as pd
 
 from bayes_seir.errors import InputError
 from bayes_seir.series.columns import no_counts
@@ -29,7 +30,7 @@ def require_series(counts: Counts) -> None:
 def require_counts(counts: Counts) -> None:
     """Refuse rates and averages: the noise of a count follows from its size, and theirs does not.
 
-    A model's own smooth output is let through, though it is not in whole numbers.
+    A model's own output is let through, though it is not in whole numbers.
     """
     for series in () if counts.simulated else SERIES:
         title = counts.titles.get(series, series)
@@ -39,7 +40,9 @@ def require_counts(counts: Counts) -> None:
         broken = new[~_is_whole(new)]
         if is_rate(title) and len(new):
             reason = "is named as one"
-        elif len(broken) >= max(3, len(new) / 4) and not _is_model_output(new):
+        elif len(broken) >= max(3, len(new) / 4) and not _is_computed(
+            new, series in counts.incident
+        ):
             reason = f"rises by amounts such as {broken[-1]:.6g}"
         else:
             continue
@@ -54,10 +57,14 @@ def require_counts(counts: Counts) -> None:
 def incomplete_end(counts: Counts) -> list[str]:
     """A sentence, if the last reports are far below what the ones before them lead to expect."""
     series = next((s for s in SERIES[:2] if counts.table[s].notna().any()), SERIES[0])
-    totals = counts.table[series].dropna()
+    return incomplete_totals(counts.table[series].dropna(), series)
+
+
+def incomplete_totals(totals: pd.Series, series: str) -> list[str]:
+    """The same for any running totals, indexed by the days on which they are known."""
     # Days of no change at the end are already taken as not yet reported.
     totals = totals.iloc[: len(np.trim_zeros(np.diff(totals.to_numpy()), "b")) + 1]
-    if len(totals) < 5:
+    if len(totals) < 6:
         return []
     days = (totals.index - totals.index[0]).days.to_numpy()
     step = _WEEK if np.median(np.diff(days[-9:])) >= _WEEK else 1
@@ -101,12 +108,16 @@ def _shortfall(new: Values, week: int) -> tuple[int, float]:
     return 0, 0.0
 
 
-def _is_whole(values: Values) -> Mask:
-    return np.abs(values - values.round()) < 1e-6
+def _is_whole(values: Values, tolerance: float = 1e-6) -> Mask:
+    return np.abs(values - values.round()) < tolerance
 
 
-def _is_model_output(new: Values) -> bool:
-    """Smooth, and with more digits than a published rate or a weekly mean has."""
-    if _is_whole(100 * new).mean() > 0.5 or _is_whole(_WEEK * new).mean() > 0.5 or len(new) < 5:
+def _is_computed(new: Values, incident: bool) -> bool:
+    """Whether fractions are a model's output, rather than counts divided by something."""
+    unit = np.diff(np.unique(new.round(9)), prepend=0)
+    unit = unit[unit > 1e-7].min(initial=np.inf)
+    divided = any(_is_whole(new / unit * parts, 1e-3).all() for parts in range(1, 50))
+    if divided or len(new) < 6 or _is_whole(100 * new).all():
         return False
-    return bool(np.median(np.abs(np.diff(np.log(np.abs(new[1:])), 2))) < 0.02)
+    smooth = np.median(np.abs(np.diff(np.log(np.abs(new[1:])), 3))) < 0.01
+    return bool(smooth or not (incident or _is_whole(1000 * new, 1e-4).all()))

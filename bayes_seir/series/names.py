@@ -34,12 +34,12 @@ _SYNONYMS = {
     "municipalityname municipio commune comune comuna gemeinde city borough",
     "confirmed": "confirmed cases case confirmedcases casesconfirmed positive positives "
     "positivecases infections casi cas casconfirmes confirmes casos confirmados casosconfirmados "
-    "falle faelle | confirm conf fall",
+    "falle faelle | confirm conf fall numconf casesbyspecimen casesbypublish",
     "deaths": "deaths death dead died deceased fatalities confirmeddeaths deceduti decessi morti "
     "deces fallecidos muertes defunciones obitos mortes todesfalle todesfaelle tote verstorbene "
-    "| fatal fatality fatalcases deathcases todesfall",
+    "| fatal fatality fatalcases deathcases todesfall numdeaths",
     "recovered": "recovered recoveries recovery recoveredcases cured healed dimessiguariti "
-    "guariti gueris recuperados genesen genesene | recover",
+    "guariti gueris recuperados genesen genesene | recover numrecover",
     "population": "population pop inhabitants popdata2019 popdata2020 popolazione poblacion "
     "einwohner | populacao popdata2018 habitantes",
     "series": "series type casetype variable indicator metric | targetvariable target measure "
@@ -57,6 +57,11 @@ _KNOWN = {
 }
 _TOTAL = re.compile(r"tot(al[ei]?)?|n?cum(ul\w*)?|gesamt|acumulados?")
 _NEW = re.compile(r"new|daily|weekly|inc|incident|increase|nuovi|nouveaux|nuevos|novos|neue")
+_NEW_PLACE = re.compile(
+    r"new[ _.-]?(york|jersey|mexico|hampshire|england|orleans|brunswick|zealand|south|caledonia|"
+    r"guinea|delhi|taipei)",
+    re.IGNORECASE,
+)
 _FILLER = re.compile(r"covid|19|number|num|no|n|of|reported|counts?|people|persons|to|date|anzahl")
 _WEEK = re.compile(r"\w*week\w*|wk|semaine|semana|settimana|\w*woche\w*|kw")
 _START = re.compile(r"start\w*|begin\w*|commencing|debut|inicio|inizio|\w*anfang|\w*beginn")
@@ -92,6 +97,7 @@ def _core(name: str) -> list[str]:
 
 def declared_counting(name: str) -> str | None:
     """`daily` or `cumulative`, if a column's name says which it is."""
+    name = _NEW_PLACE.sub("", name)
     return "daily" if _mentions(name, _NEW) else "cumulative" if _mentions(name, _TOTAL) else None
 
 

@@ -31,6 +31,7 @@ class Track:
         records: The records that went into it.
         people: Its population, or NaN.
         partial: For new counts that are not known, as much of them as is.
+        notes: What was assumed in reading it, which matters only if it is used.
     """
 
     days: Ints
@@ -38,6 +39,7 @@ class Track:
     records: Ints
     people: float = np.nan
     partial: Values | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def least(self) -> Values:

@@ -14,6 +14,7 @@ import pandas as pd
 
 from bayes_seir.errors import InputError
 from bayes_seir.series.columns import no_counts
+from bayes_seir.series.contents import Contents
 from bayes_seir.series.counting import Shape, daily_series
 from bayes_seir.series.counts import SERIES, Counts, RowTally
 from bayes_seir.series.faults import Values
@@ -23,7 +24,7 @@ from bayes_seir.series.names import declared_counting
 from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.parts import Kind, Track
 from bayes_seir.series.places import Place
-from bayes_seir.series.records import Contents, Measure, Records
+from bayes_seir.series.records import Measure, Records
 from bayes_seir.series.table import MISDATED, UNDATED
 from bayes_seir.series.text import shown
 from bayes_seir.series.vintages import Vintages, replaced_on
@@ -43,11 +44,17 @@ class Reader:
     populations: Mapping[Place, int]
     notes: Sequence[str]
     _countings: dict[int | None, tuple[set[str], list[str]]] = field(default_factory=dict)
+    _versioned: dict[tuple[str, Place], Counts] = field(default_factory=dict)
 
     def read(self, name: str, place: Place) -> Counts:
         """The newest vintage, with the others attached."""
         if not self._issues:
             return self._counts(name, place, None)
+        if (name, place) not in self._versioned:
+            self._versioned[name, place] = self._with_vintages(name, place)
+        return self._versioned[name, place]
+
+    def _with_vintages(self, name: str, place: Place) -> Counts:
         stamps = [
             issued[records.origin[records.within(place)]].min(initial=self._issues[-1])
             for records in self._lifetimes
@@ -76,30 +83,7 @@ class Reader:
     def _counts(self, name: str, place: Place, as_of: int | None) -> Counts:
         daily, counting_notes = self.counting(as_of)
         own: list[str] = []
-        verdicts: dict[Hashable, Verdict] = {}
-        tracks: dict[str, tuple[Track, Records]] = {}
-
-        def merge(
-            key: str, measure: Measure, contents: Contents, kind: Kind, notes: list[str]
-        ) -> None:
-            if len(at := self._dated(measure, place, as_of, notes)):
-                merger = Merger(key, measure, contents, kind, self.options, verdicts, notes)
-                tracks[key] = merger.place(at, place), measure.records
-
-        for series, held in self._series.items():
-            merge(series, *held, "new" if series in daily else "totals", own)
-        counted = bool(tracks)
-        for title, measure, contents in self._further(place, as_of):
-            new = declared_counting(measure.title + measure.suffix) == "daily"
-            kind: Kind = "new" if new or self.options.counts == "daily" else "other"
-            if self.options.observe:
-                merge(title, measure, contents, kind, own)
-                continue
-            try:
-                merge(title, measure, contents, kind, [] if counted else own)
-            except InputError:
-                if not counted and len(contents.further) == 1:
-                    raise
+        tracks = self._tracks(place, as_of, daily, own)
         own = list(dict.fromkeys(own))
         if len(own) > _MOST_NOTES:
             own[_MOST_NOTES:] = [f"{len(own) - _MOST_NOTES} more notes on its parts are not shown."]
@@ -110,7 +94,9 @@ class Reader:
                 track.days,
                 _accumulated(key, track, own) if key in daily else track.values,
             )
-        spanning = [key for key in values if key in SERIES or self.options.observe or not counted]
+        spanning = [
+            key for key in values if key in (*SERIES, *self.options.observe) or not self._series
+        ]
         days = self._span(name, [values[key] for key in spanning], own)
         further = [key for key in values if key not in SERIES]
         table = _frame(values, SERIES, days)
@@ -133,13 +119,41 @@ class Reader:
             rows=self._tally([tracks[key] for key in spanning]),
         )
 
+    def _tracks(
+        self, place: Place, as_of: int | None, daily: set[str], notes: list[str]
+    ) -> dict[str, tuple[Track, Records]]:
+        verdicts: dict[Hashable, Verdict] = {}
+        tracks, refusals = {}, []
+        wanted = [(name, *held) for name, held in self._series.items()]
+        for key, measure, contents in [*wanted, *self._further(place, as_of)]:
+            kind: Kind = "new" if key in daily else "totals"
+            if key not in SERIES:
+                new = declared_counting(measure.title + measure.suffix) == "daily"
+                kind = "new" if new or self.options.counts == "daily" else "other"
+            needed = key in (*SERIES, *self.options.observe)
+            said = notes if needed or not (self._series or self.options.observe) else []
+            # No further column can be trusted to show the structure of the others.
+            known = verdicts if self._series else {}
+            try:
+                if len(at := self._dated(measure, place, as_of, said)):
+                    merger = Merger(key, measure, contents, kind, self.options, known, said)
+                    tracks[key] = merger.place(at, place), measure.records
+            except InputError as refusal:
+                if needed:
+                    raise
+                refusals.append(refusal)
+        if refusals and not tracks and not self._series:
+            names = self.tables[0].table.layout.names
+            raise InputError(f"{refusals[0]} Also, {no_counts(names, 'it')}")
+        return tracks
+
     def _further(self, place: Place, as_of: int | None) -> Iterator[tuple[str, Measure, Contents]]:
         """Columns that nothing asked for are not worth a long wait."""
         for contents in self.tables:
             cells = 0
             for title, measure in contents.further.items():
                 cells += len(self._current(measure.records, measure.records.within(place), as_of))
-                if self.options.observe or not self._series or cells <= _MOST_SPARE_CELLS:
+                if title in self.options.observe or not self._series or cells <= _MOST_SPARE_CELLS:
                     yield title, measure, contents
 
     def _dated(self, measure: Measure, place: Place, as_of: int | None, notes: list[str]) -> Ints:
@@ -165,20 +179,16 @@ class Reader:
                     f"{where} has counts but no date, like {len(undated) - 1} more rows. Fill them "
                     "in, or name another column with --column date=NAME."
                 )
-            held = ""
-            with suppress(InputError):
-                held = f" They hold {np.nansum(measure.numbers(undated)):,.0f} in {shown(measure.title)}."
             if not any("with no date" in note for note in notes):
-                notes.append(
-                    f"Skipped {len(undated)} row(s) with no date, the first at {where}.{held}"
-                )
+                notes.append(f"Skipped {len(undated)} row(s) with no date, the first at {where}.")
+                with suppress(InputError):
+                    held = np.nansum(measure.numbers(undated))
+                    notes[-1] += f" They count {held:,.0f} in all."
         return at[days > 0]
 
     def _span(self, name: str, values: list[tuple[Ints, Values]], notes: list[str]) -> range:
         known = np.unique(np.concatenate([[], *(d[np.isfinite(v)] for d, v in values)])).astype(int)
         if not len(known):
-            if not self._series and not self.options.observe:
-                raise no_counts(self.tables[0].table.layout.names, self.label)
             raise InputError(f"{self.label} has no counts for {name!r}.")
         first, last = date.fromordinal(known[0]), date.fromordinal(known[-1])
         check_days(known[-1] - known[0] + 1, f"{self.label}: {name!r}, from {first} to {last},")
@@ -197,7 +207,7 @@ class Reader:
                     np.maximum.at(
                         state, records.origin[track.records], 1 + several.to_numpy(np.int8)
                     )
-            used, merged = used + np.count_nonzero(state), merged + np.count_nonzero(state == 2)
+            used, merged = used + int((state > 0).sum()), merged + int((state == 2).sum())
         return RowTally(used, merged, sum(len(c.table.grid) for c in self.tables) - used)
 
     def _samples(self, measure: Measure, as_of: int | None) -> Iterator[tuple[Ints, Values]]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from bayes_seir.errors import InputError
 from bayes_seir.series.columns import choose_series, named
+from bayes_seir.series.contents import Contents, read_contents
 from bayes_seir.series.counts import SERIES, Counts
 from bayes_seir.series.faults import Mask
 from bayes_seir.series.grid import Column, Grid, distinct
@@ -18,7 +19,6 @@ from bayes_seir.series.names import is_code, role_of, series_named, split_place
 from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.places import Place, name_places
 from bayes_seir.series.reading import Reader
-from bayes_seir.series.records import Contents, read_contents
 from bayes_seir.series.source import Found, Source
 from bayes_seir.series.table import Table, read_table
 from bayes_seir.series.text import fold, listing, matching, shown, tidy
@@ -125,7 +125,7 @@ class Tables:
         paths = contents.table.places.paths
         for _, rows, filled in hits.values():
             place = _common(paths.take(rows).values)
-            while len(place) > 1 and not (filled & ~rows)[_inside(paths, place[:-1])].any():
+            while len(place) > 1 and rows[_inside(paths, place[:-1])].all():
                 place = place[:-1]
             if place and not (filled & ~rows)[_inside(paths, place)].any():
                 return self._found(place)
@@ -152,7 +152,7 @@ class Tables:
             if fold(place) == fold(name):
                 return place, read
         titles = list(self._contents[0].further)
-        if self._contents[0].series or not (found := named(name, titles)):
+        if name == self.stem or not (found := named(name, titles)):
             return None
         title, series = titles[found[0]], series_named(grid.sheet.name) or "confirmed"
         note = f"Column {shown(title)} was read as {series}, in the region of that name."
@@ -179,9 +179,9 @@ class Tables:
         def read(place: str) -> Counts:
             kinds = list(by_place[place])
             chosen = choose_series(kinds, self.options, self.label)[0]
-            chosen |= {
-                "population": i for i, k in enumerate(kinds) if role_of(k)[0] == "population"
-            }
+            roles = [role_of(kind)[0] for kind in kinds]
+            if "population" in roles:
+                chosen["population"] = roles.index("population")
             columns = {role: by_place[place][kinds[i]] for role, i in chosen.items()}
             note = f"{place} was read from the columns {listing(columns.values())}."
             return self._read_columns(place, columns, note)

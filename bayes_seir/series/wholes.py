@@ -81,6 +81,11 @@ class Whole:
                     f"{shown(largest)} is close to the sum of the others, but was added to them. "
                     "If it is their total, choose it with --region or --where."
                 )
+        elif len(sizes) == 2 and likeness(*(self.parts[name]() for name in sizes), 0) >= (1, 5):
+            self.notes.append(
+                f"{listing(sizes)} have the same counts, and were added. If one repeats the other, "
+                "choose it with --region or --where."
+            )
         return Verdict(None)
 
     def summed(self, verdict: Verdict, notes: list[str]) -> Track:
@@ -88,6 +93,7 @@ class Whole:
         for name, track in tracks.items():
             if np.isnan(track.people) and _UNASSIGNED.fullmatch(fold(name)) and len(tracks) > 1:
                 tracks[name] = replace(track, people=0)
+        notes.extend(note for track in tracks.values() for note in track.notes)
         parts = Parts(tracks, self.kind, notes)
         if verdict.ends is None:
             empty = [name for name, track in tracks.items() if np.isnan(track.values).all()]
@@ -104,6 +110,7 @@ class Whole:
         """The total's rows. On those of `days` that they lack, the parts stand in if they can."""
         assert verdict.total is not None
         own, rest, notes = self.parts[verdict.total](), None, list[str]()
+        self.notes.extend(own.notes)
         lacking = np.setdiff1d(days, own.days[np.isfinite(own.values)])
         with suppress(InputError):  # A fault in the parts is no fault of the total.
             if verdict.complete is None or len(lacking):

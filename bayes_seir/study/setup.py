@@ -16,7 +16,7 @@ from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError, UnusableRegion
 from bayes_seir.limits import MIN_TRAINING_DAYS
 from bayes_seir.series.counts import Counts
-from bayes_seir.series.fitness import require_series
+from bayes_seir.series.fitness import incomplete_end, require_counts, require_series
 from bayes_seir.study.defaults import (
     fit_alphas,
     lockdown_from_growth,
@@ -132,6 +132,7 @@ def prepare(
     values = {"population": counts.population} | inherited | given
     settings = validate(Settings, values, f"Settings for {counts.region}")
     if settings.population is None:
+        require_counts(counts)  # No use asking for the population of a rate.
         raise InputError(
             f"The population of {counts.region} is not known. Give it with --set population=N, "
             "or in a population column."
@@ -142,9 +143,11 @@ def prepare(
     if "holdout" not in given and settings.holdout > max(len(counts) // 2, len(counts) - 28):
         settings = settings.model_copy(update={"holdout": len(counts) // 4})
         notes.append(f"The series is short, so only {settings.holdout} days are held out.")
+    training = counts.between(end=counts.dates[max(len(counts) - settings.holdout - 1, 0)])
+    require_counts(training)
     _check_sizes(counts, settings)
+    counts = replace(counts, notes=tuple(dict.fromkeys([*counts.notes, *incomplete_end(training)])))
 
-    training = Setup(counts, settings).training
     update: dict[str, Any] = {"start": counts.dates[0].date(), "end": counts.dates[-1].date()}
     update |= fit_alphas(training, settings, given, notes)
     if isinstance(settings.lockdown, date) and settings.lockdown > update["end"]:

@@ -156,3 +156,18 @@ def test_an_unusable_cache_folder(monkeypatch, tmp_path):
     monkeypatch.setenv("BAYES_SEIR_CACHE", str(tmp_path / "file"))
     with pytest.raises(InputError, match="BAYES_SEIR_CACHE"):
         load("jhu")
+
+
+def test_a_failure_of_tls_or_of_a_proxy_is_not_called_offline(server, monkeypatch):
+    monkeypatch.setenv("BAYES_SEIR_DOWNLOAD_URL", f"https://127.0.0.1:{server.server_port}")
+    # The server answers the handshake in plain text, and knows no CONNECT.
+    monkeypatch.setattr(Handler, "timeout", 0.2)
+    with pytest.raises(InputError, match="certificate") as failure:
+        load("efimov-june")
+    assert "offline" not in str(failure.value)
+    monkeypatch.setenv("https_proxy", f"http://127.0.0.1:{server.server_port}")
+    monkeypatch.delenv("no_proxy")
+    monkeypatch.delenv("NO_PROXY", raising=False)
+    with pytest.raises(InputError, match="the proxy") as failure:
+        load("efimov-june")
+    assert "offline" not in str(failure.value)
