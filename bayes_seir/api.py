@@ -62,19 +62,20 @@ def fit(
     a warning, and with `status == "unconverged"`.
     """
     preset, seed = options.pop("preset", None), options.pop("seed", None)
+    spec = load_spec(model)
     if method in ("nls", "map"):
         from bayes_seir.classical.optimise import point_fit
 
         own = {key: options.pop(key) for key in ("weight", "mapping", "phase") if key in options}
-        return point_fit(_whole(counts, preset, options), model, method, **own)
+        return point_fit(_whole(counts, preset, options, spec), spec, method, **own)
     if method != "nuts":
         raise InputError(f"The method is 'nuts', 'nls' or 'map', not {method!r}.")
 
-    setup = _prepared(counts, preset, options if preset else {"holdout": 0} | options)
+    setup = _prepared(counts, preset, options if preset else {"holdout": 0} | options, spec)
 
     from bayes_seir.posterior.fit import fit_setup
 
-    result = fit_setup(setup, model, seed)
+    result = fit_setup(setup, spec, seed)
     if result.diagnostics.failures:
         warnings.warn(f"{result!r}: {'; '.join(result.diagnostics.failures)}.", stacklevel=2)
     return result
@@ -183,7 +184,7 @@ def _prepared(
     if not isinstance(counts, Counts):
         raise InputError(f"Expected counts from bayes_seir.load, not {type(counts).__name__}.")
     setup = prepare_for(spec, counts, preset, settings)
-    for note in (*counts.notes, *setup.notes):
+    for note in (*setup.counts.notes, *setup.notes):
         _LOG.warning("%s: %s", counts.region, note)
     return setup
 

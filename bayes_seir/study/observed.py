@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_seir.dynamics.equations import Equations, Observed
 from bayes_seir.errors import InputError, UnusableRegion, did_you_mean
 from bayes_seir.series.counts import SERIES, Counts
+from bayes_seir.series.fitness import incomplete_totals
 from bayes_seir.study.presets import load_preset
 from bayes_seir.study.settings import Settings, validate
 from bayes_seir.study.setup import Setup, prepare
@@ -78,7 +79,14 @@ def prepare_for(
             f"{counts.region}: too few reports to fit ({len(table)}; at least {MIN_REPORTS} are "
             "needed). Widen --start and --end, or shorten --holdout."
         )
-    return replace(setup, notes=(*notes, *left_out))
+    remarks = list(counts.notes)
+    for series, rows in table.groupby("series"):
+        if spec.equations.observe[str(series)].kind == "flow":
+            remarks += incomplete_totals(
+                rows["count"].cumsum().set_axis(dates[rows["last"]]), str(series)
+            )
+    counts = replace(counts, notes=tuple(dict.fromkeys(remarks)))
+    return replace(setup, counts=counts, notes=(*notes, *left_out))
 
 
 def observed_reports(equations: Equations, counts: Counts) -> pd.DataFrame:
