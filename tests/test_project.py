@@ -1,14 +1,20 @@
 """Promises about the project as a whole."""
 
 import ast
+import graphlib
+import re
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
+import pytest
+
 import bayes_seir as bs
+from bayes_seir.study.specs import model_names
 
 ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "bayes_seir"
 LAYERS = [
     *("arrays", "errors", "limits", "shipped", "progress", "disk", "compiling", "validation"),
     *("series", "dynamics", "study", "classical", "posterior", "bounds", "evaluation"),
@@ -16,12 +22,88 @@ LAYERS = [
 ]
 
 
-def test_imports_follow_the_layers():
-    for path in (ROOT / "bayes_seir").rglob("*.py"):
-        own = LAYERS.index(path.relative_to(ROOT / "bayes_seir").parts[0].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("bayes_seir."):
-                assert LAYERS.index(node.module.split(".")[1]) <= own, f"{path}: {node.module}"
+EDGE = ("cli.", "api")
+LATE_IMPORTS = {
+}
+"""Outside the edge: who may import what inside a function, and why."""
+
+PAPERS = ("classical.least_squares", "classical.delays", "classical.projection", "evaluation.papers.")
+NAMING = {
+    **dict.fromkeys(("api", "cli.scenario", "cli.simulate", "runs.outlook", "runs.study"), "default"),
+    **dict.fromkeys(("evaluation.forecasting.forecast", "study.forecasters"), "default"),
+    "study.settings": "the choices of the papers' least squares",
+    "study.examples": "the model behind the simulated June regions",
+    "report.style": "a table of colours",
+}
+"""Modules that may hold a model's name, though never test for it."""
+
+
+@pytest.fixture(scope="module")
+def modules():
+    """Each module's syntax tree, by its name within the package."""
+    return {
+        ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_bytes())
+        for path in PACKAGE.rglob("*.py")
+    }
+
+
+def imports(node, modules, for_types=True):
+    """The package's modules that are imported anywhere under `node`."""
+    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING" and not for_types:
+        return set()
+    if isinstance(node, ast.Import | ast.ImportFrom):
+        stem = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+        own = [stem + alias.name for alias in node.names if (stem + alias.name).startswith("bayes_seir.")]
+        names = [name.removeprefix("bayes_seir.") for name in own]
+        return {name if name in modules else name.rpartition(".")[0] or "__init__" for name in names}
+    return set().union(*(imports(part, modules, for_types) for part in ast.iter_child_nodes(node)))
+
+
+def test_imports_follow_the_layers(modules):
+    for name, tree in modules.items():
+        own = LAYERS.index(name.split(".")[0])
+        assert not [x for x in imports(tree, modules) if LAYERS.index(x.split(".")[0]) > own], name
+
+
+def test_no_imports_run_in_a_circle(modules):
+    graph = {name: imports(tree, modules, for_types=False) for name, tree in modules.items()}
+    assert "study.specs" in graph["classical.optimise"]
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_imports_sit_inside_functions_only_at_the_edge(modules):
+    late = {
+        (name, imported)
+        for name, tree in modules.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.FunctionDef) and not name.startswith(EDGE)
+        for imported in imports(node, modules)
+    }
+    assert late == set(LATE_IMPORTS)
+
+
+def quoted_models(tree):
+    """The shipped names under `tree`. As a value of the key `time`, continuous is not one."""
+    about_time = {
+        id(inner)
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Compare | ast.AnnAssign)
+        and re.match(r"(\w+\.)*time\b", ast.unparse(node))
+        for inner in ast.walk(node)
+    }
+    texts = [x for x in ast.walk(tree) if isinstance(x, ast.Constant) and id(x) not in about_time]
+    return {text.value for text in texts} & set(model_names())
+
+
+def test_only_the_papers_methods_branch_on_a_models_name(modules):
+    others = {name: tree for name, tree in modules.items() if not name.startswith(PAPERS)}
+    assert {name for name, tree in others.items() if quoted_models(tree)} == set(NAMING)
+    for name in NAMING:
+        tests = [x for x in ast.walk(others[name]) if isinstance(x, ast.Compare | ast.Match)]
+        assert not [ast.unparse(test) for test in tests if quoted_models(test)], name
+    quoted = re.compile(f"[\"']({'|'.join(model_names())})[\"']")
+    for template in PACKAGE.rglob("*.html"):
+        assert not quoted.search(template.read_text(encoding="utf-8")), template.name
 
 
 def test_the_conda_environment_agrees_with_pyproject():
