@@ -23,13 +23,19 @@ LAYERS = [
 
 
 EDGE = ("cli.", "api")
-LATE_IMPORTS = {
-}
+LATE_IMPORTS = {}
 """Outside the edge: who may import what inside a function, and why."""
 
-PAPERS = ("classical.least_squares", "classical.delays", "classical.projection", "evaluation.papers.")
+PAPERS = (
+    "classical.least_squares",
+    "classical.delays",
+    "classical.projection",
+    "evaluation.papers.",
+)
 NAMING = {
-    **dict.fromkeys(("api", "cli.scenario", "cli.simulate", "runs.outlook", "runs.study"), "default"),
+    **dict.fromkeys(
+        ("api", "cli.scenario", "cli.simulate", "runs.outlook", "runs.study"), "default"
+    ),
     **dict.fromkeys(("evaluation.forecasting.forecast", "study.forecasters"), "default"),
     "study.settings": "the choices of the papers' least squares",
     "study.examples": "the model behind the simulated June regions",
@@ -53,9 +59,15 @@ def imports(node, modules, for_types=True):
         return set()
     if isinstance(node, ast.Import | ast.ImportFrom):
         stem = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-        own = [stem + alias.name for alias in node.names if (stem + alias.name).startswith("bayes_seir.")]
+        own = [
+            stem + alias.name
+            for alias in node.names
+            if (stem + alias.name).startswith("bayes_seir.")
+        ]
         names = [name.removeprefix("bayes_seir.") for name in own]
-        return {name if name in modules else name.rpartition(".")[0] or "__init__" for name in names}
+        return {
+            name if name in modules else name.rpartition(".")[0] or "__init__" for name in names
+        }
     return set().union(*(imports(part, modules, for_types) for part in ast.iter_child_nodes(node)))
 
 

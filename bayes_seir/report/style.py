@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any, Literal
 
 from matplotlib import ticker
@@ -55,14 +56,17 @@ MODELS = {
     "seir": Look(ORANGE, ":", "v"),
     "sir": Look(SKY, "--", "P"),
 }
+_LINES = (":", "-", "--", "-.")
+_MARKERS = "X<>ph*dH8"
 
 
 def model_looks(models: Iterable[str]) -> dict[str, Look]:
-    """The fixed look of each built-in model; a user's own models take those that are left."""
+    """The look in `MODELS`; any other model gets a marker of its own, and a colour that is left."""
     names = list(dict.fromkeys(models))
-    spare = [Look(INK, ":", "X"), *(look for name, look in MODELS.items() if name not in names)]
-    own = [name for name in names if name not in MODELS]
-    return {name: MODELS.get(name) or spare[own.index(name) % len(spare)] for name in names}
+    taken = [MODELS[name].colour for name in names if name in MODELS]
+    colours = sorted((INK, *PALETTE), key=taken.__contains__)
+    spare = map(Look, cycle(colours), cycle(_LINES), cycle(_MARKERS))
+    return {name: MODELS.get(name) or next(spare) for name in names}
 
 
 def plain(text: str, limit: int = 48) -> str:

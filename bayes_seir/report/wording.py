@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from markupsafe import Markup
 
+from bayes_seir.dynamics.equations import Equations
 from bayes_seir.study.presets import SIMULATED
 
 PROMISES = {
@@ -84,8 +85,15 @@ def in_order(quantities: Iterable[str]) -> list[str]:
     ]
 
 
-def meaning(parameter: str, kind: str) -> str:
-    amplitude = (parameter, kind) == ("b", "periodic")
+def in_papers_symbols(model: Equations) -> bool:
+    """Whether `MEANINGS` hold. In another model the same names may stand for anything."""
+    return model.kind != "declared" and model.reports is not None
+
+
+def meaning(parameter: str, model: Equations) -> str:
+    if not in_papers_symbols(model) and parameter != "r0":
+        return ""
+    amplitude = parameter == "b" and not model.schedule
     return "relative swing of transmission" if amplitude else MEANINGS.get(parameter, "")
 
 

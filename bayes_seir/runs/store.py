@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.disk import write_atomic
+from bayes_seir.dynamics.equations import Equations, shipped_equations
 from bayes_seir.errors import InputError
 from bayes_seir.runs.files import folder_name
 from bayes_seir.runs.forecast_store import ForecastRun
@@ -99,6 +100,17 @@ def write_fit(folder: Path, key: str, record: dict[str, Any], files: dict[str, b
         write_atomic(folder / name, content)
     sizes = {name: len(content) for name, content in files.items()}
     write_atomic(folder / RECORD, json_text(record | {"key": key, "files": sizes}))
+
+
+def equations_of(record: dict[str, Any]) -> Equations:
+    """Those of a finished fit. The first release stored only a shipped model's name."""
+    stored = record.get("spec", {}).get("equations")
+    return _parsed(json.dumps(stored)) if stored else shipped_equations(record["kind"])
+
+
+@lru_cache(maxsize=32)
+def _parsed(text: str) -> Equations:
+    return Equations.model_validate(json.loads(text))
 
 
 @dataclass(frozen=True, eq=False)

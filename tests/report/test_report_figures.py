@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 from matplotlib.dates import date2num
 
+from bayes_seir.dynamics.equations import model_names, shipped_equations
 from bayes_seir.errors import InputError
 from bayes_seir.posterior.diagnostics import scalars
-from bayes_seir.report import page, style, ticks
+from bayes_seir.report import page, style, ticks, wording
 from bayes_seir.report.comparison import estimators
 from bayes_seir.report.comparison.checks import checks_figure
 from bayes_seir.report.comparison.draws import read_draws, worth_plotting
@@ -161,3 +162,15 @@ def test_constant_against_periodic_follows_the_bic(bic, verdict):
     ]
     assert verdict in estimators.constant_or_periodic(fits)
     assert estimators.constant_or_periodic(fits[:1]) is None
+
+
+def test_every_model_has_a_look_of_its_own():
+    looks = style.model_looks([*model_names(), "mine", "yours"]).values()
+    assert len({(look.colour, look.marker) for look in looks}) == len(looks)
+    few = style.model_looks(["seird", "seird-continuous", "adaptive", "seasonal", "mine"]).values()
+    assert len({look.colour for look in few}) == 5
+
+
+def test_the_papers_meanings_are_not_lent_to_other_models():
+    told = [wording.meaning("b", shipped_equations(n)) for n in ("seird", "periodic", "seirs")]
+    assert told == ["infections a contact", "relative swing of transmission", ""]

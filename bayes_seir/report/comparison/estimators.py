@@ -13,9 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from bayes_seir.arrays import Floats
+from bayes_seir.dynamics.equations import Equations
+from bayes_seir.dynamics.expressions import Formula, Node, evaluate, names_in, uses
+from bayes_seir.dynamics.scheme import scheme_of
 from bayes_seir.report import envelopes, style, wording
 from bayes_seir.report.page import number, table
-from bayes_seir.runs.store import StoredFit
+from bayes_seir.runs.store import StoredFit, equations_of
 
 _LINES: dict[str, dict[str, Any]] = {
     "least_squares": {"color": style.ORANGE, "linestyle": "-"},
@@ -23,7 +26,6 @@ _LINES: dict[str, dict[str, Any]] = {
     "map": {"color": style.GREEN, "linestyle": (0, (1, 1.2))},
 }
 _COLUMNS = {"J": "J", "chi2": "χ²", "aic": "AIC", "bic": "BIC", "error": "Not available"}
-_CONTINUOUS = ("continuous", "periodic")
 _BETA_DRAWS = 1000
 _DECISIVE = 10
 """The usual reading of a difference in BIC as strong evidence."""
@@ -35,14 +37,14 @@ def estimates_table(fits: Sequence[StoredFit]) -> Markup:
     for fit in fits:
         estimates = fit.table("parameters").set_index("parameter")
         names = [name for name in wording.MEANINGS if name in estimates.index]
-        if fit.record["spec"].get("equations", {}).get("observe"):
+        if not wording.in_papers_symbols(model := equations_of(fit.record)):
             names = list(estimates.index)
         for name, row in estimates.loc[names].iterrows():
             first = name == names[0]
             cells = {
                 "Model": wording.tagged(fit.model, fit.status) if first else "",
                 "Parameter": Markup('{} <span class="muted">{}</span>').format(
-                    name, wording.meaning(str(name), fit.record["kind"])
+                    name, wording.meaning(str(name), model)
                 ),
                 "Posterior (95%)": _unbroken(interval(row["median"], row["lower"], row["upper"])),
             }
@@ -65,11 +67,21 @@ def statistics_table(fits: Sequence[StoredFit]) -> Markup | None:
 
 
 def constant_or_periodic(fits: Sequence[StoredFit]) -> str | None:
-    """Which β the NLS fits favour, if both were made."""
-    results = {fit.record["kind"]: fit.record["point_fits"].get("nls", {}) for fit in fits[::-1]}
-    constant, periodic = (results.get(kind, {}) for kind in _CONTINUOUS)
-    if constant.get("bic") is None or periodic.get("bic") is None:
+    """Which β the NLS fits favour, if two models differ only in that one's has a wave."""
+    results = [
+        (fit, equations_of(fit.record), nls)
+        for fit in fits
+        if _beta(fit) and (nls := fit.record["point_fits"].get("nls", {})).get("bic") is not None
+    ]
+    pairs = [
+        (constant, periodic)
+        for steady, one, constant in results
+        for _, other, periodic in results
+        if not _varies(steady) and scheme_of(other).waves and _apart_from_beta(one, other)
+    ]
+    if not pairs:
         return None
+    constant, periodic = pairs[0]
     gain = constant["bic"] - periodic["bic"]
     verdict = "favours " + ("periodic β" if gain > 0 else "constant β")
     return (
@@ -80,13 +92,22 @@ def constant_or_periodic(fits: Sequence[StoredFit]) -> str | None:
     )
 
 
+def _apart_from_beta(one: Equations, other: Equations) -> bool:
+    """Whether they have the same data and compartments, and differ in one flow."""
+    alike = all(
+        getattr(one, k) == getattr(other, k) for k in ("compartments", "reports", "observe")
+    )
+    flows = one.flows.keys() | other.flows.keys()
+    return alike and sum(one.flows.get(name) != other.flows.get(name) for name in flows) == 1
+
+
 def estimators_figure(
     fits: Sequence[StoredFit], posteriors: Mapping[str, Mapping[str, Floats]]
 ) -> Figure | None:
     """Each estimator's course of active cases, and β(t). `posteriors` has the draws by model."""
     curves = [(fit, rows) for fit in fits if len(rows := fit.table("point_fits"))]
-    rates = [fit for fit in fits if fit.record["kind"] in _CONTINUOUS and fit.model in posteriors]
-    rates = rates if any(fit.record["kind"] == "periodic" for fit in rates) else []
+    rates = [fit for fit in fits if _beta(fit) and fit.model in posteriors]
+    rates = rates if any(map(_varies, rates)) else []
     panels = len(curves) + bool(rates)
     if not panels:
         return None
@@ -175,14 +196,29 @@ def _rates(
 
 
 def transmission(fit: StoredFit, posterior: Mapping[str, Floats], days: np.ndarray) -> Floats:
-    """β as (draws, days). The equation is repeated here because its own module compiles code."""
+    """β as (draws, days), for a fit that has a `_beta`."""
+    beta, record = _beta(fit), fit.record
+    assert beta is not None
+    settings = record.get("setup", {}).get("settings", {})
+    values = {"t": days, "N": settings.get("population", 1.0)}
+    values |= {name: settings[name] for name in equations_of(record).settings}
+    for name in set(names_in([beta])) - values.keys():
+        if name in posterior:
+            draws = posterior[name].reshape(-1, 1)
+            values[name] = draws[:: max(len(draws) // _BETA_DRAWS, 1)]
+        else:
+            values[name] = record["spec"]["priors"][name]["value"]
+    return evaluate([beta], values)[0] * np.ones((1, len(days)))
 
-    def draws(name: str) -> Floats:
-        if name not in posterior:
-            return np.full((1, 1), fit.record["spec"]["priors"][name]["value"])
-        values = posterior[name].reshape(-1, 1)
-        return values[:: max(len(values) // _BETA_DRAWS, 1)]
 
-    if fit.record["kind"] == "continuous":
-        return draws("beta") * np.ones(len(days))
-    return draws("a") * (1 + draws("b") * np.sin(draws("omega") * days + draws("phase")))
+def _beta(fit: StoredFit) -> Formula | None:
+    """β, if the model is in continuous time and has just one rate that is β × a compartment / N."""
+    model = equations_of(fit.record)
+    pressed = [terms for terms in model.linear_rates.values() if terms is None or {*terms} != {""}]
+    if not model.continuous or model.schedule or len(pressed) != 1 or len(pressed[0] or ()) != 1:
+        return None
+    return next(iter((pressed[0] or {}).values())) * Node("N")
+
+
+def _varies(fit: StoredFit) -> bool:
+    return uses(_beta(fit) or 0.0, ["t"])

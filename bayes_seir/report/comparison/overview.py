@@ -125,7 +125,7 @@ def reproduction(fits: Sequence[StoredFit]) -> Figure | None:
     if not shown:
         return None
     several = _several_models([fit for fit, _ in shown])
-    colour = style.MODELS["adaptive"].colour
+    colour = style.PURPLE
     fig, axes = _grid(len(shown), (0.72, 0.2, 0.6, 0.42), height=1.4)
     for (fit, rows), ax in zip(shown, axes, strict=True):
         x = date2num(rows["date"].to_numpy())

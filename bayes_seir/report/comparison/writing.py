@@ -8,7 +8,6 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from bayes_seir.dynamics.equations import Equations
 from bayes_seir.report import style, wording
 from bayes_seir.report.comparison import findings, held, overview, tables
 from bayes_seir.report.comparison.evidence import Evidence, leading_quantity
@@ -18,7 +17,7 @@ from bayes_seir.report.page import Picture, picture, write_page
 from bayes_seir.report.single import write_fit_report
 from bayes_seir.report.workers import share_out
 from bayes_seir.runs.files import folder_name, remove_figures
-from bayes_seir.runs.store import REPORT, Run, StoredFit
+from bayes_seir.runs.store import REPORT, Run, StoredFit, equations_of
 
 MAX_REGIONS = 12
 """With more regions than this, each has a page of its own and the overview draws the largest."""
@@ -90,7 +89,7 @@ def _overview(evidence: Evidence, regions: list[str]) -> dict[str, Callable[[], 
         "reproduction": (
             overview.reproduction,
             fits,
-            "The reproduction number R(t) of the adaptive model over its training days. It is the "
+            "The reproduction number R(t) over the training days, where rates drift. It is the "
             "number of infections that each infection causes, so above 1 the epidemic grows. Dates "
             "are those of the reports, which trail infection.",
         ),
@@ -106,13 +105,11 @@ def _overview(evidence: Evidence, regions: list[str]) -> dict[str, Callable[[], 
     if evidence.regional_boxes:
         caption += f" {wording.REGIONAL}"
     for fit in {fit.model: fit for fit in evidence.finished}.values():
-        # The first release stored no equations.
-        if stored := fit.record["spec"].get("equations"):
-            planned[f"flows-{fit.model}"] = (
-                flow_diagram,
-                Equations.model_validate(stored),
-                f"The flows of {fit.model}, with their rates for each person, a day.",
-            )
+        planned[f"flows-{fit.model}"] = (
+            flow_diagram,
+            equations_of(fit.record),
+            f"The flows of {fit.model}. A rate is a day, for each person where its arrow starts.",
+        )
     planned["coverage"] = held.coverage_figure, evidence, caption
     return {name: partial(_draw, directory, name, *plan) for name, plan in planned.items()}
 
