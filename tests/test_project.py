@@ -23,7 +23,20 @@ LAYERS = [
 
 
 EDGE = ("cli.", "api")
-LATE_IMPORTS = {}
+LATE_IMPORTS = {
+    ("series.load", "series.downloads"): "requests and pooch, for a download alone",
+    ("study.examples", "dynamics.observation"): "Numba, for a simulated region alone",
+    ("study.selection", "series.load"): "a wrong setting is refused before pandas loads",
+    ("study.selection", "study.examples"): "the same",
+    ("study.selection", "study.observed"): "the same",
+    ("evaluation.forecasting.forecast", "posterior.fit"): "PyMC, only if there is a fit to make",
+    ("evaluation.forecasting.forecast", "posterior.nowcast"): "the same",
+    ("runs.job", "posterior.fit"): "the same",
+    ("runs.job", "posterior.sampling"): "the same",
+    ("runs.job", "runs.results"): "the same",
+    ("runs.store", "posterior.idata"): "a run's tables open without xarray and ArviZ",
+    ("runs.store", "evaluation.comparison.loo"): "the same",
+}
 """Outside the edge: who may import what inside a function, and why."""
 
 PAPERS = (

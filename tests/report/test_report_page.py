@@ -93,7 +93,8 @@ def test_names_stay_text_and_warnings_are_everywhere(build, read_page, tmp_path)
     assert len(naming) > 4
     assert all("unconverged" in table for table in naming)
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
-    figures = list((build.directory / "figures").glob("*.svg"))
+    # A flow diagram shows neither data nor a fit.
+    figures = [x for x in (build.directory / "figures").glob("*.svg") if "flows-" not in x.name]
     assert len(figures) >= 4
     for figure in figures:
         text = svg_text(figure)
