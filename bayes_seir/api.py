@@ -17,7 +17,7 @@ from bayes_seir.study.examples import example_source
 from bayes_seir.study.observed import prepare_for
 from bayes_seir.study.selection import example_name
 from bayes_seir.study.setup import Setup
-from bayes_seir.study.specs import ModelSpec
+from bayes_seir.study.specs import ModelSpec, load_spec
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
