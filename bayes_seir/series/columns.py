@@ -46,7 +46,8 @@ def find_header(rows: Rows, options: ReadOptions, loosely: bool = False) -> int 
     `loosely`, a row that names a column of dates will do.
     """
     wide: list[tuple[int, int]] = []
-    indexed, dated = [], []
+    indexed: list[int] = []
+    dated: list[int] = []
     for index, row in enumerate(rows):
         cells = row[:_NAMED_WITHIN]
         if dated and any(map(is_number, cells)):
@@ -85,7 +86,7 @@ def no_header(rows: Rows, options: ReadOptions, label: str) -> InputError:
     found = _candidates(names, options)
     _check_named(found, names, options, label)
     if "date" in found:
-        return no_counts(names, label)
+        return no_rows(label) if index == filled[-1] else no_counts(names, label)
     dated = [
         name
         for cells in rows[index + 1 : index + 4]
@@ -98,6 +99,10 @@ def no_header(rows: Rows, options: ReadOptions, label: str) -> InputError:
         f"{label} has no date column that can be recognised among {listing(names)}. "
         f"Name it with --column {choice}.{f' {LINE_LIST}' * uncounted}"
     )
+
+
+def no_rows(label: str) -> InputError:
+    return InputError(f"{label} has a header but no rows of dates and counts.")
 
 
 def no_counts(names: Sequence[str], label: str) -> InputError:
@@ -186,9 +191,12 @@ def _heads_dates(rows: Rows, index: int, column: int, options: ReadOptions) -> b
     """Whether a row of names, with no dates among them, has dates or numbers below `column`."""
     cells = rows[index]
     below = [row[column] for row in rows[index + 1 : index + 4] if len(row) > column]
-    test = (lambda cell: re.search(r"\d", tidy(cell))) if tidy(cells[column]) else looks_like_date
+    if tidy(cells[column]):
+        dated = any(re.search(r"\d", tidy(cell)) for cell in below)
+    else:
+        dated = any(map(tidy, cells)) and any(map(looks_like_date, below[:1]))
     wide_enough = len(cells) > 1 or options.counts == "rows"
-    return wide_enough and any(map(test, below)) and not _day_columns(cells, options)
+    return wide_enough and dated and not _day_columns(cells, options)
 
 
 def _day_columns(cells: Sequence[Any], options: ReadOptions) -> list[int]:

@@ -52,6 +52,18 @@ class Shape:
         return not self.daily and self.steep_falls < max(2, 0.12 * self.changes)
 
 
+def roughly_merged(
+    days: NDArray[Any], values: NDArray[np.float64], adding: bool
+) -> tuple[NDArray[Any], NDArray[np.float64]]:
+    """One value a day, good enough to judge a shape by. A part with holes would spoil a sum."""
+    days, which, sizes = np.unique(days, return_inverse=True, return_counts=True)
+    merged = np.full(len(days), np.nan)
+    np.fmax.at(merged, which, values)
+    if adding and len(days) and (len(set(sizes)) == 1 or not (values > 1).any()):
+        merged = np.where(np.isnan(merged), np.nan, np.bincount(which, np.nan_to_num(values)))
+    return days, merged
+
+
 def daily_series(
     titles: Mapping[str, str], shapes: Mapping[str, Shape], options: ReadOptions, label: str
 ) -> tuple[set[str], list[str]]:

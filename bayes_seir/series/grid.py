@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from bayes_seir import limits
 from bayes_seir.errors import InputError
-from bayes_seir.series.columns import Layout, find_header, named, no_header, read_header
+from bayes_seir.series.columns import Layout, find_header, named, no_header, no_rows, read_header
 from bayes_seir.series.faults import Mask
 from bayes_seir.series.numbers import is_number, is_unknown
 from bayes_seir.series.options import ReadOptions
@@ -150,10 +150,6 @@ def read_grid(sheet: Sheet, options: ReadOptions) -> Grid:
     values = {key: list(index) for key, index in {id(d): d for d in indexes.values()}.items()}
     columns = {i: Column(np.concatenate(codes[i]), values[id(indexes[i])]) for i in codes}
     return Grid(sheet, head[header], columns, np.array(lines), np.array(sizes), overflow)
-
-
-def no_rows(label: str) -> InputError:
-    return InputError(f"{label} has a header but no rows of dates and counts.")
 
 
 def check_days(days: int, what: str) -> None:

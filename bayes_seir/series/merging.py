@@ -96,8 +96,7 @@ class Merger:
         column, label = self.contents.labels[name].map(tidy), self.contents.table.label
         whole = self._whole(at, column, lambda m, at, group: m._groups(at, (*trail, name, group)))
         whole = replace(whole, notes=[])
-        # Only a sum of two or more can show that the rows with no name are a total.
-        verdict = self._verdict(whole, (*trail, name), 0.95 if len(whole.parts) > 2 else np.inf)
+        verdict = self._verdict(whole, (*trail, name), None)
         if verdict.total is not None:
             track = whole.own(verdict, self._days(at), self._title)
             self.notes.append(
@@ -136,7 +135,7 @@ class Merger:
         }
         return Whole(parts, self.kind, records.days, self.notes)
 
-    def _verdict(self, whole: Whole, trail: Trail, blank_share: float) -> Verdict:
+    def _verdict(self, whole: Whole, trail: Trail, blank_share: float | None) -> Verdict:
         key = trail, frozenset(whole.parts)
         if key not in self.verdicts:
             self.verdicts[key] = whole.judge(trail[-1] if trail else "", blank_share)

@@ -66,8 +66,8 @@ _FILLER = re.compile(r"covid|19|number|num|no|n|of|reported|counts?|people|perso
 _WEEK = re.compile(r"\w*week\w*|wk|semaine|semana|settimana|\w*woche\w*|kw")
 _START = re.compile(r"start\w*|begin\w*|commencing|debut|inicio|inizio|\w*anfang|\w*beginn")
 _RATE = re.compile(
-    r"per|rates?|avg|average|mean|smoothed|rolling|ma|pct|percent\w*|ratio|100k?|100000|"
-    r"million|taux|moyenne|tasa|taxa|tasso|media|promedio|inzidenz|mittelwert"
+    r"rates?|avg|average|mean|smoothed|rolling|pct|percent\w*|ratio|capita|100000|"
+    r"million|taux|moyenne|tasa|taxa|tasso|mobile|promedio|inzidenz|mittelwert"
 )
 _LEVEL = re.compile(r"active|current\w*|beds?|icu|hospitali[sz]ed|patients|prevalence|ill|sick")
 _KIND_OF_CASE = re.compile(
@@ -147,8 +147,11 @@ def is_week_start(name: str) -> bool:
 
 
 def is_rate(name: str) -> bool:
-    """Whether a column is named as a rate or an average. "Cases per day" are counts."""
-    return "%" in name or _mentions(re.sub(r"(?i)per[ _]?(day|week)", "", name), _RATE)
+    """Whether a column is named as a rate or an average. Cases per day or per state are not."""
+    scaled = re.search(
+        r"\b(per|pour|por|pro) (10+|1 m|thousand|hundred|pop\w*)\b", " ".join(words(name))
+    )
+    return "%" in name or bool(scaled) or _mentions(name, _RATE)
 
 
 def is_level(name: str) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
 from typing import Literal
@@ -47,6 +47,13 @@ class Track:
             np.isnan(self.values), 0 if self.partial is None else self.partial, self.values
         )
 
+    def on_every_day(self) -> Track:
+        """New counts, with 0 on the days that have no row."""
+        days = np.arange(self.days[0], self.days[-1] + 1)
+        values, partial = np.zeros((2, len(days)))
+        values[self.days - days[0]], partial[self.days - days[0]] = self.values, self.least
+        return replace(self, days=days, values=values, partial=partial)
+
 
 def likeness(whole: Track, parts: Track, tolerance: float) -> tuple[float, int]:
     """On what share of how many days, of those with counts, two tracks agree."""
@@ -76,7 +83,7 @@ class Parts:
         values, known, days = self._values, self._known, self._days
         at = np.arange(len(days))
         before, after = at < self._first[:, None], at > self._last[:, None]
-        silent = ~known.any(axis=1)
+        silent = known.sum(axis=1) == 0
         # An empty cell in the last rows is a report that is still to come.
         after &= ~(self._listed & (self._last >= len(days) - 1 - _LATE_REPORTS)[:, None])
         gone = days >= np.array([ends.get(name, np.inf) for name in self.tracks])[:, None]
@@ -90,15 +97,16 @@ class Parts:
             stopped = after[:, -1] & ~gone[:, -1] & (days[-1] - days[self._last] > 14)
             self._say(stopped, "stop early, and were taken to have no new counts since")
         values = np.where((before | gone) & ~silent[:, None], 0, values)
-        if silent.any() and not silent.all():
-            self._say(silent, "have no such counts, so the sum is not known")
+        self._say(silent & known.any(), "have no such counts, so the sum is not known")
         total = np.where(known.any(axis=0), values.sum(axis=0), np.nan)
         partial = np.zeros(len(days))
         for track in self.tracks.values() if self.kind == "new" else ():
             partial[np.searchsorted(days, track.days)] += track.least
         records = np.concatenate([track.records for track in self.tracks.values()])
         people = sum(track.people for name, track in self.tracks.items() if name not in ends)
-        return Track(days, total, records, people, partial)
+        track = Track(days, total, records, people, partial)
+        skipping = self.kind == "new" and (~self._listed & ~before & ~after).any()
+        return track.on_every_day() if skipping and np.median(np.diff(days)) == 1 else track
 
     def handovers(self) -> dict[str, int]:
         """The parts that stop because others take them over, and the day from which they do."""
@@ -132,6 +140,8 @@ class Parts:
                     )
         if len(ends) > 3:
             self.notes.append(f"So were {listing(list(ends)[3:], 3)}.")
+        if (people > 0).any():
+            self._say(np.isnan(people), "give no population, so that of the whole is not known")
         if self.kind == "totals":
             late = (self._first > 0) & (free > 0.05 * np.nansum(self._values, axis=0)[self._first])
             self._say(late & (free == started), "start late, and count as 0 until then")
@@ -167,13 +177,16 @@ class Parts:
         """Parts that repeat this one's last values under a new name, and then go on."""
         both = self._known & self._known[part]
         same = ((self._values == self._values[part]) | ~both).all(axis=1)
-        telling = (both * np.nan_to_num(self._values)).sum(axis=1) >= 10
+        # Small numbers are equal by chance.
+        common = [set(self._values[part, days]) for days in both & same[:, None]]
+        least = 1 if self.kind == "totals" else 4
+        telling = np.array([len(values) >= least and max(values) >= 10 for values in common])
         return same & telling & (self._first > self._first[part]) & (self._last > self._last[part])
 
     def _unchanged(self, carried: Values, inside: Mask) -> Mask:
         """The holes in running totals on which the total before them still holds."""
         holes, at = inside & ~self._known, np.arange(len(self._days))
-        holes &= self._known.any(axis=0) & self._known.any(axis=1)[:, None]
+        holes &= self._known.any(axis=0) & self._known.any(axis=1, keepdims=True)
         if not holes.any():
             return holes
         following = np.minimum.accumulate(np.where(self._known, at, at[-1])[:, ::-1], axis=1)
@@ -181,9 +194,11 @@ class Parts:
         skipped = holes & ~self._listed
         repeats = (self._known[:, 1:] & (np.diff(carried, axis=1) == 0)).any()
         if (skipped.sum() > 1 and not repeats) or (skipped & ~flat).any(axis=0).mean() > 1 / 3:
-            self._say(skipped.any(axis=1), "skip days, on which their totals were taken to stand")
+            self._say(
+                skipped.sum(axis=1) > 0, "skip days, on which their totals were taken to stand"
+            )
             flat |= skipped
-        self._say((holes & ~flat).any(axis=1), "have holes, on which the sum is not known")
+        self._say((holes & ~flat).sum(axis=1) > 0, "have holes, on which the sum is not known")
         return flat
 
     def _say(self, parts: Mask, what: str) -> None:

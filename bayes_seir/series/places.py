@@ -74,7 +74,9 @@ def find_places(
     tells apart rows that would otherwise clash.
     """
     levels: list[_Level] = []
-    candidates = [level for role in PLACES for level in _candidates(layout, columns, role, chosen)]
+    candidates = [
+        level for role in PLACES for level in _candidates(layout, columns, when, role, chosen)
+    ]
     for level in candidates:
         names, known = level.names, [other.names.codes for other in levels]
         if not any(names.values):
@@ -134,11 +136,12 @@ def name_places(paths: Iterable[Place], spellings: Mapping[str, str]) -> dict[Pl
 
 
 def _candidates(
-    layout: Layout, columns: Mapping[int, Column], role: str, chosen: bool
+    layout: Layout, columns: Mapping[int, Column], when: Ints, role: str, chosen: bool
 ) -> list[_Level]:
     """A role's columns, with `location_name` before a `location` that holds codes."""
     levels = [
-        _Level(i, layout.names[i], role, _names(columns[i])) for i in layout.found.get(role, [])
+        _Level(i, layout.names[i], role, _unified(_names(columns[i]), when))
+        for i in layout.found.get(role, [])
     ]
     if len(levels) > 1 and not (chosen and role == "region"):
         first = levels[0]
@@ -152,6 +155,22 @@ def _names(cells: Column) -> Column:
     # Among codes of two letters, NA is Namibia or Naples.
     coded = sum(len(name) == 2 for name in names.values) > max(1, len(names.values) / 2)
     return names.map(lambda n: "" if _NAMELESS.fullmatch(n) or (n == "NA" and not coded) else n)
+
+
+def _unified(names: Column, when: Ints) -> Column:
+    """`Reunion` as `Réunion`, if it is a rare spelling or the two never meet."""
+    sizes = np.bincount(names.codes)
+    usual: dict[str, int] = {}
+    spelled = {}
+    for code in np.argsort(-sizes, kind="stable").tolist():
+        name = names.values[code]
+        first = usual.setdefault(name if re.search(r"\d", name) else fold(name) or name, code)
+        if first != code and (
+            sizes[code] <= sizes[first] / 10
+            or not np.isin(when[names.codes == code], when[names.codes == first]).any()
+        ):
+            spelled[name] = names.values[first]
+    return names.map(lambda name: spelled.get(name, name))
 
 
 def _within(inner: Column, outer: Ints) -> float:

@@ -15,8 +15,8 @@ import pandas as pd
 from bayes_seir.errors import InputError
 from bayes_seir.series.columns import no_counts
 from bayes_seir.series.contents import Contents
-from bayes_seir.series.counting import Shape, daily_series
-from bayes_seir.series.counts import SERIES, Counts, RowTally
+from bayes_seir.series.counting import Shape, daily_series, roughly_merged
+from bayes_seir.series.counts import SERIES, Counts
 from bayes_seir.series.faults import Values
 from bayes_seir.series.grid import Ints, check_days
 from bayes_seir.series.merging import Merger
@@ -24,9 +24,7 @@ from bayes_seir.series.names import declared_counting
 from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.parts import Kind, Track
 from bayes_seir.series.places import Place
-from bayes_seir.series.records import Measure, Records
-from bayes_seir.series.table import MISDATED, UNDATED
-from bayes_seir.series.text import shown
+from bayes_seir.series.records import Measure, Records, tally
 from bayes_seir.series.vintages import Vintages, replaced_on
 from bayes_seir.series.wholes import Verdict
 
@@ -115,8 +113,11 @@ class Reader:
             tuple(dict.fromkeys([*shared, *counting_notes, *self.notes, *own])),
             columns=_frame(values, further, days) if further else None,
             incident=tuple(series for series in SERIES if series in daily),
-            titles={series: measure.title for series, (measure, _) in self._series.items()},
-            rows=self._tally([tracks[key] for key in spanning]),
+            titles={s: m.title for s, (m, c) in self._series.items() if not c.table.layout.days},
+            rows=tally(
+                [c.table for c in self.tables],
+                [(tracks[k][1], tracks[k][0].records) for k in spanning],
+            ),
         )
 
     def _tracks(
@@ -135,7 +136,8 @@ class Reader:
             # No further column can be trusted to show the structure of the others.
             known = verdicts if self._series else {}
             try:
-                if len(at := self._dated(measure, place, as_of, said)):
+                at = self._current(measure.records, measure.records.within(place), as_of)
+                if len(at := measure.dated(at, self.options, said)):
                     merger = Merger(key, measure, contents, kind, self.options, known, said)
                     tracks[key] = merger.place(at, place), measure.records
             except InputError as refusal:
@@ -156,36 +158,6 @@ class Reader:
                 if title in self.options.observe or not self._series or cells <= _MOST_SPARE_CELLS:
                     yield title, measure, contents
 
-    def _dated(self, measure: Measure, place: Place, as_of: int | None, notes: list[str]) -> Ints:
-        """The records of a place that have a day."""
-        records, table = measure.records, measure.records.table
-        at = self._current(records, records.within(place), as_of)
-        days = records.days[at]
-        for record in at[days == MISDATED][:1]:
-            where = table.label if table.layout.days else measure.at(record)
-            order = f" in the order {self.options.date_order}" if self.options.date_order else ""
-            weeks = " Week 53 may need --set weeks=iso or mmwr." * (
-                "53" in shown(table.dates[records.dated[record]])
-            )
-            raise InputError(
-                f"{where}: {shown(table.dates[records.dated[record]])} is not a date{order}, or "
-                "not in the order of the others. Write it as 2020-03-12, or name another column "
-                f"with --column date=NAME.{weeks}"
-            )
-        if len(undated := at[days == UNDATED]):
-            where = measure.at(undated[0])
-            if len(undated) > max(1, 0.4 * len(at)) and self.options.counts != "rows":
-                raise InputError(
-                    f"{where} has counts but no date, like {len(undated) - 1} more rows. Fill them "
-                    "in, or name another column with --column date=NAME."
-                )
-            if not any("with no date" in note for note in notes):
-                notes.append(f"Skipped {len(undated)} row(s) with no date, the first at {where}.")
-                with suppress(InputError):
-                    held = np.nansum(measure.numbers(undated))
-                    notes[-1] += f" They count {held:,.0f} in all."
-        return at[days > 0]
-
     def _span(self, name: str, values: list[tuple[Ints, Values]], notes: list[str]) -> range:
         known = np.unique(np.concatenate([[], *(d[np.isfinite(v)] for d, v in values)])).astype(int)
         if not len(known):
@@ -197,36 +169,14 @@ class Reader:
             notes.append(f"There are no rows between {before} and {after}. Is a date mistyped?")
         return range(known[0], known[-1] + 1)
 
-    def _tally(self, tracks: list[tuple[Track, Records]]) -> RowTally:
-        used = merged = 0
-        for contents in self.tables:
-            state = np.zeros(len(contents.table.rows), np.int8)
-            for track, records in tracks:
-                if records.table is contents.table:
-                    several = pd.Series(records.days[track.records]).duplicated(keep=False)
-                    np.maximum.at(
-                        state, records.origin[track.records], 1 + several.to_numpy(np.int8)
-                    )
-            used, merged = used + int((state > 0).sum()), merged + int((state == 2).sum())
-        return RowTally(used, merged, sum(len(c.table.grid) for c in self.tables) - used)
-
     def _samples(self, measure: Measure, as_of: int | None) -> Iterator[tuple[Ints, Values]]:
-        """The days and values of some places. Where a day has several, they are roughly merged."""
-        records = measure.records
+        """The days and values of some places."""
+        records, adding = measure.records, self.options.duplicates == "sum"
         places = records.by_place.values()
         for at in islice(places, 0, None, len(places) // _SAMPLED_PLACES + 1):
             at = self._current(records, at[records.days[at] > 0], as_of)
             with suppress(InputError):  # It is raised again if that region is asked for.
-                values = measure.numbers(at)
-                days, which, sizes = np.unique(records.days[at], False, True, True)
-                merged = np.full(len(days), np.nan)
-                np.fmax.at(merged, which, values)
-                addable = len(set(sizes)) == 1 or not (values > 1).any()
-                if self.options.duplicates == "sum" and addable:
-                    merged = np.where(
-                        np.isnan(merged), np.nan, np.bincount(which, np.nan_to_num(values))
-                    )
-                yield days, merged
+                yield roughly_merged(records.days[at], measure.numbers(at), adding)
 
     def _current(self, records: Records, at: Ints, as_of: int | None) -> Ints:
         """Those that stood on the day `as_of`."""

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from bayes_seir.errors import InputError
+from bayes_seir.series.counts import RowTally
 from bayes_seir.series.faults import Values
 from bayes_seir.series.grid import Column, Ints, groups
 from bayes_seir.series.numbers import NotANumber, decimal_mark, read_numbers
+from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.places import Place
-from bayes_seir.series.table import Table
+from bayes_seir.series.table import MISDATED, UNDATED, Table
 from bayes_seir.series.text import shown
 
 
@@ -78,6 +82,34 @@ class Measure:
                 ) from None
         return self._read[codes]
 
+    def dated(self, at: Ints, options: ReadOptions, notes: list[str]) -> Ints:
+        """Those of the records `at` that have a day. A few may lack one; none may be wrong."""
+        records, table = self.records, self.records.table
+        days = records.days[at]
+        for record in at[days == MISDATED][:1]:
+            where = table.label if table.layout.days else self.at(record)
+            cell = shown(table.dates[records.dated[record]])
+            order = f" in the order {options.date_order}" if options.date_order else ""
+            weeks = " For a week 53, give --set weeks=iso or --set weeks=mmwr."
+            raise InputError(
+                f"{where}: {cell} is not a date{order}, or not in the order of the others. Write "
+                "it as 2020-03-12, or name another column with --column date=NAME."
+                + weeks
+                * cell.endswith("53'")
+            )
+        if len(undated := at[days == UNDATED]):
+            where = self.at(undated[0])
+            if len(undated) > max(1, 0.4 * len(at)) and options.counts != "rows":
+                raise InputError(
+                    f"{where} has counts but no date, like {len(undated) - 1} more rows. Fill them "
+                    "in, or name another column with --column date=NAME."
+                )
+            if not any("with no date" in note for note in notes):
+                notes.append(f"Skipped {len(undated)} row(s) with no date, the first at {where}.")
+                with suppress(InputError):
+                    notes[-1] += f" They count {np.nansum(self.numbers(undated)):,.0f} in all."
+        return at[days > 0]
+
     def at(self, record: int) -> str:
         return self.records.table.at(self.records.origin[record])
 
@@ -89,6 +121,16 @@ class Measure:
     def _mark(self) -> str:
         table = self.records.table
         return self.decimal or decimal_mark([self.cells.values], usual_mark(table), table.label)
+
+
+def tally(tables: Sequence[Table], used: Sequence[tuple[Records, Ints]]) -> RowTally:
+    """What became of the tables' rows, from the records that went into each series."""
+    states = {table: np.zeros(len(table.rows), np.int8) for table in tables}
+    for records, at in used:
+        _, day, sizes = np.unique(records.days[at], return_inverse=True, return_counts=True)
+        np.maximum.at(states[records.table], records.origin[at], sizes.clip(max=2)[day])
+    _, alone, merged = np.bincount(np.concatenate(list(states.values())), minlength=3).tolist()
+    return RowTally(alone + merged, merged, sum(len(t.grid) for t in tables) - alone - merged)
 
 
 def usual_mark(table: Table) -> str:

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from bayes_seir.errors import InputError, did_you_mean
-from bayes_seir.series.columns import Layout, named, not_named, read_header
+from bayes_seir.series.columns import Layout, named, no_rows, not_named, read_header
 from bayes_seir.series.counts import SERIES
 from bayes_seir.series.dates import looks_like_date, read_dates
 from bayes_seir.series.dating import Calendar, mostly
 from bayes_seir.series.faults import Mask
-from bayes_seir.series.grid import Column, Grid, Ints, combined, no_rows
+from bayes_seir.series.grid import Column, Grid, Ints, combined, joined
 from bayes_seir.series.names import PLACES
 from bayes_seir.series.numbers import is_number, is_unknown
 from bayes_seir.series.options import ReadOptions
@@ -34,7 +34,8 @@ class Table:
         rows: Their positions in the grid.
         columns: Their cells, in every column but those that were read as a date or a place.
         dates: The date cell of each row or, in a wide table, of each column of counts.
-        days: The ordinal of each of `dates`; `UNDATED` if empty, and `MISDATED` if not a date.
+        days: The ordinal of each of `dates`; `UNDATED` if it has no digit, and `MISDATED` if it
+            has but is not a date.
         issued: The ordinal of each row's `as_of`, if there is one.
     """
 
@@ -73,7 +74,8 @@ def read_table(grid: Grid, options: ReadOptions) -> Table:
     }
     if not wide:
         dates = dates.take(rows)
-        days = np.where(dates.where(is_unknown), UNDATED, days[rows])
+        written = dates.where(lambda cell: re.search(r"\d", tidy(cell)))
+        days = np.where(written, days[rows], UNDATED)
     issued = None
     if (i := layout.best("as_of")) in columns and mostly(columns[i], looks_like_date):
         issued = _issued(columns.pop(i), grid, rows, options)
@@ -100,7 +102,13 @@ def _dates(
     years, months = (None if i is None else grid.columns[i] for i in parts)
     single = not any(role in layout.found for role in PLACES)
     calendar = Calendar(layout.names[best], options, label, notes, years, months, single)
-    return grid.columns[best], calendar.days(grid.columns[best]), [best, *parts]
+    cells = grid.columns[best]
+    days = calendar.days(cells)
+    if (years or months) and mostly(cells, lambda cell: len(tidy(cell)) <= 3):
+        cells = joined(*filter(None, [years, months, cells])).map(
+            lambda row: "" if any(map(is_unknown, row)) else " ".join(map(tidy, row))
+        )
+    return cells, days, [best, *parts]
 
 
 def _chosen(grid: Grid, layout: Layout, options: ReadOptions) -> Mask:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property, partial
@@ -10,12 +10,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from bayes_seir.errors import InputError
-from bayes_seir.series.columns import choose_series, named
+from bayes_seir.series.columned import column_regions, has_only_those, roles_among
+from bayes_seir.series.columns import named
 from bayes_seir.series.contents import Contents, read_contents
 from bayes_seir.series.counts import SERIES, Counts
 from bayes_seir.series.faults import Mask
 from bayes_seir.series.grid import Column, Grid, distinct
-from bayes_seir.series.names import is_code, role_of, series_named, split_place
+from bayes_seir.series.names import is_code, series_named
 from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.places import Place, name_places
 from bayes_seir.series.reading import Reader
@@ -43,8 +44,9 @@ class Tables:
     _variants: dict[tuple[tuple[str, str], ...], Source] = field(default_factory=dict, init=False)
 
     def source(self) -> Source:
-        if columned := self._columned():
-            return Source(self.label, list(columned), columned, find=self._find)
+        if has_only_those(self._titles, self.options):
+            own = {name: partial(self._read_columns, name) for name in column_regions(self._titles)}
+            return Source(self.label, list(own), own, find=self._find)
         reader = self._reader
         reader.counting()
         readers = {name: partial(reader.read, name, place) for place, name in self._names.items()}
@@ -144,55 +146,30 @@ class Tables:
         return source.spelled(value), partial(source.get, value)
 
     def _by_column(self, name: str) -> Found | None:
-        """A region that has columns of its own, as `Cases_Guinea` or just `Guinea`."""
-        grid, *others = self.grids
-        if others or self._paths or {*SERIES} & {*self.options.columns}:
+        if len(self.grids) > 1 or self._paths or {*SERIES} & {*self.options.columns}:
             return None
-        for place, read in self._column_regions().items():
+        for place in column_regions(self._titles):
             if fold(place) == fold(name):
-                return place, read
+                return place, partial(self._read_columns, place)
         titles = list(self._contents[0].further)
         if name == self.stem or not (found := named(name, titles)):
             return None
-        title, series = titles[found[0]], series_named(grid.sheet.name) or "confirmed"
-        note = f"Column {shown(title)} was read as {series}, in the region of that name."
-        return title, partial(self._read_columns, title, {series: title}, note)
+        title, series = titles[found[0]], series_named(self.stem) or "confirmed"
+        return title, partial(self._read_columns, title, {series: title})
 
-    def _columned(self) -> dict[str, Callable[[], Counts]]:
-        """The regions of a table that has nothing but columns for each."""
-        titles = [tidy(cell) for grid in self.grids for cell in grid.header]
-        placed = any(role_of(title)[0] in ("confirmed", "region", "province") for title in titles)
-        options = self.options
-        if placed or options.observe or options.counts == "rows" or {*SERIES} & {*options.columns}:
-            return {}
-        regions = self._column_regions()
-        return regions if len(regions) > 1 else {}
-
-    def _column_regions(self) -> dict[str, Callable[[], Counts]]:
-        spelled: dict[str, str] = {}
-        by_place: dict[str, dict[str, str]] = {}
-        for title in map(tidy, next(iter(self.grids)).header):
-            if split := split_place(title):
-                place = spelled.setdefault(fold(split[1]), split[1])
-                by_place.setdefault(place, {})[split[0]] = title
-
-        def read(place: str) -> Counts:
-            kinds = list(by_place[place])
-            chosen = choose_series(kinds, self.options, self.label)[0]
-            roles = [role_of(kind)[0] for kind in kinds]
-            if "population" in roles:
-                chosen["population"] = roles.index("population")
-            columns = {role: by_place[place][kinds[i]] for role, i in chosen.items()}
-            note = f"{place} was read from the columns {listing(columns.values())}."
-            return self._read_columns(place, columns, note)
-
-        counted = [p for p, kinds in by_place.items() if {role_of(k)[0] for k in kinds} & {*SERIES}]
-        return {place: partial(read, place) for place in counted}
-
-    def _read_columns(self, name: str, columns: dict[str, str], note: str) -> Counts:
-        source = self._variant(dict.fromkeys((*SERIES, "population"), "none") | columns, note)
+    def _read_columns(self, name: str, roles: dict[str, str] | None = None) -> Counts:
+        roles = roles or roles_among(column_regions(self._titles)[name], self.options, self.label)
+        read = ", ".join(f"{shown(title)} as {role}" for role, title in roles.items())
+        columns = dict.fromkeys((*SERIES, "population"), "none") | roles
+        source = self._variant(columns, f"{name} has columns of its own: read {read}.")
         counts = source.readers[source.names[0]]()
-        return amended(counts, region=name, **({} if self.options.observe else {"columns": None}))
+        return amended(
+            counts, region=name, columns=counts.columns if self.options.observe else None
+        )
+
+    @cached_property
+    def _titles(self) -> list[str]:
+        return [tidy(cell) for grid in self.grids for cell in grid.header]
 
     def _variant(self, columns: dict[str, str], note: str) -> Source:
         """The same grids, read with other roles."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from bayes_seir.errors import InputError
 from bayes_seir.series.grid import Ints
-from bayes_seir.series.names import is_everything
+from bayes_seir.series.names import is_everything, words
 from bayes_seir.series.parts import Kind, Parts, Track, likeness, shared
 from bayes_seir.series.text import fold, listing, shown
 
@@ -49,18 +49,17 @@ class Whole:
     days: Ints
     notes: list[str]
 
-    def judge(self, parent: str, blank_share: float) -> Verdict:
+    def judge(self, parent: str, blank_share: float | None) -> Verdict:
         """Find the total: by name, as the part with no name, or as the sum of the others.
 
         A part with no name is the total unless it is under `blank_share` of the others. Then it
-        is those who were not assigned to any.
+        is those who were not assigned to any. With None, it must be close to their sum.
         """
-        if named := [name for name in self.parts if is_everything(name)]:
-            total = max(named, key=self._size)
-            if len(named) == 1 or not self._is_smaller(total, 0.9):
-                self.notes.append(f"The rows of {shown(total)} were taken as the total.")
-                return Verdict(total)
-        if "" in self.parts:
+        named = [name for name in self.parts if is_everything(name)]
+        if named and self._towers(total := max(named, key=self._size), len(named) > 1):
+            self.notes.append(f"The rows of {shown(total)} were taken as the total.")
+            return Verdict(total)
+        if "" in self.parts and blank_share is not None:
             if not blank_share or not self._is_smaller("", blank_share):
                 return Verdict("")
             self.notes.append("The rows with no name are too small for a total, and are one part.")
@@ -69,7 +68,9 @@ class Whole:
             largest = max(sizes, key=sizes.__getitem__)
             track, rest = self.parts[largest](), self._rest(largest)
             (exact, days), (close, _) = (likeness(track, rest, gap) for gap in (0.01, 0.1))
-            namesake = fold(largest) == fold(parent)
+            namesake = fold(largest) in ("", fold(parent)) or any(
+                map(is_everything, words(largest))
+            )
             if days >= 3 and (exact >= 0.9 or (close >= 0.9 and namesake)):
                 self.notes.append(
                     f"The rows of {shown(largest)} equal the sum of the others, and were taken as "
@@ -81,7 +82,7 @@ class Whole:
                     f"{shown(largest)} is close to the sum of the others, but was added to them. "
                     "If it is their total, choose it with --region or --where."
                 )
-        elif len(sizes) == 2 and likeness(*(self.parts[name]() for name in sizes), 0) >= (1, 5):
+        elif len(sizes) == 2 and self._are_twins(*sizes):
             self.notes.append(
                 f"{listing(sizes)} have the same counts, and were added. If one repeats the other, "
                 "choose it with --region or --where."
@@ -162,6 +163,19 @@ class Whole:
 
     def _rest(self, name: str) -> Track:
         return self.summed(Verdict(name), [])
+
+    def _are_twins(self, one: str, other: str) -> bool:
+        share, days = likeness(self.parts[one](), self.parts[other](), 0)
+        return share == 1 and days >= 5
+
+    def _towers(self, name: str, rivalled: bool) -> bool:
+        """Whether a part is as large as a total must be. All Saints is a parish."""
+        with suppress(InputError):
+            for other in self.parts.values():
+                ours, theirs = shared(self.parts[name](), other())
+                if ours.sum() < 0.9 * theirs.sum():
+                    return False
+        return not (rivalled and self._is_smaller(name, 0.9))
 
     def _is_smaller(self, name: str, share: float) -> bool:
         with suppress(InputError):

@@ -161,12 +161,32 @@ def test_populations_that_must_not_be_added():
         ([("x", NORTH), ("y", SOUTH), ("Arland", NORTH + SOUTH)], NORTH + SOUTH),
         ([("x", NORTH), ("y", SOUTH), ("", [1] * 8)], NORTH + SOUTH + 1),
         ([("x", NORTH), ("", [1] * 8), ("Insgesamt", NORTH + 1)], NORTH + 1),
+        ([("x", NORTH), ("All Saints", SOUTH)], NORTH + SOUTH),
+        ([("x", NORTH), ("y", SOUTH), ("Total for A", NORTH + SOUTH + 1)], NORTH + SOUTH + 1),
     ],
-    ids=["stops", "goes blank", "two names", "merged", "skips", "sum", "unassigned", "German"],
+    ids=lambda value: "+".join(name for name, _ in value) if isinstance(value, list) else "",
 )
 def test_provinces_make_the_whole(parts, whole):
     frame = long("country,state,confirmed", *(("A", *part) for part in parts))
     assert confirmed(frame) == whole.tolist()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_sparse_groups_of_single_cases_are_all_counted(seed):
+    rng = np.random.default_rng(seed)
+    days = pd.date_range("2021-03-01", periods=40)
+    frame = pd.DataFrame({"date": rng.choice(days, 120), "new_cases": 1})
+    frame["age"] = rng.choice(["", "child", "adult", "old"], 120, p=[0.55, 0.15, 0.15, 0.15])
+    truth = frame.groupby("date").size().asfreq("D", fill_value=0).cumsum()
+    assert confirmed(frame, duplicates="sum") == truth.tolist()
+    assert confirmed(frame, counts="rows") == truth.tolist()
+
+
+def test_a_stray_spelling_is_the_same_place():
+    frame = long("region,confirmed", ("Réunion", NORTH), ("Pará", SOUTH), ("Para", NORTH))
+    frame.loc[0, "region"] = "Reunion."
+    assert open_source(frame).names == ["Réunion", "Pará", "Para"]
+    assert confirmed(frame, "reunion") == NORTH.tolist()
 
 
 def test_a_mistyped_region_is_not_a_label():
@@ -224,6 +244,13 @@ def test_a_column_for_each_region():
 def test_calendars(columns, options, dates):
     table = load(pd.DataFrame(columns | {"confirmed": [3, 8]}), **options).table["confirmed"]
     assert table.dropna().to_dict() == dict(zip(pd.to_datetime(dates), [3, 8], strict=True))
+
+
+def test_a_date_in_three_columns_is_judged_whole():
+    frame = pd.DataFrame({"year": [2021, None, 2021], "month": 2, "day": [1, 2, 3], "cases": 5})
+    assert "1 row(s) with no date" in " ".join(load(frame).notes)
+    with pytest.raises(InputError, match="'2021 2 30' is not a date"):
+        load(frame.replace(3, 30))
 
 
 def test_a_month_is_not_taken_for_a_week():

@@ -32,6 +32,7 @@ def counts_of(values, name="new_cases", freq="D"):
         (NOISY.cumsum() / 8.336817, "total_cases"),
         ((NOISY / 8.336817).round(1), "new_cases"),
         (NOISY, "new_cases_per_million"),
+        (NOISY, "new cases per 100,000"),
     ],
 )
 def test_rates_and_averages_are_refused(values, name):
@@ -43,7 +44,7 @@ def test_a_models_output_and_a_stray_fraction_are_not():
     curve = 5000 / (1 + np.exp(4 - np.arange(56) / 8))
     for values in (curve, NOISY.cumsum() + 0.5 * (np.arange(56) == 9)):
         assert (
-            prepare(counts_of(values, "total_cases")).counts.table["confirmed"].iloc[-1]
+            prepare(counts_of(values, "total per state")).counts.table["confirmed"].iloc[-1]
             == values[-1]
         )
 
