@@ -50,6 +50,8 @@ def run_forecasts(outlook: Outlook, say: Callable[[str], None] = lambda line: No
     outlook, lessons = read_lessons(outlook, say)
     rivals = None if outlook.against is None else Rivals.read(outlook.against)
     plan = Plan(outlook, say)
+    if rivals is not None:
+        rivals.check({(entry.region, entry.origin) for entry in plan.keys}, outlook.target)
     submission = None if outlook.hub is None else Submission.planned(plan)
     resources = Resources(outlook.jobs, outlook.scheduler)
     resources.check()

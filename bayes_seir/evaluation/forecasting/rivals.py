@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -55,6 +56,18 @@ class Rivals:
             raise InputError(f"{path}: line {twice.index[0] + 2} scores the same forecast again.")
         return cls(path, table)
 
+    def check(self, origins: Collection[tuple[str, date | None]], target: str | None) -> None:
+        """Refuse a file that has none of these regions and origins, or not that target."""
+        names = list(self.scores["target"].unique())
+        if target is not None and target not in names:
+            raise InputError(f"{self.path} has no target {target!r}. It has {', '.join(names)}.")
+        theirs = zip(self.scores["location"], self.scores["reference_date"].dt.date, strict=True)
+        if set(theirs).isdisjoint(origins):
+            raise InputError(
+                f"{self.path} scores none of this run's regions at any of its origins. Regions "
+                "are matched by name, and an origin is the last day with data."
+            )
+
     def beside(
         self, ours: pd.DataFrame, target: str | None, say: Callable[[str], None]
     ) -> pd.DataFrame:
@@ -90,8 +103,6 @@ class Rivals:
     ) -> pd.DataFrame:
         """The rows of the targets that stand for one of ours, under our names."""
         names = list(self.scores["target"].unique())
-        if chosen is not None and chosen not in names:
-            raise InputError(f"{self.path} has no target {chosen!r}. It has {', '.join(names)}.")
         wanted = [chosen] if chosen else [name for name in names if name in ours] or names
         meant = {name: found for name in wanted if (found := our_target(name, ours))}
         if len(set(meant.values())) < len(meant):
