@@ -76,6 +76,8 @@ def fit(
     from bayes_seir.posterior.fit import fit_setup
 
     result = fit_setup(setup, spec, seed)
+    for note in result.notes:
+        _LOG.warning("%s: %s", counts.region, note)
     if result.diagnostics.failures:
         warnings.warn(f"{result!r}: {'; '.join(result.diagnostics.failures)}.", stacklevel=2)
     return result

@@ -113,6 +113,7 @@ def _sample(
 
         sampled = fit_setup(setup, spec, seed=seed)
         summary = sampled.summary()
+    options.note(sampled.notes)
     if as_json:
         print(json.dumps(sampled.to_dict()))
     else:

@@ -53,6 +53,11 @@ class Fit:
         return f"<Fit of {self.spec.name} to {self.setup.region}: {self.status}>"
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """What the model itself has to say of these counts, a sentence each."""
+        return self.setup.notes[len(self.whole.notes) :]
+
+    @property
     def status(self) -> str:
         """`ok`, or `unconverged` if the last attempt still failed its diagnostics."""
         return self.diagnostics.status

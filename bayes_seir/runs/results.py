@@ -1,7 +1,7 @@
 """What is kept of a fit: its record, and its files by name."""
 
 import threading
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -43,7 +43,7 @@ def sampled(fit: Fit, **tables: pd.DataFrame) -> Results:
         "kind": fit.spec.kind,
         "fitted_from": fit.setup.settings.start,
         "spec": fit.spec.model_dump(mode="json", exclude_unset=True, by_alias=True),
-        "setup": _describe(fit.whole),
+        "setup": _describe(replace(fit.whole, notes=fit.setup.notes)),
     }
     return record, files | {POSTERIOR: netcdf(fit.trace)}
 

@@ -95,8 +95,8 @@ def test_other_regions_count_up_to_the_origin_and_no_further():
 def test_with_under_a_year_it_says_so_and_is_adaptive():
     setup = setup_at(PEAK, start=(PEAK - pd.Timedelta(weeks=50)).date())
     seasonal, adaptive = (fit_setup(setup, model, 1) for model in ("seasonal", "adaptive"))
-    assert "under a year" in seasonal.setup.notes[-1]
-    assert adaptive.setup.notes == setup.notes
+    assert "under a year" in seasonal.notes[0]
+    assert not adaptive.notes
     np.testing.assert_array_equal(seasonal.project(28).reported, adaptive.project(28).reported)
 
 

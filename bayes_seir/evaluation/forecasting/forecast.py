@@ -148,7 +148,7 @@ def forecast_setup(
     values = np.moveaxis(np.quantile(weeks, LEVELS, axis=1, method="inverted_cdf"), 0, -1)
     record = {
         "targets": targets,
-        "notes": fit.setup.notes[len(fit.whole.notes) :],
+        "notes": fit.notes,
         "diagnostics": asdict(fit.diagnostics),
         "failures": fit.diagnostics.failures,
         "seconds": fit.seconds,
