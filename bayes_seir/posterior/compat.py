@@ -64,6 +64,15 @@ def wrapped(compiled: Any, density: Any, expand: Any, data: np.ndarray) -> Any:
     return dataclasses.replace(compiled, **functions, user_data=data, logp_func=compiled)
 
 
+def resized(compiled: Any, size: int) -> Any:
+    """A copy for `wrapped` functions of `size` unknowns, which store one vector, `point`."""
+    layout = {"shape_info": (["point"], [slice(0, size)], [(size,)]), "_shapes": {"point": (size,)}}
+    labels: dict[str, Any] = {"dims": {}, "_coords": {}}
+    if hasattr(compiled, "reparameterized_names"):
+        labels["reparameterized_names"] = []
+    return dataclasses.replace(compiled, _n_dim=size, n_expanded=size, **layout, **labels)
+
+
 def log_density(compiled: Any) -> Callable[[Floats], tuple[float, Floats]]:
     """The very function that NUTS calls: an unconstrained point's log-density and gradient."""
     size = compiled.n_dim

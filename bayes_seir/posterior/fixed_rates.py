@@ -68,6 +68,12 @@ class FixedRates(Family):
     def variables(self, data: Mapping[str, Any]) -> None:
         priors = self.spec.priors
         values = {name: declare(name, prior, *self.dims(name)) for name, prior in priors.items()}
+        means, sizes, states = self.expected(values, data)
+        pm.Deterministic("states", states[:, : len(self.spec.equations.compartments)])
+        declare_counts(means, sizes, data["report_counts"])
+
+    def expected(self, values: Mapping[str, Any], data: Mapping[str, Any]) -> list[Any]:
+        """Each report's mean and size, and the daily states, as tensors of the priors' `values`."""
         scalars, *vectors = (
             [values.get(name, _NO_FACTORS) for name in names] for names in self._parts()
         )
@@ -75,11 +81,8 @@ class FixedRates(Family):
             pt.stack(scalars) if scalars else np.empty(0),
             *(part[0] if part else np.empty(0) for part in vectors),
         )
-        means, sizes, states, _ = Expected(self.spec.equations)(
-            *parts, data["numbers"], data["layout"]
-        )
-        pm.Deterministic("states", states[:, : len(self.spec.equations.compartments)])
-        declare_counts(means, sizes, data["report_counts"])
+        operation = Expected(self.spec.equations)
+        return operation(*parts, data["numbers"], data["layout"], return_list=True)[:3]
 
     def thetas(self, draws: Draws) -> Floats:
         """(draws, unknowns), as the kernels take them."""

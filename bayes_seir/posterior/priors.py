@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.special import logit
 
 from bayes_seir.arrays import Floats
 from bayes_seir.study.specs import Prior
@@ -16,7 +15,7 @@ DIMS = {"dispersion": "series", "contact_factor": "contact"}
 """The priors that stand for several independent variables, in a model that has the dimension."""
 
 
-def declare(name: str, prior: Prior, dims: str | None = None) -> Any:
+def declare(name: str, prior: Prior, dims: str | tuple[str, ...] | None = None) -> Any:
     """The variable `name` in the current model; a fixed value is a constant."""
     lower, upper = prior.support
     match prior.distribution:
@@ -41,7 +40,8 @@ def declare(name: str, prior: Prior, dims: str | None = None) -> Any:
             unit = pm.Beta(f"{name}_unit", prior.alpha, prior.beta, dims=dims)
             value = lower + (upper - lower) * unit
             return pm.Deterministic(name, value, dims=dims)
-    shape = () if dims is None else len(pm.modelcontext(None).coords[dims])
+    along = (dims,) if isinstance(dims, str) else dims or ()
+    shape = [len(pm.modelcontext(None).coords[dim]) for dim in along]
     return pt.constant(np.full(shape, prior.value, dtype=float), name=name)
 
 
@@ -52,6 +52,26 @@ def draw_priors(
     lengths = {name: [len(coords[dim])] for name, dim in DIMS.items() if dim in coords}
     shapes = {name: (size, *lengths.get(name, ())) for name in priors}
     return {name: prior.quantile(rng.uniform(size=shapes[name])) for name, prior in priors.items()}
+
+
+def unconstrained(prior: Prior, value: Any, library: Any = np) -> Any:
+    """The logit or logarithm that PyMC samples for a variable with this prior's limits."""
+    lower, upper = prior.support
+    if np.isfinite(upper - lower):
+        return library.log((value - lower) / (upper - value))
+    if np.isfinite(lower) or np.isfinite(upper):
+        return library.log(value - lower if np.isfinite(lower) else upper - value)
+    return value
+
+
+def constrained(prior: Prior, value: Any, library: Any = np) -> Any:
+    """The inverse of `unconstrained`. `library` is NumPy or `pytensor.tensor`."""
+    lower, upper = prior.support
+    if np.isfinite(upper - lower):
+        return lower + (upper - lower) / (1 + library.exp(-value))
+    if np.isfinite(lower) or np.isfinite(upper):
+        return lower + library.exp(value) if np.isfinite(lower) else upper - library.exp(value)
+    return value
 
 
 def parameter_of(value_name: str) -> str:
@@ -72,10 +92,6 @@ def starting_points(
         if prior is None:
             columns.append(rng.standard_normal((count, size)))
             continue
-        values, (lower, upper) = prior.quantile(rng.uniform(size=(count, size))), prior.support
-        if np.isfinite(upper - lower):
-            values = logit((values - lower) / (upper - lower))
-        elif np.isfinite(lower) or np.isfinite(upper):
-            values = np.log(np.minimum(values - lower, upper - values))
-        columns.append(values)
+        with np.errstate(divide="ignore"):  # A draw may be rounded onto a limit.
+            columns.append(unconstrained(prior, prior.quantile(rng.uniform(size=(count, size)))))
     return np.hstack(columns)

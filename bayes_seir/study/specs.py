@@ -61,6 +61,8 @@ class ModelSpec(Frozen):
     description: str = ""
     equations: Equations
     priors: dict[str, Prior] = Field(default_factory=dict)
+    spreads: dict[str, Prior] = Field(default_factory=dict)
+    """The prior of a parameter's spread between regions, should it be pooled."""
     sampler: Sampler = Sampler()
     options: dict[str, float] = Field(default_factory=dict)
 
@@ -104,6 +106,11 @@ class ModelSpec(Frozen):
             raise ValueError("options.contact_floor must be above 0, and at most 1")
         if self.sampler.pivot not in (None, *self.priors):
             raise ValueError(f"sampler.pivot: there is no prior of {self.sampler.pivot}")
+        for name, spread in self.spreads.items():
+            if name not in self.priors or self.priors[name].fixed:
+                raise ValueError(f"spreads.{name}: {name} is not estimated, so it cannot be pooled")
+            if spread.fixed or spread.support[0] < 0:
+                raise ValueError(f"spreads.{name} must be a distribution of positive values")
         check = soundness.impossible_priors if self.drifts else soundness.faults
         if fault := next(check(self.equations, self.priors), None):
             raise ValueError(fault)
