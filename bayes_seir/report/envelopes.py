@@ -81,7 +81,9 @@ def plot_envelopes(
     if _has_truth(days):
         ax.add_line(Line2D(days["x"], days["truth"].clip(*limits), **_TRUTH))
     if days["held_out"].any():
-        mark_end_of_training(ax, days.loc[days["held_out"], "x"].min() - 1)
+        # Where reports are days apart, the training ends with its last one.
+        ends = days["x"][days["held_out"]].min() - 1, days["x"][~days["held_out"]].max()
+        mark_end_of_training(ax, np.fmin(*ends))
     mark_lockdowns(ax, lockdowns)
     style.y_label(
         ax, style.plain(wording.quantity_label(quantity), 24) + (", log scale" if log else "")

@@ -56,10 +56,10 @@ def _sentence(row: Any) -> str:
 
 def _ratio(row: Any, unit: str = "") -> str:
     middle, lower, upper = (
-        page.number(value)
+        f"{value:.2f}" if 0.1 <= value < 10 else page.number(value, 3 if value > 1 else 2)
         for value in (row.width_ratio, row.width_ratio_lower, row.width_ratio_upper)
     )
-    return f"{middle}{unit}" + f" ({lower} to {upper})" * (not np.isnan(row.width_ratio_lower))
+    return f"{middle}{unit}" + f" ({lower}–{upper})" * (not np.isnan(row.width_ratio_lower))
 
 
 def standing_table(rows: pd.DataFrame) -> Markup:
