@@ -188,7 +188,8 @@ class _Stored:
     def _stacked(self, name: str, only: str | None = None) -> pd.DataFrame:
         """That table of every finished forecast, or of one model's, with its names and status."""
         # Thousands of small files are parsed as one, each line led by the number of its forecast.
-        header, lines, fits = b"", [], []
+        header, lines = b"", []
+        fits: list[tuple[Any, ...]] = []
         for entry, record in self.records.items():
             path = folder_of(self.directory, entry) / f"{name}.csv"
             if record["status"] in FINISHED and only in (None, entry.model) and path.is_file():

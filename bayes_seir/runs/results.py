@@ -17,6 +17,7 @@ from bayes_seir.runs.files import csv_text
 from bayes_seir.runs.store import POSTERIOR
 from bayes_seir.series.quality import findings
 from bayes_seir.study.setup import Setup
+from bayes_seir.study.specs import ModelSpec
 
 Results = tuple[dict[str, Any], dict[str, bytes]]
 
@@ -43,7 +44,7 @@ def sampled(fit: Fit, **tables: pd.DataFrame) -> Results:
         "kind": fit.spec.kind,
         "fitted_from": fit.setup.settings.start,
         "spec": fit.spec.model_dump(mode="json", exclude_unset=True, by_alias=True),
-        "setup": _describe(replace(fit.whole, notes=fit.setup.notes)),
+        "setup": _describe(replace(fit.whole, notes=fit.setup.notes), fit.spec),
     }
     return record, files | {POSTERIOR: netcdf(fit.trace)}
 
@@ -89,8 +90,12 @@ def _whole_if_exact(counts: xr.DataArray) -> xr.DataArray:
     return whole if counts.dtype.kind == "f" and np.array_equal(whole, counts) else counts
 
 
-def _describe(setup: Setup) -> dict[str, Any]:
+def _describe(setup: Setup, spec: ModelSpec) -> dict[str, Any]:
     """What the report says about a region, whichever model was fitted to it."""
+    # A model with observations of its own misses none of the papers' series.
+    found = [
+        each for each in findings(setup.counts) if spec.equations.reports or each.kind != "absent"
+    ]
     return {
         "source": setup.counts.source,
         "preset": setup.preset,
@@ -98,5 +103,5 @@ def _describe(setup: Setup) -> dict[str, Any]:
         "last_training_day": setup.counts.dates[setup.origin].date(),
         "lockdowns": setup.lockdowns(),
         "notes": [*setup.counts.notes, *setup.notes],
-        "findings": [asdict(finding) for finding in findings(setup.counts)],
+        "findings": [asdict(finding) for finding in found],
     }

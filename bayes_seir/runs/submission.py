@@ -43,7 +43,8 @@ class Submission:
         origins = {entry.region: entry.origin for entry in plan.keys if entry.origin}
         task = read_task(outlook.hub, outlook.target, max(origins.values()))
         round_date = task.round_of(max(origins.values()))
-        known, codes = _codes(task, outlook.locations), {}
+        known = _codes(task, outlook.locations)
+        codes: dict[str, str] = {}
         for region, origin in origins.items():
             try:
                 if fold(region) not in known:

@@ -58,6 +58,7 @@ class DeltaBounds:
         """Their middle is the course of the estimate itself."""
         centre, restart = self.centre, self.centre.states.to_numpy()[-1]
         nominal = centre.system.simulate(centre.parameters, restart, self.days, self.box.first_day)
+        assert centre.mapping is not None
         return [
             bounds(name, enclosure, nominal @ centre.mapping.weights(quantity), quantity)
             for name, enclosure in self.enclosures.items()

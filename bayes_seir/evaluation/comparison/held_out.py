@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_seir.arrays import Floats
 from bayes_seir.bounds.draws import box_probability, posterior_box, unopened
 from bayes_seir.bounds.enclose import enclose
 from bayes_seir.bounds.estimates import centred_on
@@ -101,7 +102,7 @@ def _papers_envelopes(fit: Fit, point: PointFit | None) -> Drawn:
     late = setup.origin - fit.setup.origin
     envelopes = [replace(envelope, first_day=envelope.first_day + late) for envelope in own]
     credible = {each.quantity: each for each in envelopes if each.name == "credible"}
-    weeks = {}
+    weeks: dict[str, Floats] = {}
     for box in _delta_boxes(fit, point, details["unavailable"]):
         envelopes += box.envelopes(quantities)
         weeks |= box.weeks

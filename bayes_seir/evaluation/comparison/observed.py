@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ from bayes_seir.dynamics.observables import over_reports
 from bayes_seir.errors import InputError
 from bayes_seir.evaluation.comparison.delta_bounds import explain
 from bayes_seir.evaluation.comparison.envelopes import LEVEL, TAILS, Drawn, Envelope, quantiles
+from bayes_seir.posterior.courses import ObservedProjection
 from bayes_seir.posterior.fit import Fit
 from bayes_seir.series.counts import SERIES
 from bayes_seir.study.forecasters import OWN_BOX
@@ -69,7 +70,7 @@ class Reports:
         new = series in SERIES and self.equations.observe[series].kind == "flow"
         return f"new_{series}" if new else series
 
-    def by_day(self, series: str, values: Floats) -> Floats:
+    def by_day(self, series: str, values: Floats | Ints) -> Floats:
         """(…, days), from the `values` (…, reports) of a series' last reports; NaN elsewhere."""
         daily = np.full((*values.shape[:-1], len(self.setup.counts)), np.nan)
         last = self.spans[series][1]
@@ -96,7 +97,8 @@ class Reports:
 def observed_envelopes(fit: Fit, point: PointFit | None) -> Drawn:
     """The bands, and the own box and the posterior's box where the model has bounds."""
     setup, spec = fit.setup, fit.spec
-    reports, course = Reports.of(setup, spec.equations), fit.project(setup.settings.holdout)
+    reports = Reports.of(setup, spec.equations)
+    course = cast(ObservedProjection, fit.project(setup.settings.holdout))
     details: dict[str, Any] = {"envelopes": {}, "unavailable": {}}
     envelopes, paths, medians = [], {}, {}
     for series, span in reports.spans.items():

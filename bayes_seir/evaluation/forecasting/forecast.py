@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_seir.arrays import Floats, Ints
+from bayes_seir.arrays import Floats
 from bayes_seir.bounds.box import Box
 from bayes_seir.bounds.estimates import central_estimate
 from bayes_seir.errors import InputError, UnusableRegion
@@ -21,17 +21,14 @@ from bayes_seir.evaluation.forecasting.bounded_weeks import bounded_rises
 from bayes_seir.evaluation.forecasting.observed import observed_weeks
 from bayes_seir.evaluation.forecasting.origin import setup_at
 from bayes_seir.evaluation.forecasting.rates import rates
+from bayes_seir.evaluation.forecasting.reported import current, targets_of, week_edges
 from bayes_seir.evaluation.forecasting.weekly import (
     HORIZONS,
     LEVELS,
-    STALE_DAYS,
-    TARGETS,
     WEEK,
-    Target,
 )
 from bayes_seir.limits import MIN_TRAINING_DAYS
-from bayes_seir.posterior.observations import Observations, observe
-from bayes_seir.series.counts import SERIES, Counts
+from bayes_seir.series.counts import Counts
 from bayes_seir.study.forecasters import (
     Forecaster,
     Predictor,
@@ -54,9 +51,6 @@ HUB_COLUMNS = (
     "output_type_id",
     "value",
 )
-
-_LONGEST_LAG = 13
-_RECENT_WEEKS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,15 +126,15 @@ def forecast_setup(
 
     window = family_of(model).window(setup)
     day, plain = window.day_of(origin), model.equations.reports
-    seen = _current(window, origin) if plain else None
+    seen = current(window, origin) if plain else None
     own = [] if plain else observed_weeks(window, model.equations, day)
     fit = fit_setup(setup, model, seed, timeout)
-    course = fit.project(day + WEEK * int(HORIZONS[-1]) - fit.setup.origin)
+    course: Any = fit.project(day + WEEK * int(HORIZONS[-1]) - fit.setup.origin)
     if seen is None:
         targets, weeks = {each.name: each.target for each in own}, [w.drawn(course) for w in own]
     else:
         edges = week_edges(seen, day, len(course.reported), np.random.default_rng(seed))
-        targets = _targets(seen)
+        targets = targets_of(seen)
         weeks = [
             np.diff(np.take_along_axis(course.noisy(column), edges - course.first_day, axis=1))
             for column, _ in targets.values()
@@ -160,25 +154,10 @@ def forecast_setup(
     return Forecast(setup.region, model.name, origin, fit.status, table, drift, record, nowcast=now)
 
 
-def week_edges(seen: Observations, origin: int, draws: int, rng: np.random.Generator) -> Ints:
-    """(draws, horizons + 1): the last day that is reported by the origin and by each week's end.
-
-    A week's count is whatever is reported in it. Days still unreported at the origin fall into the
-    first week, and each later report is as far behind as in one of the recent weeks.
-    """
-    reported = np.unique(np.append(seen.spans[seen.spans[:, 0] == 0, 1:], seen.anchor))
-    past = origin - WEEK * np.arange(_RECENT_WEEKS)
-    past = past[past >= reported[0]]
-    lags = past - reported[np.searchsorted(reported, past, side="right") - 1]
-    lags = np.minimum(lags, _LONGEST_LAG)
-    ends = origin + WEEK * HORIZONS - rng.choice(lags, (draws, len(HORIZONS)))
-    return np.maximum.accumulate(np.insert(ends, 0, origin - lags[0], axis=1), axis=1)
-
-
 def _bounded(setup: Setup, origin: date, model: Predictor, deltas: Sequence[float]) -> Forecast:
     day, spec = setup.day_of(origin), model.spec
     own = observed_weeks(setup, spec.equations, day) if spec and spec.equations.observe else []
-    targets = {each.name: each.target for each in own} or _targets(_current(setup, origin))
+    targets = {each.name: each.target for each in own} or targets_of(current(setup, origin))
     centre = central_estimate(setup, spec)
 
     def weeks(box: Box) -> Floats:
@@ -203,21 +182,6 @@ def _bounded(setup: Setup, origin: date, model: Predictor, deltas: Sequence[floa
     return Forecast(
         setup.region, model.name, origin, "ok", table, details=details, ladder=ladder.dropna()
     )
-
-
-def _current(setup: Setup, origin: date) -> Observations:
-    seen = observe(setup)
-    if setup.day_of(origin) - seen.anchor > STALE_DAYS:
-        raise UnusableRegion(
-            f"{setup.region}: the last report of cases, on {setup.counts.dates[seen.anchor].date()}"
-            f", is over {STALE_DAYS} days before {origin}. Choose an earlier origin."
-        )
-    return seen
-
-
-def _targets(seen: Observations) -> dict[str, Target]:
-    """A series with no reports has only its prior to go on, and so is not forecast."""
-    return {name: t for name, t in TARGETS.items() if SERIES.index(t.column) in seen.spans[:, 0]}
 
 
 def _hub_table(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.dates import date2num
 from matplotlib.figure import Figure
@@ -23,11 +24,11 @@ def coverage_figure(evidence: Evidence) -> Figure | None:
         return None
     simulated = evidence.mostly_simulated
     panels = {}
-    for scores, names in ((evidence.scores, {}), (evidence.new_scores, _NEW)):
+    for scores, labels in ((evidence.scores, {}), (evidence.new_scores, _NEW)):
         rows = scores[(scores["simulated"] == simulated) & (scores["days"] > 0)]
         for quantity, own in rows.groupby("quantity", sort=False):
             if len(shares := coverages(own)):
-                label = names.get(str(quantity)) or wording.quantity_label(str(quantity))
+                label = labels.get(str(quantity)) or wording.quantity_label(str(quantity))
                 panels[f"{label}, weekly" if label in panels else label] = shares
     if not panels:
         return None
@@ -81,7 +82,7 @@ def new_counts_figure(fits: Sequence[StoredFit]) -> Figure | None:
         style.y_label(ax, f"{_NEW[str(quantity)]} in {wording.counted(days, 'day')}, log scale")
     envelopes.name_panel(axes[0], rows.drop(columns="status"), "region")
     statuses = dict(zip(rows["model"], rows["status"], strict=True))
-    entries = [
+    entries: list[Artist] = [
         Line2D(
             [],
             [],

@@ -71,7 +71,12 @@ def plot_forecasts(
     """One model's forecasts of one target, with their `status`, over the reported `weeks`."""
     hatched = set(forecasts.loc[forecasts["status"] == "unconverged", "reference_date"])
     for origin, (x, at) in _fans(forecasts).items():
-        look = {"color": colour, "alpha": 0.3, "lw": 0, "hatch": "////" * (origin in hatched)}
+        look: dict[str, Any] = {
+            "color": colour,
+            "alpha": 0.3,
+            "lw": 0,
+            "hatch": "////" * (origin in hatched),
+        }
         for low, high in (("0.025", "0.975"), ("0.25", "0.75"), ("lower", "upper")):
             if low in at:
                 outline = np.c_[np.r_[x, x[::-1]], np.r_[at[low], at[high][::-1]]]

@@ -60,7 +60,8 @@ def write_forecast_report(run: ForecastRun) -> Path:
 
 
 def _forecast(run: ForecastRun) -> dict[str, Any]:
-    weeks, notes = {}, {}
+    weeks = {}
+    notes: dict[str, list[str]] = {}
     for region, rows in run.headlines().groupby("location") if run.regions else ():
         tagged = map(wording.tagged, rows["model_id"], rows["status"])
         cells = rows.filter(like="week ").rename(columns=str.capitalize).to_dict("records")

@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 
 from bayes_seir.evaluation.comparison.envelopes import reported
 from bayes_seir.evaluation.scenarios.study import Scenarios
-from bayes_seir.report import style
+from bayes_seir.report import style, wording
 from bayes_seir.report.envelopes import fill, lockdown_handle, mark_end_of_training, mark_lockdowns
 from bayes_seir.report.scenarios.words import label, subject
 
@@ -46,7 +46,7 @@ def courses(result: Scenarios, quantity: str) -> Figure:
         ax.set(xlim=(x[0], date2num(outlook.end)), ylim=(bottom, top))
         ax.set_autoscale_on(False)
         style.date_axis(ax, 4)
-        style.y_label(ax, style.QUANTITY_LABELS[quantity] + ", log scale" * log)
+        style.y_label(ax, wording.quantity_label(quantity) + ", log scale" * log)
         style.title(ax, style.plain(plan.name, 100 // columns))
         _draw(ax, curves[curves["schedule"] == plan.name], bottom / 10 if log else -top)
         ax.add_line(Line2D(x, seen.where(seen > 0), **_REPORTS))
