@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from bayes_seir.arrays import Floats
@@ -42,7 +44,7 @@ def prior_starts(problem: Problem, spec: ModelSpec, effort: int) -> Floats:
 def _draws(problem: Problem, spec: ModelSpec, count: int) -> Floats:
     """The priors' medians, then a Latin hypercube."""
     rng = np.random.default_rng(0)
-    values = {}
+    values: dict[str, Any] = {}
     for item in problem.unknowns:
         levels = np.append(0.5, (rng.permutation(count) + 0.5) / count)
         prior = spec.priors.get(item.name.partition("[")[0])

@@ -29,7 +29,7 @@ def faults(model: Equations, priors: Mapping[str, Prior]) -> Iterator[str]:
         if name in shared:
             yield f"priors.{name}: that name is kept for the papers' reports and contacts"
     for name in spare:
-        why = {
+        why: dict[str, str] = {
             **dict.fromkeys(model.compartments, "is a compartment; name a parameter in [initial]"),
             **dict.fromkeys(model.derived, "is derived; give priors to what it is made of"),
             **dict.fromkeys(model.settings, "is a setting"),

@@ -1,6 +1,7 @@
 """NLS and MAP of models that are only files."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 from scipy import optimize, stats
 from scipy.integrate import solve_ivp
 
+from bayes_seir.classical.forward import simulate
 from bayes_seir.classical.optimise import point_fit, point_fits
 from bayes_seir.errors import InputError
 from bayes_seir.series.load import load
@@ -15,19 +17,7 @@ from bayes_seir.shipped import MODELS
 from bayes_seir.study.observed import prepare_for
 from bayes_seir.study.specs import load_spec
 
-SCHOOL = """
-time = "continuous"
-compartments = ["S", "I", "R"]
-days_before = 1
-flows.infection = { from = "S", to = "I", rate = "beta * I / N" }
-flows.recovery = { from = "I", to = "R", rate = "gamma" }
-initial.I = 1
-observe.in_bed = { level = "I", dispersion = "1 / phi_inv" }
-derived.r0 = "beta / gamma"
-priors.beta = { distribution = "normal", mean = 2, sd = 1, lower = 0 }
-priors.gamma = { distribution = "normal", mean = 0.4, sd = 0.5, lower = 0 }
-priors.phi_inv = { distribution = "exponential", rate = 5 }
-"""
+SCHOOL = (Path(__file__).parents[1] / "fixtures" / "boarding-school.toml").read_text()
 EBOLA = """
 time = "continuous"
 compartments = ["S", "E", "I", "R", "D"]
@@ -215,3 +205,26 @@ def test_a_model_with_every_prior_fixed_is_refused(spec_of):
     table = pd.DataFrame({"date": pd.date_range("2020-01-01", periods=9), "confirmed": range(9)})
     with pytest.raises(InputError, match="nothing to estimate"):
         point_fit(prepared(spec, table.assign(deaths=0), 1000), spec)
+
+
+def test_seihr_is_recovered_from_several_series_with_their_dispersions():
+    truth = {"beta": 0.33, "admitted": 0.05, "stay": 8, "fatality": 0.2, "reported": 0.4}
+    rest = {"sigma": 0.25, "gamma": 0.17, "infectious": 300, "exposed_ratio": 1, "beds_ratio": 0.03}
+    means = simulate("seihr", truth | rest, days=170, population=10**6, observed=True).iloc[1:, 6:]
+    sizes = np.array([5, 40, 40, 10])
+    drawn = np.random.default_rng(0).negative_binomial(sizes, sizes / (sizes + means))
+    table = pd.DataFrame(drawn, means.index, means.columns).reset_index()
+    spec, counts = load_spec("seihr"), load(table, population=10**6, counts="daily")
+    fit = point_fit(prepare_for(spec, counts, None, {"holdout": 0}), spec, "map")
+    for name, value in (truth | {"case_dispersion": 5, "hospital_dispersion": 40}).items():
+        assert abs(fit.parameters[name] - value) < 3 * fit.standard_errors[name] < value, name
+
+
+def test_a_delayed_weekly_flow_is_recovered(spec_of):
+    seen = 'flow = "infection", share = 0.5, delay = { mean = 6, shape = 3 }'
+    spec = spec_of(SCHOOL.replace('level = "I"', seen).replace("before = 1", "before = 7"))
+    truth = {"beta": 0.4, "gamma": 0.2}
+    daily = simulate(spec, truth, days=140, population=10**6, observed=True)["in_bed"].iloc[1:]
+    weekly = daily.resample("W-WED").sum().round().reset_index()
+    fit = point_fit(prepared(spec, weekly, 10**6), spec)
+    assert fit.parameters == pytest.approx(truth | {"r0": 2}, rel=1e-4)

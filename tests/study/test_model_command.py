@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from typer.testing import CliRunner
@@ -11,20 +12,7 @@ from bayes_seir.dynamics.notation import written
 from bayes_seir.errors import InputError
 from bayes_seir.study.specs import model_names
 
-SCHOOL = """
-name = "school"
-time = "continuous"
-compartments = ["S", "I", "R"]
-days_before = 1
-flows.infection = { from = "S", to = "I", rate = "beta * I / N" }
-flows.recovery = { from = "I", to = "R", rate = "gamma" }
-initial.I = 1
-observe.in_bed = { level = "I", dispersion = "1 / phi_inv" }
-derived.r0 = "beta / gamma"
-priors.beta = { distribution = "normal", mean = 2, sd = 1, lower = 0 }
-priors.gamma = { distribution = "normal", mean = 0.4, sd = 0.5, lower = 0 }
-priors.phi_inv = { distribution = "exponential", rate = 5 }
-"""
+SCHOOL = (Path(__file__).parents[1] / "fixtures" / "boarding-school.toml").read_text()
 RATE, STATES, LAST = '"beta * I / N"', '["S", "I", "R"]', "rate = 5 }"
 
 
