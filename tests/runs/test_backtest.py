@@ -106,6 +106,7 @@ def test_later_days_and_later_vintages_change_nothing_that_was_issued(calibrated
     ]
 
 
+@pytest.mark.slow
 def test_without_vintages_the_days_after_an_origin_do_not_reach_its_calibration(tmp_path):
     table = made_up()
     issued = backtest(tmp_path, table).table("forecasts")
@@ -159,18 +160,18 @@ def test_a_forecast_applies_what_a_backtest_learned(calibrated, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_report_gives_the_answer_and_adding_calibration_resumes(tmp_path):
-    made_up().to_csv(tmp_path / "in.csv", index=False)
+def test_the_report_gives_the_answer_and_calibration_is_derived_again(calibrated, tmp_path):
+    shutil.copytree(calibrated.directory.parent, tmp_path, dirs_exist_ok=True)
+    (tmp_path / "out" / "calibration.csv").unlink()
     (tmp_path / "study.toml").write_text(
-        'data = "in.csv"\nmodels = ["tight", "own-box"]\norigins = "2021-01-30:2021-02-13:7"\n'
+        'data = "in.csv"\nmodels = ["published", "own-box"]\norigins = "2021-01-30:2021-02-13:7"\n'
         'train = 21\nout = "out"\ncalibrate = true'
     )
-    assert run("backtest", tmp_path / "study.toml").exit_code == 0
+    assert run("backtest", tmp_path / "study.toml").stderr.count("kept from") == 30
+    lessons = bs.open_run(tmp_path / "out").table("calibration").query("model_id == 'published'")
+    pd.testing.assert_frame_equal(lessons, calibrated.table("calibration"))
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    assert "Calibrated to 95%, tight is" in page and "as wide as seird-own-box" in page
-    (tmp_path / "out" / "calibration.csv").unlink()
-    again = run("backtest", tmp_path / "study.toml", "--region", "=1")
-    assert again.stderr.count("kept from") == 6
+    assert "Calibrated to 95%, published is" in page and "as wide as seird-own-box" in page
 
 
 def test_train_gives_the_same_days_and_no_paper_unless_asked():
