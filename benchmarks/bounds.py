@@ -1,9 +1,15 @@
 """Speed and slack of the enclosures: `python -m benchmarks.bounds [--data efimov-june]`.
 
-Without --data the eight June regions are the shipped, simulated ones.
+Without --data the eight June regions are the shipped, simulated ones. `--flu FILE` adds `seirs` on
+the row `US` of a table of weekly influenza admissions.
 """
 
 import argparse
+import os
+import resource
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
@@ -12,19 +18,30 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.bounds.box import Box, delta_box
-from bayes_seir.bounds.enclose import Method, enclose
+from bayes_seir.bounds.enclose import Method, enclose, enclose_rises
 from bayes_seir.bounds.estimates import central_estimate
 from bayes_seir.bounds.inner import inner_hull, slack
 from bayes_seir.study.presets import SIMULATED, load_preset
 from bayes_seir.study.selection import Selection
 from bayes_seir.study.setup import Setup
+from bayes_seir.study.specs import load_spec
 
 DELTA = 0.075
 DAYS = [40, 80, 120]
+MODELS = ("seird", "continuous", "periodic", "seihr", "seirs")
+US_POPULATION = 335_000_000
+
+FIRST_BOUNDS = """
+from bayes_seir.bounds.box import Box, System
+from bayes_seir.bounds.enclose import enclose
+state = dict(S=(8, 9), E=(0, 0), I=(1, 2), R=(0, 0), D=(0, 0))
+enclose(Box(System("sir", 10), dict(beta=(0.2, 0.3), gamma=(0.1, 0.2)), state), 5, "tight")
+"""
 
 
-def box_of(setup: Setup, model: str) -> Box:
-    return delta_box(setup, central_estimate(setup, model), delta=DELTA)
+def box_of(selection: Selection, region: str, model: str) -> tuple[Setup, Box]:
+    setup = selection.setup(region, load_spec(model))
+    return setup, delta_box(setup, central_estimate(setup, model), delta=DELTA)
 
 
 def milliseconds(work: Callable[[], object]) -> float:
@@ -37,52 +54,64 @@ def milliseconds(work: Callable[[], object]) -> float:
     return 1e3 * min(times)
 
 
-def speeds(setup: Setup) -> pd.DataFrame:
-    """Milliseconds for all quantities, unless a column says otherwise."""
-    discrete, continuous = box_of(setup, "seird"), box_of(setup, "continuous")
+def seconds_to_compile() -> float:
+    """CPU time of a process with an empty cache, less that of the next one."""
+    times = [resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime]
+    with tempfile.TemporaryDirectory() as cache:
+        for _ in range(2):
+            environment = os.environ | {"BAYES_SEIR_CACHE": cache}
+            subprocess.run([sys.executable, "-c", FIRST_BOUNDS], env=environment, check=True)
+            times.append(resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime)
+    return float(-np.diff(times, 2)[0])
+
+
+def speeds(boxes: dict[str, tuple[Setup, Box]]) -> pd.DataFrame:
+    """Milliseconds for all quantities, and for four weeks' new counts of one."""
     rows = {}
-    for days in (30, 60, 120, 300, 600, 1200):
-        run = partial(enclose, days=days, mapping=setup.mapping)
-        rows[days] = {
-            "published": milliseconds(partial(run, discrete, method="published")),
-            "tight": milliseconds(partial(run, discrete, method="tight")),
-            "tight, active only": milliseconds(
-                partial(run, discrete, method="tight", quantities=["active"])
-            ),
-            "continuous": milliseconds(partial(run, continuous, method="tight")),
-        }
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("days")
-    return table.assign(**{"tight / published": table["tight"] / table["published"]})
+    cases: list[tuple[str, Method]] = [(model, "tight") for model in boxes]
+    cases.insert(0, ("seird", "published"))
+    for model, method in cases:
+        setup, box = boxes[model]
+        run = partial(enclose, box, method=method, mapping=setup.mapping)
+        horizons = (30, 120) if box.form.constants else (30, 120, 600)
+        weeks = partial(enclose_rises, box, method, setup.mapping, ["confirmed"], 7 * np.arange(5))
+        times = {f"{days} days": milliseconds(partial(run, days)) for days in horizons}
+        rows[f"{model}, {method}"] = times | {"4 weeks": milliseconds(weeks)}
+    return pd.DataFrame.from_dict(rows, orient="index")
 
 
-def slacks(setups: list[Setup]) -> pd.DataFrame:
+def slacks(boxes: dict[str, tuple[Setup, Box]]) -> dict[tuple[str, int], float]:
     """Outer over inner width of I."""
-    rows = {}
-    for setup in setups:
-        row = rows[setup.region] = {}
-        for model in ("seird", "continuous", "periodic"):
-            box = box_of(setup, model)
-            hull = inner_hull(box, DAYS[-1], quantities=["I"])
-            methods: list[Method] = ["published", "tight"] if model == "seird" else ["tight"]
-            for method in methods:
-                ratios = slack(enclose(box, DAYS[-1], method), hull)["I"]
-                row |= {(method if model == "seird" else model, day): ratios[day] for day in DAYS}
-    table = pd.DataFrame.from_dict(rows, orient="index")
-    return pd.concat([table, table.agg(["median", "max"])])
+    row: dict[tuple[str, int], float] = {}
+    for model, (_, box) in boxes.items():
+        hull = inner_hull(box, DAYS[-1], quantities=["I"])
+        methods: list[Method] = ["tight"] if box.system.continuous else ["published", "tight"]
+        for method in methods:
+            ratios = slack(enclose(box, DAYS[-1], method), hull)["I"]
+            row |= {(model if box.system.continuous else method, day): ratios[day] for day in DAYS}
+    return row
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", help="efimov-june, or a table of the same regions")
-    data = parser.parse_args().data
-    regions = [name + ("" if data else SIMULATED) for name in load_preset("efimov-june").regions]
-    setups = Selection.of(data, regions, "efimov-june", settings={"holdout": 0}).setups()
+    parser.add_argument("--flu", help="a table with the columns region, date and admissions")
+    given = parser.parse_args()
+    suffix = "" if given.data else SIMULATED
+    regions = [name + suffix for name in load_preset("efimov-june").regions]
+    june = Selection.of(given.data, regions, "efimov-june", settings={"holdout": 0})
+    boxes = {name: {model: box_of(june, name, model) for model in MODELS} for name in regions}
 
-    table = speeds(setups[0])
-    print(f"Milliseconds, {setups[0].region}\n{table.round(1).to_string()}")
-    power = np.log2(table["tight"][1200] / table["tight"][600])
-    print(f"From 600 to 1,200 days the cost of tight grows as days to the power {power:.2f}.")
-    print(f"\nOuter over inner width of I, δ = {DELTA}\n{slacks(setups).round(3).to_string()}")
+    print(f"Compiling the kernels takes {seconds_to_compile():.1f} s.\n")
+    print(f"Milliseconds, {regions[0]}\n{speeds(boxes[regions[0]]).round(1).to_string()}")
+    table = pd.DataFrame.from_dict({name: slacks(boxes[name]) for name in regions}, orient="index")
+    table = pd.concat([table, table.agg(["median", "max"])])
+    print(f"\nOuter over inner width of I, δ = {DELTA}\n{table.round(3).to_string()}")
+    if given.flu:
+        settings = {"holdout": 0, "population": US_POPULATION}
+        flu = Selection.of(given.flu, ["US"], settings=settings)
+        ratios = slacks({"seirs": box_of(flu, "US", "seirs")}).values()
+        print(f"\nseirs on influenza: {' / '.join(f'{ratio:.3f}' for ratio in ratios)}")
 
 
 if __name__ == "__main__":

@@ -37,7 +37,8 @@ class Box:
     Attributes:
         parameters: (lower, upper) for each parameter of the flows, and for those of any
             observation's share. An end is a number, or one value a day from `first_day` on, the
-            last of which holds from then on. `Form.twins` may be given too.
+            last of which holds from then on. `Form.twins` may be given too. An interval for
+            any other parameter is only recorded: `initial` alone sets the first state.
         initial: (lower, upper) for each compartment on `first_day`, in people. See `adds_up`.
         phase_day: The day on which an angle equals its offset; the model's own is 0. Far from day
             0, the angle on a nearby day is known much better than frequency and offset are apart.

@@ -156,13 +156,25 @@ class Form:
             parts = [self.unrounded(argument) for argument in formula.arguments]
             if formula.head in ("sin", "cos") and uses(formula, self.offsets):
                 parts = evaluate(parts, {"t": Node(SHIFTED_TIME)})
-            self._rewritten[formula] = apply(formula.head, *parts) if parts else formula
+            whole = apply(formula.head, *parts) if parts else formula
+            self._rewritten[formula] = self._as_sum(whole) if formula.head == "-" else whole
         return self._rewritten[formula]
+
+    def _as_sum(self, difference: Formula) -> Formula:
+        """Where the total stays N, N − S is the other compartments, and 1 − S / N their share."""
+        names = self.equations.compartments
+        terms = linear(difference, names) or {}
+        for unit in (1.0, 1.0 / Node("N")) if self.conserved and len(terms) > 1 else ():
+            whole = Node("N") if unit == 1 else 1.0
+            if terms == {"": whole} | {name: 0.0 - unit for name in terms if name}:
+                return unit * sum(Node(name) for name in names if name not in terms)
+        return difference
 
     def _find_offset(self, name: str, waves: list[Node]) -> None:
         angles = {wave.arguments[0] for wave in waves if uses(wave, [name])}
         parts = linear(next(iter(angles)), ["t", name]) or {}
-        outside = _nodes(self.equations.rates.values(), but=waves)
+        shares = [x for key, x in self.equations.formulas.items() if key.endswith(".share")]
+        outside = _nodes([*self.equations.rates.values(), *shares], but=waves)
         alone = len(angles) == 1 and Node(name) not in outside
         plain = not uses(next(iter(angles)), [*self.offsets, *self.equations.schedule])
         if alone and plain and parts.get(name) == 1.0 and "t" in parts:

@@ -86,7 +86,7 @@ def steep_corners(box: Box, seeds: Floats) -> tuple[dict[str, Floats], Floats]:
     _, by_start, slopes = box.system.gradient(middle, centre, seeds, box.first_day)
     corners = {name: both[(slopes[name][:, 0] >= 0) * 1, 0] for name, both in ends.items()}
     corners |= {name: np.full(len(seeds), value) for name, value in constants.items()}
-    return corners, _initial_states(box, (by_start > by_start[:, :1] * box.adds_up) * 1.0)
+    return corners, _initial_states(box, (by_start > by_start[:, :1] * box.adds_up).astype(float))
 
 
 class _Curve:

@@ -10,9 +10,11 @@ from bayes_seir.bounds.published import FORCE, SHARE, START
 from bayes_seir.bounds.rounding import TINY
 from bayes_seir.compiling import inlined, kernel
 
-# Rows of the work array, which `carry_back` has finished with but for the weights in row 0.
+# Rows of the work array.
 _STATE, _MIDDLE, _NEXT, _CHOSEN, _PRESSURE = range(5)
 WORK_ROWS = 5
+
+_SLOWEST, _FASTEST = 0.25, 4.0
 
 
 @inlined(_nrt=False)
@@ -23,12 +25,13 @@ def _unit(value: Any) -> Any:
 
 @kernel(_nrt=False)
 def improve_mixes(
-    model: Tables, states: Floats, flows: Floats, last: int, pace: float,
-    mixes: Floats, choices: Floats, weights: Floats, work: Floats,
+    model: Tables, states: Floats, flows: Floats, last: int,
+    mixes: Floats, paces: Floats, choices: Floats, weights: Floats, work: Floats,
 ) -> None:  # fmt: skip
     """Follow the worst cases that `carry_back` found, from the initial box to step `last`.
 
-    Each mix shifts, by `pace`, toward the plane that is nearer to the true amount on the way.
+    Each mix shifts toward the plane that is nearer to the true amount on the way. Its pace has the
+    sign of its last shift, grows while that stays the same, and halves when it turns.
     """
     channels, terms, groups, one = model.channels, model.terms, model.groups, model.one
     stages = 2 if model.continuous else 1
@@ -77,6 +80,12 @@ def improve_mixes(
                             across = _unit((carried * per_head - least) * per_share)
                             along = _unit((pressure * per_head - weak) * per_force)
                             lean = along - pick(worth, across, 1 - across)
+                            pace = load(paces, (b, n, c))
+                            pace = abs(pace) * pick(pace * lean, 1.5, 0.5)
+                            pace = pick(
+                                pace - _FASTEST, _FASTEST, pick(pace - _SLOWEST, pace, _SLOWEST)
+                            )
+                            store(paces, (b, n, c), pick(lean, pace, 0 - pace))
                             store(mixes, (b, n, c), _unit(mix + pace * lean))
                     amount *= 1.0 if final else 0.5
                     add(work, (_NEXT, channels[c, TARGET]), amount)

@@ -40,7 +40,8 @@ class Network:
         self.atoms: dict[str, Formula] = {}
         self._polynomials: dict[Formula, Formula] = {}
         self.flows: list[str] = []
-        channels, terms = [], []
+        channels: list[list[int]] = []
+        terms: list[_Term] = []
         for name, flow in equations.flows.items():
             own = {column: k for column, k in form.coefficients[name].items() if k != 0}
             parts: list[tuple[int, dict[str, Formula]]] = []

@@ -68,7 +68,7 @@ class Reading:
         own[:, 0] *= not self.rises
         if not start or not before.any():
             return own, np.zeros((2, len(first)))
-        if self.observed not in box.past:
+        if self.observed is None or self.observed not in box.past:
             raise InputError(
                 f"{self.observed or 'That span'} depends on the days before day {start}, on which "
                 "the box starts. Start it on day 0, or give it their `past`."

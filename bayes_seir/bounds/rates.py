@@ -108,12 +108,12 @@ def tables_for(
         )
     crowding = network.columns.index(system.feedback) if system.eta else network.one
     total = float(system.population) if box.adds_up else np.nan
-    shared = network.channels, network.terms, network.group_table
-    numbers = network.one, crowding, float(system.eta), total, system.continuous
-    return [
-        Tables(*shared, slots[k], coefficients[k], drains[k], births[k], *numbers)
-        for k in range(count)
-    ]
+    model = Tables(
+        network.channels, network.terms, network.group_table, slots, coefficients, drains, births,
+        network.one, crowding, float(system.eta), total, system.continuous,
+    )  # fmt: skip
+    own = {"slots": slots, "coefficients": coefficients, "drains": drains, "births": births}
+    return [model._replace(**{name: x[k] for name, x in own.items()}) for k in range(count)]
 
 
 def by_columns(network: Network, chosen: np.ndarray) -> Floats:
@@ -133,8 +133,8 @@ def _check(box: Box, network: Network, first: int, own: Floats) -> None:
     fault = "can be undefined or infinite"
     if (own[:, term] < 0).any():
         fault = "has a term that can be negative"
-        if network.carried[first + term] or network.born[first + term]:
-            advice += ", or write a difference such as N - S as a sum of compartments"
+        if len(box.form.coefficients[flow]) > 1:
+            advice += ", or write it as a sum in which no compartment is subtracted"
     raise InputError(
         f"There are no bounds for this box: the rate of the flow {flow}, "
         f"{equations.flows[flow].rate}, {fault}. {advice}."

@@ -57,7 +57,7 @@ class Survey:
 
 def steps_per_day(survey: Survey, slices: int) -> int:
     """A power of 2 that keeps each step's rates below ½, and its errors small."""
-    fine = max(2 * survey.fastest / math.sqrt(survey.spread), 4 * survey.swing / survey.spread)
+    fine = max(3 * survey.fastest / math.sqrt(survey.spread), 10 * survey.swing / survey.spread)
     affordable = min(_MAX_FINE_STEPS, _MAX_WORK // slices)
     return 2 ** math.ceil(math.log2(max(1, min(fine, affordable), 2.001 * survey.fastest)))
 

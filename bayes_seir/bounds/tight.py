@@ -10,11 +10,15 @@ from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds import backward, mixes
 from bayes_seir.bounds.lanes import WIDTH
 from bayes_seir.bounds.layout import CARRIER, CHANNEL, COLUMN, CROWDED, Tables
-from bayes_seir.bounds.published import FORCE, START, advance, inner
+from bayes_seir.bounds.published import FORCE, SHARE, START, advance, inner
 from bayes_seir.bounds.rounding import SLACK, TINY
 from bayes_seir.compiling import kernel
 
-_PACES = (1.0, 1.0, 0.5, 0.25)
+_ROUNDS = 3
+
+# Past this ratio of the ends of y the planes leave a real gap, and a second round at each stop
+# pays. Only the early stops get it, as the cost of a round grows with the days.
+_WIDE, _EARLY = 1.25, 120
 
 
 class Ranges:
@@ -45,10 +49,16 @@ class Ranges:
         carried = np.flatnonzero((model.channels[:, CARRIER] >= 0) & (not model.continuous))
         blank = np.zeros((len(carried), states.shape[2]))
         sweep = _Sweep(self, np.vstack([np.eye(states.shape[2])[columns], blank, sums])[:, None])
-        found, guesses = np.empty((len(stops), *sweep.greatest.shape)), np.zeros((len(carried), 2))
+        found, guesses = (
+            np.empty((len(stops), len(sweep.seeds), WIDTH)),
+            np.zeros((len(carried), 2)),
+        )
         # This loop stays in Python: it costs little, and compiling it would compile the rest twice.
         for k, (n, end) in enumerate(zip(stops, [*stops[1:], stops[-1]], strict=True)):
-            sweep.run(stops[k : k + 1], found[k], 1.0)
+            wide = 0 < k <= _EARLY and any(
+                high > _WIDE * low for low, high in flows[n - 1, SHARE].tolist()
+            )
+            found[k] = sweep.run(stops[k : k + 1], 1 + wide)
             _settle(model, states, flows, n, found[k], columns, carried, guesses, sweep.seeds)
             advance(model, states, flows, self.totals, n, end)
         return _pairs(found.reshape(len(stops), -1).T)[:, len(columns) + len(carried) :][
@@ -57,11 +67,7 @@ class Ranges:
 
     def bound(self, weights: Floats, marks: Ints) -> Floats:
         """Bounds (2, targets) on Σₘ `weights[:, m]` · x(`marks[m]`), once the ranges are known."""
-        sweep = _Sweep(self, weights)
-        found = np.empty((len(_PACES) + 1, *sweep.greatest.shape))
-        for greatest, pace in zip(found, (*_PACES, 0.0), strict=True):
-            sweep.run(marks, greatest, pace)
-        return _pairs(found.min(axis=0).ravel())[:, : len(weights)]
+        return _pairs(_Sweep(self, weights).run(marks, _ROUNDS).ravel())[:, : len(weights)]
 
 
 class _Sweep:
@@ -69,7 +75,7 @@ class _Sweep:
 
     def __init__(self, ranges: Ranges, weights: Floats) -> None:
         model, steps = ranges.model, len(ranges.flows)
-        blocks = -(-2 * len(weights) // WIDTH)
+        blocks = max(-(-2 * len(weights) // WIDTH), 1)
         signed = np.zeros((blocks * WIDTH, *weights.shape[1:]))
         # The weights may carry rounding of their own.
         room = SLACK * np.abs(weights)
@@ -78,20 +84,26 @@ class _Sweep:
             room + weights,
         )
         self.seeds = np.moveaxis(signed.reshape(blocks, WIDTH, *weights.shape[1:]), 1, -1).copy()
-        self.greatest = np.empty((blocks, WIDTH))
         self._known = model, ranges.states, ranges.flows
         # The fastest epidemic lies on the second plane, so that is the one to start from.
         self._mixes = np.ones((blocks, steps, len(model.channels), WIDTH))
+        self._paces = -1.5 * self._mixes
         self._choices = np.empty((blocks, steps, len(model.channels) + len(model.groups), WIDTH))
         size = max(weights.shape[2], len(model.terms))
         self._work = np.zeros((blocks, backward.WORK_ROWS, size, WIDTH))
         self._path = np.zeros((mixes.WORK_ROWS, size, WIDTH))
 
-    def run(self, marks: Ints, greatest: Floats, pace: float) -> None:
-        shared = self._mixes, self._choices, self._work
-        backward.carry_back(*self._known, self.seeds, marks, *shared, greatest)
-        if pace:
-            mixes.improve_mixes(*self._known, marks[-1], pace, *shared, self._path)
+    def run(self, marks: Ints, rounds: int) -> Floats:
+        """The least bounds (blocks, lanes) that so many rounds of tuning find."""
+        known, mixed, found = self._known, self._mixes, np.empty((rounds, len(self.seeds), WIDTH))
+        for greatest in found:
+            backward.carry_back(
+                *known, self.seeds, marks, mixed, self._choices, self._work, greatest
+            )
+            mixes.improve_mixes(
+                *known, marks[-1], mixed, self._paces, self._choices, self._work, self._path
+            )
+        return found.min(axis=0) if rounds > 1 else found[0]
 
 
 def _pairs(greatest: Floats) -> Floats:

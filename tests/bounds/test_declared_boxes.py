@@ -94,6 +94,21 @@ def test_intervals_stand_in_for_priors_and_reach_the_first_state(run):
     assert "still vary by δ = 0.075" in notes
 
 
+@pytest.mark.parametrize("pressure", ["(N - S) / N", "(1 - S / N)"])
+def test_the_rest_of_a_closed_population_is_a_pressure(run, pressure):
+    summed = run(change=("I / N", "(I + R) / N"))[0]
+    pd.testing.assert_frame_equal(run(change=("I / N", pressure))[0], summed, rtol=1e-9)
+
+
+@pytest.mark.parametrize("days", ["0", "5"])
+def test_a_model_of_births_alone(run, days):
+    flows = SCHOOL[SCHOOL.index("flows.") : SCHOOL.index("initial.")]
+    change = flows, 'flows.born = { to = "I", rate = "beta * gamma" }\n'
+    table, _ = run("--days", days, "--set", "delta=0", "--reported", change=change)
+    ends = table.loc["in_bed", int(days)][["lower", "upper"]].tolist()
+    assert ends == pytest.approx([0.9 * (2 + 0.85 * int(days))] * 2)
+
+
 def test_with_data_the_box_is_around_the_estimate(run, tmp_path):
     truth = run("--reported")[0].loc["in_bed"]
     truth.assign(in_bed=truth["nominal"].round())[["date", "in_bed"]].to_csv(
@@ -108,7 +123,7 @@ def test_with_data_the_box_is_around_the_estimate(run, tmp_path):
     ("flags", "change", "message"),
     [
         ([], ("beta * I / N", "beta * I / (S + I + R + 1)"), "flow infection.*not linear"),
-        ([], ("beta * I / N", "beta * (1 - R / N)"), "flow infection.*can be negative"),
+        ([], ("beta * I / N", "beta * (1 - 0.5 * R / N)"), "flow infection.*can be negative"),
         ([], FREE_BETA, "no value of beta. Give each as --interval"),
         (["--interval", "r0=2:3"], ("", ""), "r0 is derived.*beta, gamma"),
         (["--interval", "first=-1:3"], ("", ""), "for first.*negative"),

@@ -109,5 +109,7 @@ def _fastest(outlook: Outlook, guarantee: Guarantee) -> Outlook:
     box, days = guarantee.box, np.arange(outlook.days + 1)
     seeds = np.array([days <= 14, days >= 0])[..., None] * guarantee.mapping.weights("active")
     corners, states = steep_corners(box, seeds)
-    start = {"first_day": box.first_day, "states": states[:, None]}
-    return replace(outlook, draws=replace(outlook.draws, parameters=corners, **start))
+    draws = replace(
+        outlook.draws, first_day=box.first_day, parameters=corners, states=states[:, None]
+    )
+    return replace(outlook, draws=draws)

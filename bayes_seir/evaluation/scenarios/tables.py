@@ -94,7 +94,7 @@ def _reproduction_numbers(outlook: Outlook) -> Floats:
     """
     draws, equations = outlook.draws, outlook.draws.system.equations
     system, flows, rates = draws.system, equations.flows, equations.rates
-    values: dict[str, Any] = system.known | draws.parameters | {"t": draws.first_day}
+    values: dict[str, Any] = {**system.known, **draws.parameters, "t": draws.first_day}
     values |= zip(system.compartments, draws.states[:, 0].T, strict=True)
     for name, row in equations.schedule.items():
         values[name] = np.array(np.broadcast_arrays(*(values.get(row[p], 0) for p in PHASES)))
@@ -115,7 +115,7 @@ def _reproduction_numbers(outlook: Outlook) -> Floats:
     for name, flow in flows.items():
         source, to = (infected.index(x) if x in found else -1 for x in (flow.source, flow.to))
         crowd = 1 + system.eta * values[system.feedback] if flow.feedback else 1
-        if flow.source in exposed_to and name in infections:
+        if flow.source and flow.source in exposed_to and name in infections:
             for k, slope in enumerate(evaluate(gradient(rates[name], infected), values)):
                 new[to, k] += slope * values[flow.source] / crowd
         else:
