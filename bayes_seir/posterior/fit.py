@@ -55,7 +55,10 @@ class Fit:
     @property
     def notes(self) -> tuple[str, ...]:
         """What the model itself has to say of these counts, a sentence each."""
-        return self.setup.notes[len(self.whole.notes) :]
+        notes = self.setup.notes[len(self.whole.notes) :]
+        if self.setup.settings.completeness and not self.spec.drifts:
+            notes += (f"{self.spec.name} has fixed rates, and so does not use completeness.",)
+        return notes
 
     @property
     def status(self) -> str:
