@@ -18,14 +18,14 @@ Draws = dict[str, np.ndarray]
 
 def ours(kind: str, days: int, folder: Path) -> tuple[Draws, float]:
     """Also leaves the data, and a start at the posterior median, for the peers."""
-    from bayes_seir.posterior.fit import family_of, fit_setup
+    from bayes_seir.posterior.fit import fit_setup
     from bayes_seir.posterior.observations import observe
-    from benchmarks.problem import region
+    from benchmarks.problem import peer_data, region
 
     fit = fit_setup(region(days), kind, seed=1)
     draws = {name: fit.posterior[name].values for name in fit.spec.priors}
     start = {f"start_{name}": np.median(values, axis=(0, 1)) for name, values in draws.items()}
-    data: dict[str, Any] = family_of(fit.spec).data(observe(fit.setup)) | start
+    data: dict[str, Any] = peer_data(observe(fit.setup)) | start
     np.savez(folder / f"{kind}-{days}.npz", **data)
     return draws, fit.seconds
 
@@ -76,7 +76,7 @@ def _numpyro(peer: str, spec: Any, data: Draws, start: Draws) -> tuple[Draws, fl
     from benchmarks.peers import in_jax
 
     kernel = NUTS(
-        in_jax.model(peer, spec, data),
+        in_jax.model(in_jax.FASTEST[peer], spec, data),
         dense_mass=True,
         target_accept_prob=effort.target_accept,
         init_strategy=init_to_value(values=start),

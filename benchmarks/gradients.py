@@ -1,149 +1,141 @@
 """The cost of a log-density with its gradient, ours beside four other ways to write the model.
 
-    python -m benchmarks.gradients [--json]
+    python -m benchmarks.gradients [--released] [--json]
 
-Each is called the way that its sampler calls it: from a compiled loop where there is one. Rounds
-alternate between the contenders, and each keeps its best, so that load on the machine cancels out.
+Each is called the way that its sampler calls it: from a compiled loop where there is one. Each
+takes its fastest setting whose value and gradient are within `ACCURACY` of the converged solution,
+and so do we. Rounds alternate between the contenders, and each keeps its best, so that load on the
+machine cancels out.
 """
 
 import argparse
-import ctypes
 import json
-import time
-from collections.abc import Callable
-from dataclasses import dataclass
+import sys
+import tempfile
+from collections.abc import Callable, Iterable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import nutpie
-from numba import njit
+import pandas as pd
 from numpyro.infer.util import potential_energy
 
 from bayes_seir.arrays import Floats
-from bayes_seir.posterior import compat
-from bayes_seir.posterior.fit import family_of
-from bayes_seir.posterior.modes import LogDensity, find_modes
-from bayes_seir.posterior.observations import observe
-from bayes_seir.posterior.priors import starting_points
-from bayes_seir.posterior.sampling import compiled
-from bayes_seir.study.specs import ModelSpec, load_spec
+from benchmarks import released
+from benchmarks.densities import Contender, Ours, from_nutpie
 from benchmarks.peers import in_jax, in_pymc
-from benchmarks.problem import machine, region
+from benchmarks.problem import DAYS, machine, peer_data, region
 
-DAYS = 80
+ACCURACY = 1e-4
+"""The relative error allowed in the log-density and in its gradient, at each of 50 points."""
+
 _ROUNDS = 40
-_POINTS = 50
-# The ODE peers differ from us by their own solvers' errors.
-_TOLERANCE = {"seird": 1e-8, "continuous": 1e-4}
-_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_uint64] * 4)
+_OURS = ("seird", "continuous", "periodic", "adaptive")
+
+Ladder = Iterable[tuple[str, Callable[[], Contender]]]
+"""One method's settings, each dearer and more accurate than the one before."""
 
 
-@dataclass(frozen=True)
-class Contender:
-    """`run` evaluates at every row of `points`."""
-
-    evaluate: LogDensity
-    run: Callable[[Floats], Any]
-    points: Floats
-
-    def microseconds(self) -> float:
-        began = time.perf_counter()
-        self.run(self.points)
-        return 1e6 * (time.perf_counter() - began) / len(self.points)
+def _scan(ours: Ours) -> Contender:
+    model = in_pymc.model(ours.family.spec, peer_data(ours.seen))
+    return from_nutpie(nutpie.compile_pymc_model(model), ours.points)
 
 
-@njit
-def _loop(callback: Any, points: Floats, user_data: int) -> None:
-    gradient, value = np.empty(points.shape[1]), np.empty(1)
-    for point in points:
-        callback(len(point), point.ctypes.data, gradient.ctypes.data, value.ctypes.data, user_data)
-    points[0, 0] += 0 * (gradient[0] + value[0])  # Keeps both buffers alive to the end.
-
-
-def _nutpie(model: Any, points: Floats) -> Contender:
-    callback = _CALLBACK(model.compiled_logp_func.address)
-    return Contender(
-        compat.log_density(model), lambda x: _loop(callback, x, model.user_data.ctypes.data), points
-    )
-
-
-def _ours(kind: str, days: int) -> tuple[Contender, dict[str, np.ndarray]]:
-    """Our model, at points around its mode, and the data for its peers."""
-    family, rng = family_of(load_spec(kind)), np.random.default_rng(0)
-    seen = observe(family.window(region(days)))
-    model = compiled(family, seen)
-    starts = starting_points(family.spec.priors, compat.free_sizes(model), 8, rng)
-    mode = find_modes(compat.log_density(model), starts)[0]
-    return _nutpie(model, np.array([mode.draw(rng) for _ in range(_POINTS)])), family.data(seen)
-
-
-def _scan(spec: ModelSpec, data: dict[str, np.ndarray], points: Floats) -> Contender:
-    return _nutpie(nutpie.compile_pymc_model(in_pymc.model(spec, data)), points)
-
-
-def _pymc_ode(spec: ModelSpec, data: dict[str, np.ndarray], points: Floats) -> Contender:
-    model = in_pymc.model(spec, data)
+def _pymc_ode(ours: Ours) -> Contender:
+    model = in_pymc.model(ours.family.spec, peer_data(ours.seen))
     # The solver calls back into Python, which the C backend does most cheaply.
     function = model.logp_dlogp_function(ravel_inputs=True, mode="CVM")
     function.set_extra_values({})
-    return Contender(function, lambda x: [function(point) for point in x], points[:2])
+    return Contender(function, lambda x: [function(point) for point in x], ours.points[:2])
 
 
-def _jax(peer: str, spec: ModelSpec, data: dict[str, np.ndarray], points: Floats) -> Contender:
-    joint = in_jax.model(peer, spec, data)
+def _jax(ours: Ours, solver: in_jax.Solver) -> Contender:
+    spec = ours.family.spec
+    joint = in_jax.model(solver, spec, peer_data(ours.seen))
     shapes = {name: in_jax.SHAPES.get(name, ()) for name in spec.priors}
     ends = np.cumsum([int(np.prod(shape)) for shape in shapes.values()])
 
-    @jax.value_and_grad
-    def density(x: Any) -> Any:
+    def value(x: Any) -> Any:
         parts = zip(shapes.items(), jnp.split(x, ends[:-1]), strict=True)
         return -potential_energy(joint, (), {}, {n: part.reshape(s) for (n, s), part in parts})
 
+    def forward(x: Any) -> Any:
+        return jax.jacfwd(lambda x: (value(x),) * 2, has_aux=True)(x)[::-1]
+
+    density = forward if solver.forward_mode else jax.value_and_grad(value)
     many = jax.jit(lambda x: jax.lax.map(density, x))
-    return Contender(jax.jit(density), lambda x: jax.block_until_ready(many(x)), points)
+    return Contender(jax.jit(density), lambda x: jax.block_until_ready(many(x)), ours.points)
 
 
-_PEERS = {
-    "scan": ("seird", _scan),
-    "pymc_ode": ("continuous", _pymc_ode),
-    "diffrax": ("continuous", partial(_jax, "diffrax")),
-    "jax_scan": ("continuous", partial(_jax, "jax_scan")),
-}
+def _error(contender: Contender, points: Floats, exact: list[tuple[float, Floats]]) -> float:
+    errors = []
+    for point, (value, gradient) in zip(points, exact, strict=True):
+        found, slope = contender.evaluate(point)
+        gap = np.linalg.norm(slope - gradient) / np.linalg.norm(gradient)
+        errors += [abs(float(found) / float(value) - 1), gap]
+    return float(np.max(errors))
 
 
-def _disagreement(ours: Contender, peer: Contender) -> float:
-    """The largest relative difference in the value or the gradient, at a few points."""
-    worst = 0.0
-    for point in ours.points[:3]:
-        (value, gradient), (other, other_gradient) = ours.evaluate(point), peer.evaluate(point)
-        gap = np.linalg.norm(gradient - other_gradient) / np.linalg.norm(gradient)
-        worst = max(worst, abs(float(other) / value - 1), float(gap))
-    return worst
+def _accurate(ladders: Iterable[Ladder], exact: Contender) -> dict[str, tuple[Contender, float]]:
+    """Each ladder's first setting that is accurate enough, with its error."""
+    truth, found = [exact.evaluate(point) for point in exact.points], {}
+    for ladder in ladders:
+        for setting, build in ladder:
+            error = _error(contender := build(), exact.points, truth)
+            print(f"{setting}: error {error:.2g}", file=sys.stderr)
+            if error <= ACCURACY:
+                found[setting] = contender, error
+                break
+    if not found:
+        raise SystemExit("No setting is accurate enough.")
+    return found
+
+
+def _entrants(seird: Ours, continuous: Ours) -> dict[str, dict[str, tuple[Contender, float]]]:
+    def in_jax_by(ladders: Iterable[Iterable[in_jax.Solver]]) -> list[Ladder]:
+        return [[(str(s), partial(_jax, continuous, s)) for s in ladder] for ladder in ladders]
+
+    own = [(f"steps a day: {n}", partial(continuous.with_steps, n)) for n in range(1, 9)]
+    ladders: dict[str, list[Ladder]] = {
+        "continuous_fastest": [own],
+        "jax_scan": in_jax_by(in_jax.SCANS),
+        "diffrax": in_jax_by(in_jax.DIFFRAX),
+        "pymc_ode": [[("LSODA; it takes no settings", partial(_pymc_ode, continuous))]],
+        "continuous": [[(f"steps a day: {continuous.seen.steps}", lambda: continuous.contender)]],
+    }
+    exact = _jax(continuous, in_jax.CONVERGED)
+    scan = _accurate([[("in Numba", partial(_scan, seird))]], seird.contender)
+    return {"scan": scan} | {name: _accurate(each, exact) for name, each in ladders.items()}
 
 
 def measure() -> dict[str, Any]:
-    ours = {kind: _ours(kind, DAYS) for kind in ("seird", "continuous", "periodic", "adaptive")}
-    contenders = {kind: contender for kind, (contender, _) in ours.items()}
-    disagreement = {}
-    for name, (kind, build) in _PEERS.items():
-        own, data = ours[kind]
-        contenders[name] = build(load_spec(kind), data, own.points)
-        disagreement[name] = _disagreement(own, contenders[name])
-        if not disagreement[name] <= _TOLERANCE[kind]:
-            raise SystemExit(f"{name} differs from {kind} by {disagreement[name]:.2g}.")
-    for kind in _TOLERANCE:
-        contenders[f"{kind}_10x_days"] = _ours(kind, 10 * DAYS)[0]
+    ours = {name: Ours(name, region(DAYS)) for name in _OURS}
+    entrants = _entrants(ours["seird"], ours["continuous"])
+    ours |= {f"{name}_10x_days": Ours(name, region(10 * DAYS)) for name in _OURS[:2]}
+    entrants = {name: {"": (own.contender, 0.0)} for name, own in ours.items()} | entrants
 
-    rounds = [{name: c.microseconds() for name, c in contenders.items()} for _ in range(_ROUNDS)]
-    best = {name: min(times[name] for times in rounds) for name in contenders}
+    times = {name: dict.fromkeys(settings, np.inf) for name, settings in entrants.items()}
+    for _ in range(_ROUNDS):
+        for name, settings in entrants.items():
+            for setting, (contender, _) in settings.items():
+                times[name][setting] = min(times[name][setting], contender.microseconds())
+    chosen = {name: min(each, key=each.__getitem__) for name, each in times.items()}
+    best = {name: times[name][setting] for name, setting in chosen.items()}
+    odes = ("pymc_ode", "diffrax", "jax_scan")
     return {
-        "speedup": {name: best[name] / best[kind] for name, (kind, _) in _PEERS.items()},
+        "speedup": {"scan": best["scan"] / best["seird"]}
+        | {name: best[name] / best["continuous_fastest"] for name in odes},
+        "speedup_as_shipped": {name: best[name] / best["continuous"] for name in odes},
         "microseconds": best,
-        "cost_of_10x_days": {kind: best[f"{kind}_10x_days"] / best[kind] for kind in _TOLERANCE},
-        "disagreement": disagreement,
+        "setting": {name: setting for name, setting in chosen.items() if setting},
+        "disagreement": {name: entrants[name][s][1] for name, s in chosen.items() if s},
+        "cost_of_10x_days": {name: best[f"{name}_10x_days"] / best[name] for name in _OURS[:2]},
+        "tried": {name: each for name, each in times.items() if len(each) > 1},
+        "accuracy": ACCURACY,
         "days": DAYS,
         "machine": machine(),
     }
@@ -151,12 +143,17 @@ def measure() -> dict[str, Any]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--released", action="store_true", help="also run benchmarks.released")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    as_json, result = parser.parse_args().json, measure()
-    if as_json:
+    given, result = parser.parse_args(), measure()
+    if given.released:
+        with tempfile.TemporaryDirectory() as scratch:
+            result["released"] = released.measure(Path(scratch))
+    if given.json:
         print(json.dumps(result))
     else:
-        for section in ("microseconds", "speedup", "cost_of_10x_days", "disagreement"):
-            print(section)
-            for name, number in result[section].items():
-                print(f"  {name:22}{number:10.3g}")
+        shown = ("microseconds", "speedup", "speedup_as_shipped", "disagreement", "setting")
+        tables = [pd.DataFrame({name: result[name] for name in shown})]
+        tables += [pd.DataFrame(result["released"]).T] if given.released else []
+        for table in tables:
+            print(table.to_string(float_format="{:.4g}".format, na_rep=""), end="\n\n")

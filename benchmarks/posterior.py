@@ -9,13 +9,8 @@ time includes the search for one.
 
 import argparse
 import json
-import os
-import signal
-import subprocess
 import sys
 import tempfile
-import threading
-import time
 from pathlib import Path
 from typing import Any
 
@@ -24,48 +19,11 @@ import pandas as pd
 
 from bayes_seir.posterior.diagnostics import MAX_R_HAT, MIN_ESS
 from benchmarks.contenders import PEERS
-from benchmarks.problem import machine, region
-
-DAYS = 80
-_NO_LIMIT = 3600.0
+from benchmarks.problem import DAYS, machine, region
+from benchmarks.processes import NO_LIMIT, timed
 
 
-def timed(arguments: list[str], caches: Path, limit: float = _NO_LIMIT) -> dict[str, Any]:
-    """A Python process's wall time, peak memory, and last line of output; None past `limit`."""
-    environment = os.environ | {
-        "NUMBA_CACHE_DIR": str(caches / "numba"),
-        "PYTENSOR_FLAGS": f"base_compiledir={caches / 'pytensor'}",
-        "BAYES_SEIR_CACHE": str(caches / "models"),
-        "JAX_COMPILATION_CACHE_DIR": str(caches / "jax"),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        "OMP_NUM_THREADS": "1",
-    }
-    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
-        began = time.perf_counter()
-        process = subprocess.Popen(
-            [sys.executable, "-m", *arguments],
-            env=environment,
-            stdout=out,
-            stderr=errors,
-            start_new_session=True,
-        )
-        alarm = threading.Timer(limit, os.killpg, (process.pid, signal.SIGKILL))
-        alarm.start()
-        try:
-            _, status, usage = os.wait4(process.pid, 0)
-        finally:
-            alarm.cancel()
-        seconds = time.perf_counter() - began
-        if seconds >= limit:
-            return {"seconds": None}
-        out.seek(0), errors.seek(0)
-        if status != 0:
-            raise SystemExit(f"{' '.join(arguments)} failed:\n{errors.read()}")
-        megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-        return {"seconds": seconds, "megabytes": megabytes, "line": out.readlines()[-1]}
-
-
-def contend(name: str, days: int, folder: Path, limit: float = _NO_LIMIT) -> dict[str, Any]:
+def contend(name: str, days: int, folder: Path, limit: float = NO_LIMIT) -> dict[str, Any]:
     print(f"{name}, {days} days", file=sys.stderr)
     run = timed(["benchmarks.contenders", name, str(days), str(folder)], folder / name, limit)
     return run | json.loads(run.pop("line", "{}"))
@@ -74,7 +32,7 @@ def contend(name: str, days: int, folder: Path, limit: float = _NO_LIMIT) -> dic
 def race(folder: Path, limit: float) -> dict[str, dict[str, Any]]:
     rows, warm = {}, {}
     for name in ("seird", "continuous", *PEERS):
-        allowed = limit if name in PEERS else _NO_LIMIT
+        allowed = limit if name in PEERS else NO_LIMIT
         cold, warm[name] = (contend(name, DAYS, folder, allowed) for _ in range(2))
         run, own = warm[name], warm[PEERS.get(name, name)]
         rows[name] = {"cold_seconds": cold["seconds"], "warm_seconds": run["seconds"]}

@@ -4,19 +4,23 @@ import os
 import platform
 from dataclasses import replace
 from importlib.metadata import PackageNotFoundError, version
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_seir.dynamics.observation import draw_totals
+from bayes_seir.posterior.observations import Observations
 from bayes_seir.series.counts import SERIES, Counts
 from bayes_seir.study.examples import example
 from bayes_seir.study.setup import Setup, prepare
+from bayes_seir.study.specs import load_spec
 
+DAYS = 80
 _PACKAGES = ("pymc", "pytensor", "nutpie", "numba", "jax", "numpyro", "diffrax")
 
 
-def region(days: int = 80) -> Setup:
+def region(days: int = DAYS) -> Setup:
     """`days` days of a SIMULATED France, all for training.
 
     The epidemic is slow enough to last for years, so ten times the days is ten times the work.
@@ -30,12 +34,34 @@ def region(days: int = 80) -> Setup:
         days,
     )
     noise = np.full((1, 3), 10.0), True, np.random.default_rng(0)
-    reported = draw_totals(states[None], start[None], mapping.alphas, *noise)[0]
+    reported = draw_totals(states[None], mapping, *noise)[0]
     table, truth = (
         pd.DataFrame(totals, setup.dates(days), SERIES)
         for totals in (reported, mapping.totals(states))
     )
     return replace(setup, counts=Counts(setup.region, table, setup.population, truth=truth))
+
+
+def peer_data(seen: Observations) -> dict[str, Any]:
+    """The region as the peers take it."""
+    setup = seen.setup
+    p_index, r_index = setup.schedule.contact_indices(setup.origin)
+    contacts = np.array(list(setup.contacts.values()), dtype=float)
+    floor = load_spec("seird").options["contact_floor"] * contacts[0]
+    return {
+        "days": setup.origin,
+        "population": setup.population,
+        "kappa": setup.settings.kappa,
+        "initial_state": seen.initial_state,
+        "alphas": setup.active_mapping.alphas,
+        "reported_active": seen.active,
+        "spans": seen.spans,
+        "report_series": seen.spans[:, 0],
+        "report_counts": seen.counts,
+        "set_contacts": np.where(contacts > 0, contacts, floor),
+        "p_index": p_index,
+        "r_index": r_index,
+    }
 
 
 def machine() -> dict[str, object]:

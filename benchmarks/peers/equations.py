@@ -20,7 +20,7 @@ def start(data: Data, exposed_ratio: Any) -> list[Any]:
 def seird_day(state: Any, beta_i: Any, beta_e: Any, rates: Any, data: Data) -> list[Any]:
     s, e, i, r, d = state
     sigma, gamma, mu = rates
-    population, kappa = data["constants"][1:3]
+    population, kappa = float(data["population"]), float(data["kappa"])
     infected = (beta_i * i + beta_e * e) * s / population
     return [
         s - infected,

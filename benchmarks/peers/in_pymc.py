@@ -7,17 +7,16 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from bayes_seir.posterior.family import COORDS
 from bayes_seir.posterior.priors import DIMS, declare
 from bayes_seir.study.specs import ModelSpec
 from benchmarks.peers import equations as eq
 
 
 def model(spec: ModelSpec, data: eq.Data) -> pm.Model:
-    with pm.Model(coords=COORDS, check_bounds=False) as built:
+    with pm.Model(coords={"series": range(3), "contact": range(4)}, check_bounds=False) as built:
         values = {name: declare(name, prior, DIMS.get(name)) for name, prior in spec.priors.items()}
         initial = pt.stack(eq.start(data, values["exposed_ratio"]))
-        later = (_scan if spec.kind == "seird" else _ode)(values, initial, data)
+        later = (_scan if not spec.continuous else _ode)(values, initial, data)
         pm.NegativeBinomial(
             "reports",
             mu=eq.report_means(pt, pt.concatenate([initial[None], later]), data),
@@ -44,7 +43,7 @@ def _scan(values: dict[str, Any], initial: Any, data: eq.Data) -> Any:
 
 
 def _ode(values: dict[str, Any], initial: Any, data: eq.Data) -> Any:
-    days, population = data["constants"][:2]
+    days, population = int(data["days"]), float(data["population"])
     solve = pm.ode.DifferentialEquation(
         lambda y, _, rates: eq.seir_slopes(y, rates, population),
         times=np.arange(1, days + 1),

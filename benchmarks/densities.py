@@ -1,0 +1,105 @@
+"""Timing a compiled log-density, with either this checkout's package or the released one.
+
+Run as a script, it answers `benchmarks.released`: a line of JSON out for each line in.
+"""
+
+import ctypes
+import json
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+from numba import njit
+
+from bayes_seir.arrays import Floats
+from bayes_seir.posterior import compat
+from bayes_seir.posterior.fit import family_of
+from bayes_seir.posterior.modes import LogDensity, find_modes
+from bayes_seir.posterior.observations import observe
+from bayes_seir.posterior.priors import starting_points
+from bayes_seir.posterior.sampling import compiled
+from bayes_seir.series.counts import Counts
+from bayes_seir.study.setup import Setup, prepare
+from bayes_seir.study.specs import load_spec
+
+_POINTS = 50
+_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_uint64] * 4)
+
+
+@dataclass(frozen=True)
+class Contender:
+    """`run` evaluates at every row of `points`."""
+
+    evaluate: LogDensity
+    run: Callable[[Floats], Any]
+    points: Floats
+
+    def microseconds(self) -> float:
+        began = time.perf_counter()
+        self.run(self.points)
+        return 1e6 * (time.perf_counter() - began) / len(self.points)
+
+
+@njit
+def _loop(callback: Any, points: Floats, user_data: int) -> None:
+    gradient, value = np.empty(points.shape[1]), np.empty(1)
+    for point in points:
+        callback(len(point), point.ctypes.data, gradient.ctypes.data, value.ctypes.data, user_data)
+    points[0, 0] += 0 * (gradient[0] + value[0])  # Keeps both buffers alive to the end.
+
+
+def from_nutpie(model: Any, points: Floats) -> Contender:
+    callback = _CALLBACK(model.compiled_logp_func.address)
+    return Contender(
+        compat.log_density(model), lambda x: _loop(callback, x, model.user_data.ctypes.data), points
+    )
+
+
+class Ours:
+    """One of our models on one region, with points around its mode."""
+
+    def __init__(self, name: str, setup: Setup) -> None:
+        self.family, rng = family_of(load_spec(name)), np.random.default_rng(0)
+        # The released package has only the function.
+        self.seen = getattr(self.family, "observe", observe)(self.family.window(setup))
+        self.model = compiled(self.family, self.seen)
+        starts = starting_points(self.family.spec.priors, compat.free_sizes(self.model), 8, rng)
+        mode = find_modes(compat.log_density(self.model), starts)[0]
+        self.points = np.array([mode.draw(rng) for _ in range(_POINTS)])
+        self.contender = from_nutpie(self.model, self.points)
+
+    def microseconds(self) -> float:
+        return self.contender.microseconds()
+
+    def with_steps(self, steps: int) -> Contender:
+        return from_nutpie(compiled(self.family, replace(self.seen, steps=steps)), self.points)
+
+    def parameters(self) -> list[dict[str, Any]]:
+        """The points, as values of the parameters that have priors."""
+        values = [compat.constrained(self.model, point) for point in self.points]
+        return [{n: at[n].tolist() for n in self.family.spec.priors if n in at} for at in values]
+
+    def log_likelihoods(self, parameters: list[dict[str, Any]]) -> list[list[float]]:
+        """Of each report at each of `parameters`, through the PyMC model."""
+        model = self.family.model(self.seen)
+        terms = pm.logp(model["reports"], self.seen.counts)
+        inputs = [model[name] for name in parameters[0]]
+        evaluate = pytensor.function(inputs, terms, mode="FAST_COMPILE")
+        return [evaluate(*at.values()).tolist() for at in parameters]
+
+
+if __name__ == "__main__":
+    path, region = sys.argv[1], json.loads(sys.argv[2])
+    table = pd.read_csv(path, index_col="date", parse_dates=True)
+    setup = prepare(Counts(region["name"], table), region["preset"], region["settings"])
+    models: dict[str, Ours] = {}
+    for name, method, *arguments in map(json.loads, sys.stdin):
+        if name not in models:
+            models[name] = Ours(name, setup)
+        print(json.dumps(getattr(models[name], method)(*arguments)), flush=True)

@@ -1,0 +1,77 @@
+"""The five models of the released commit against today's: a gradient's cost, and the likelihood.
+
+    python -m benchmarks.released [--caches FOLDER]
+
+Each side has a process of its own and the same SIMULATED counts. Rounds alternate, and each side
+keeps its best. The likelihoods are compared at 50 points around the released posterior's mode.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.problem import DAYS, region
+from benchmarks.processes import ROOT, environment, released_tree
+
+MODELS = ("sir", "seir", "seird", "continuous", "periodic")
+_ROUNDS = 200
+
+
+def measure(folder: Path) -> dict[str, dict[str, float]]:
+    """`folder` takes the released tree and both sides' caches, which a later call reuses."""
+    setup, tree = region(DAYS), folder / "tree"
+    trees = {"released": tree if tree.is_dir() else released_tree(tree), "today": ROOT}
+    setup.counts.table.to_csv(folder / "counts.csv", index_label="date")
+    settings = setup.settings.model_dump(mode="json", exclude_unset=True, exclude={"end"})
+    given = {"name": setup.region, "preset": setup.preset, "settings": settings}
+    script = [ROOT / "benchmarks" / "densities.py", folder / "counts.csv", json.dumps(given)]
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with ExitStack() as stack:
+        sides = [
+            subprocess.Popen(
+                [sys.executable, "-P", *script], env=environment(folder / side, tree), **pipes
+            )
+            for side, tree in trees.items()
+        ]
+        asked = [partial(_ask, stack.enter_context(process)) for process in sides]
+        return {name: _compare(name, *asked) for name in MODELS}
+
+
+def _ask(process: Any, *question: Any) -> Any:
+    print(json.dumps(question), file=process.stdin, flush=True)
+    return json.loads(process.stdout.readline() or sys.exit(f"{question[:2]} failed."))
+
+
+def _compare(
+    name: str, released: Callable[..., Any], today: Callable[..., Any]
+) -> dict[str, float]:
+    points, sides = released(name, "parameters"), (released, today)
+    old, new = (np.array(side(name, "log_likelihoods", points)) for side in sides)
+    rounds = [[side(name, "microseconds") for side in sides] for _ in range(_ROUNDS)]
+    before, now = np.min(rounds, axis=0).tolist()
+    return {
+        "released_microseconds": before,
+        "microseconds": now,
+        "ratio": now / before,
+        "log_likelihood_difference": float(np.abs(new.sum(axis=1) - old.sum(axis=1)).max()),
+        "relative_difference_of_a_report": float(np.abs(new / old - 1).max()),
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--caches", type=Path, help="a folder that keeps what is compiled")
+    kept = parser.parse_args().caches
+    with tempfile.TemporaryDirectory() as scratch:
+        table = pd.DataFrame.from_dict(measure(kept or Path(scratch)), orient="index")
+    print(table.to_string(float_format="{:.3g}".format))
