@@ -14,6 +14,7 @@ from arviz_stats.base import array_stats
 
 from bayes_seir.arrays import Floats
 from bayes_seir.errors import InputError
+from bayes_seir.linking import linking_late
 from bayes_seir.posterior import compat
 from bayes_seir.posterior.diagnostics import MAX_MASS_MISSED, Diagnostics, convergence, diagnose
 from bayes_seir.posterior.family import Family
@@ -71,7 +72,8 @@ def _compile(family: Family, observations: Observations) -> Any:
     model = family.model(observations)
     stored = [v.name for v in model.unobserved_RVs if v.name not in family.UNSTORED]
     # nutpie asks for Numba where it matters; its one look at the shapes needs no compiler.
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+    # PyTensor's cache would double the functions to compile, and the whole is kept anyway.
+    with pytensor.config.change_flags(mode="FAST_COMPILE", numba__cache=False), linking_late():
         return nutpie.compile_pymc_model(model, var_names=stored)
 
 
