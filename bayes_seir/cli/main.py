@@ -3,6 +3,7 @@
 Commands import the numerical libraries inside their bodies, so that help and refusals are quick.
 """
 
+import gc
 import os
 import sys
 from typing import Any
@@ -25,6 +26,7 @@ from bayes_seir.cli import (
     simulate,
 )
 from bayes_seir.errors import InputError
+from bayes_seir.runs import GC_THRESHOLDS
 
 _INTERRUPTED = 130
 
@@ -69,6 +71,7 @@ def main() -> None:
     # The matrices here are tiny: BLAS threads would only take cores from the sampler.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    gc.set_threshold(*GC_THRESHOLDS)
     try:
         with progress.shown():
             app()

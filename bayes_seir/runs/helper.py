@@ -4,6 +4,7 @@ It is started afresh and never imports the main script, so a script needs no `__
 leaves Ctrl-C to its parent, and ends when its parent does, even by a kill.
 """
 
+import gc
 import os
 import pickle
 import signal
@@ -18,6 +19,7 @@ from queue import SimpleQueue
 from typing import IO, Any
 
 from bayes_seir import progress
+from bayes_seir.runs import GC_THRESHOLDS
 
 # A reader must win the interpreter's lock back for each pipeful.
 _PIPE_BYTES = 2**20
@@ -86,6 +88,7 @@ class Helper:
 def serve() -> None:
     """The helper's side: answer each call with its `result` or `error`, or None if undelivered."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    gc.set_threshold(*GC_THRESHOLDS)
     # The pipes are moved aside, so that nothing that a library prints or reads can touch them.
     calls, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
