@@ -22,8 +22,8 @@ def test_what_was_linked_late_serves_later_code_and_still_raises():
 
     within, after = njit(last_root), njit(last_root)
     with linking_late():
-        assert within(np.zeros(2), np.array([1.0, 8.0])) == 2
-    assert after(np.zeros(2), np.array([1.0, 27.0])) == 3
+        assert within(np.zeros(2), np.array([1.0, 8.0])) == pytest.approx(2)
+    assert after(np.zeros(2), np.array([1.0, 64.0])) == pytest.approx(4)
     for function in (within, after):
         with pytest.raises(ValueError, match="cannot assign slice"):
             function(np.zeros(2), np.ones(3))

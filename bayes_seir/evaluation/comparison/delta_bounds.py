@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -110,17 +110,26 @@ def paper_bounds(setup: Setup, kind: str) -> DeltaBounds:
     They are those of its own equations if least squares can identify them, and else those of the
     region's paper. Raises `InputError` if that cannot be done either.
     """
+    region = _Region((setup.region, setup.counts.digest(), setup.settings.model_dump_json()), setup)
     if kind in KINDS:
         with suppress(InputError):
-            return _least_squares(setup, kind)
-    return _least_squares(setup, setup.settings.equations)
+            return _least_squares(region, kind)
+    return _least_squares(region, setup.settings.equations)
+
+
+@dataclass(frozen=True)
+class _Region:
+    """Equal for equal setups, though each job is handed a copy of its own."""
+
+    content: tuple[str, str, str]
+    setup: Setup = field(compare=False)
 
 
 @lru_cache(maxsize=32)
-def _least_squares(setup: Setup, equations: str) -> DeltaBounds:
+def _least_squares(region: _Region, equations: str) -> DeltaBounds:
     """Kept, since a region's models share it."""
     methods: dict[str, Method] = {"published": "published", "tight": "tight"}
-    return DeltaBounds.around(setup, identify(setup, equations), methods)
+    return DeltaBounds.around(region.setup, identify(region.setup, equations), methods)
 
 
 def explain(

@@ -8,13 +8,12 @@ terms stay. So the score is of one-step conditionals, and somewhat kinder than a
 import numpy as np
 import pandas as pd
 import xarray as xr
-from arviz_stats.base import array_stats
-from scipy.special import logsumexp
+
+from bayes_seir.evaluation.comparison.psis import leave_one_out
 
 BAD_K = 0.7
 """Above this Pareto k, a report's leave-one-out estimate is unreliable."""
 
-_FLAT = 1e-9
 _REPORT = ["series", "date", "days", "count"]
 
 
@@ -22,19 +21,14 @@ def pointwise_loo(trace: xr.DataTree) -> pd.DataFrame:
     """Each report's expected log predictive density when it is left out, and its Pareto k."""
     observed = trace["observed_data"]["reports"]
     by_report = np.asarray(trace["log_likelihood"]["reports"]).reshape(-1, observed.size).T
-    log_likelihood = np.ascontiguousarray(by_report, dtype=float)
-    # A report that no parameter reaches, such as a fixed first state, has no tail to smooth.
-    flat = np.ptp(log_likelihood, axis=1) < _FLAT
-    log_weights = np.full(log_likelihood.shape, -np.log(log_likelihood.shape[1]))
-    pareto_k = np.zeros(len(flat))
-    log_weights[~flat], pareto_k[~flat] = array_stats.psislw(log_likelihood[~flat])
+    elpd, pareto_k = leave_one_out(np.ascontiguousarray(by_report, dtype=float))
     return pd.DataFrame(
         {
             "series": observed["report_series"].values,
             "date": observed["report_date"].values,
             "days": observed["report_days"].values,
             "count": observed.values,
-            "elpd": logsumexp(log_weights + log_likelihood, axis=1),
+            "elpd": elpd,
             "pareto_k": pareto_k,
         }
     )
