@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -64,17 +64,22 @@ def compare(
         run = run_study(settled, lambda line: print(line, file=sys.stderr))
         summary = run.summary()
         print(summary[_SHOWN].to_string(index=False, float_format="{:.4g}".format, na_rep=""))
-        report(run.directory)
+        _report(run)
     if (summary["status"] == "failed").any():
         raise typer.Exit(1)
 
 
 def report(run: _Run) -> None:
     """Write a stored run's report again, with no refit."""
-    from bayes_seir.runs.pool import cores
-    from bayes_seir.runs.store import Run, open_run
+    from bayes_seir.runs.store import open_run
 
-    stored = open_run(run)
+    _report(open_run(run))
+
+
+def _report(stored: Any) -> None:
+    from bayes_seir.runs.pool import cores
+    from bayes_seir.runs.store import Run
+
     if isinstance(stored, Run):
         from bayes_seir.report.comparison.writing import write_report
 

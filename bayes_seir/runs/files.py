@@ -28,11 +28,14 @@ _RESERVED = re.compile(r"con|prn|aux|nul|com\d|lpt\d|figures", re.IGNORECASE)
 def csv_text(frame: pd.DataFrame) -> str:
     """CSV without the index. Text that a spreadsheet would evaluate gets a leading apostrophe."""
     safe = frame.copy()
-    for column in frame.columns:
-        if frame[column].dtype.kind == "O":
-            safe[column] = frame[column].map(
-                lambda cell: _FORMULA.sub("'", cell) if isinstance(cell, str) else cell
-            )
+    for column, kind in frame.dtypes.items():
+        texts = (
+            {cell for cell in frame[column].tolist() if isinstance(cell, str)}
+            if kind.kind == "O"
+            else ()
+        )
+        if risky := {text: "'" + text for text in texts if _FORMULA.match(text)}:
+            safe[column] = frame[column].replace(risky)
     return safe.to_csv(index=False, lineterminator="\n")
 
 

@@ -131,10 +131,7 @@ class StoredFit:
         """One of the fit's CSV files, led by region and model; empty if it has no such file."""
         if f"{name}.csv" not in self.record["files"]:
             return pd.DataFrame()
-        table = pd.read_csv(self.folder / f"{name}.csv")
-        for column in table.columns.intersection(_DATES):
-            table[column] = pd.to_datetime(table[column], format="%Y-%m-%d")
-        return labelled(table, self.region, self.model, self.status, self.record["simulated"])
+        return _read_table(self, name).copy()
 
     def trace(self) -> xr.DataTree:
         """The draws, read on demand. Close the tree, or use it in a `with` block."""
@@ -149,6 +146,15 @@ class StoredFit:
 
         with self.trace() as trace:
             return as_idata(trace.load())
+
+
+@lru_cache(maxsize=256)
+def _read_table(fit: StoredFit, name: str) -> pd.DataFrame:
+    """Kept for a while, since a report asks for each several times."""
+    table = pd.read_csv(fit.folder / f"{name}.csv")
+    for column in table.columns.intersection(_DATES):
+        table[column] = pd.to_datetime(table[column], format="%Y-%m-%d")
+    return labelled(table, fit.region, fit.model, fit.status, fit.record["simulated"])
 
 
 @dataclass(frozen=True, eq=False)
