@@ -22,7 +22,8 @@ _ON_ARRAYS: dict[str, Callable[..., Any]] = {
     "<": lambda a, b: np.less(np.real(a), np.real(b)) * 1.0,
     "min": np.minimum,
     "max": np.maximum,
-} | {name: getattr(np, name) for name in FUNCTIONS[:5]}
+    **{name: getattr(np, name) for name in FUNCTIONS[:5]},
+}
 
 # For each operation, its derivative in each argument, given the result and the arguments.
 PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {

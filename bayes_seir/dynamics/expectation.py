@@ -218,7 +218,7 @@ class _Writer:
         places = {f"{name} now": self.columns.index(name) for name in seen.weights}
         for k, name in enumerate(self.columns if seen.rises else ()):
             places[f"{name} before"] = k - len(self.columns)
-        formula = sum(
+        formula: Any = sum(
             weight * (Node(f"{name} now") - seen.rises * Node(f"{name} before"))
             for name, weight in seen.weights.items()
         )

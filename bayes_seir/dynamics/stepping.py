@@ -73,7 +73,8 @@ class Course:
                     for node, turn in zip(_NODES, turns, strict=True):
                         turn.at(2 * k).write(_sine_and_cosine(known[frequency] * self._h * node))
             with code.loop(0, self._steps) as step:
-                x, slopes = state.read(width), []
+                x = state.read(width)
+                slopes: list[list[Any]] = []
                 for j, row in enumerate(stages):
                     stage = dict(zip(scheme.columns, self._moved(x, row, slopes), strict=True))
                     stage |= zip(scheme.turning, self._turned(angles, turns, j), strict=True)
@@ -106,7 +107,13 @@ class Course:
         return worth.read(width)
 
     def _step_back(
-        self, w: list[Any], totals: dict[str, Any], known: dict[str, Any], tape: Memory, *when: Any
+        self,
+        w: list[Any],
+        totals: dict[str, Any],
+        known: dict[str, Any],
+        tape: Memory,
+        day: Any,
+        step: Any,
     ) -> list[Any]:
         """The worth of the state before a step, from `w` after it. It adds to `totals`."""
         scheme, tableau = self.scheme, self._tableau
@@ -114,9 +121,9 @@ class Course:
         for j in reversed(range(len(tableau) - 1)):
             column = [row[j] for row in reversed(tableau[j + 1 :])]
             slope = self._moved([0.0] * len(w), column, later)
-            taped = self._place(tape, *when, j).read(len(self._taped))
+            taped = self._place(tape, day, step, j).read(len(self._taped))
             values = (
-                known | dict(zip(self._taped, taped, strict=True)) | {"t": self._time(*when, j)}
+                known | dict(zip(self._taped, taped, strict=True)) | {"t": self._time(day, step, j)}
             )
             values |= {f"worth {name}": x for name, x in zip(scheme.columns, slope, strict=True)}
             pulled = evaluate(scheme.pulled_back.values(), values)

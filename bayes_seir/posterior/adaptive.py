@@ -81,7 +81,7 @@ class Adaptive(Family):
             np.zeros((len(CURVES), len(self.coords()["coordinate"]))),
             *given,
             logp=lambda unit, _, *given: ops.drifting_curves(unit, *given)[0, DENSITY],
-            random=lambda _, *given, rng, size: draw_units(*given, rng, size),
+            random=lambda _, *given, rng, size: draw_units(*given, rng, size),  # type: ignore[call-arg]
             signature="(c,k),(c),(c),(c,r,w)->(c,k)",
             dims=self.dims("curves_unit"),
         )

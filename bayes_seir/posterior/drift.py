@@ -119,7 +119,8 @@ class Drift:
         if self.season is None:
             yield from repeat(0.0)
             return
-        options, load, week = self.spec.options, self.season.load[-1], self.season.newest
+        options, load = self.spec.options, self.season.load[-1]
+        week: Floats | float = self.season.newest
         courses = self.season.course(self.weeks, growth.shape[1] - self.weeks - 1)
         timing = rng.integers(len(courses), size=len(growth))
         for k in range(self.weeks, growth.shape[1]):

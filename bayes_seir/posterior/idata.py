@@ -20,4 +20,4 @@ def as_idata(tree: xr.DataTree) -> Any:
         from arviz import InferenceData
 
     groups = {name: node.to_dataset() for name, node in tree.children.items()}
-    return InferenceData(attrs=dict(tree.attrs), **groups)
+    return InferenceData(attrs=dict(tree.attrs), **groups)  # type: ignore[arg-type]

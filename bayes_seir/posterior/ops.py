@@ -97,7 +97,7 @@ class _Adjoint(_Compiled):
 
 
 @register_funcify_default_op_cache_key(_Compiled)
-def _as_numba(op: _Compiled, **_: Any) -> tuple[Any, str]:
+def _as_numba(op: _Compiled, **_: Any) -> tuple[Any, int]:
     # The version keeps PyTensor's cache from serving a graph built on an older kernel.
     return op.function, int(module_digest(op.layout.module.__name__), 16)
 

@@ -56,10 +56,10 @@ class Season:
 
     def course(self, weeks: int, ahead: int) -> Floats:
         """(shifts, knots from −`weeks` to `ahead`): the expected growth before burnout."""
-        options, knots = self.options, np.arange(-weeks, ahead + 1)
-        mean = np.average(self.growth, weights=self.weight)
+        options, knots = self.options, np.arange(-weeks, ahead + 1.0)
+        mean = float(np.average(self.growth, weights=self.weight))
         swing, width, doubt = self.growth - mean, options["season_width"], options["season_doubt"]
-        rest = swing - self._smoothed(swing, np.arange(-len(swing), 0), width, 1e-6)
+        rest = swing - self._smoothed(swing, np.arange(-len(swing), 0.0), width, 1e-6)
         places = knots + options["season_timing"] * SHIFTS[:, None]
         usual = mean + self._smoothed(swing, places, width, doubt)
         usual += self._smoothed(rest, knots, _HOLIDAY_WIDTH, doubt)

@@ -54,7 +54,7 @@ class Settings(Frozen):
     completeness_sd: Annotated[float, Field(ge=0, le=1)] = 0.1
 
     # Whether a pooled region may learn from the others' later days. No fit alone depends on it.
-    pool_ahead: bool = Field(False, exclude=True)
+    pool_ahead: bool = Field(default=False, exclude=True)
 
     # The least-squares identification.
     equations: Literal["sir", "seir", "seird"] = "seird"
