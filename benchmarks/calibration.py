@@ -44,7 +44,9 @@ def rank_plot(model: str, table: pd.DataFrame) -> Figure:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=model_names())
+    parser.add_argument(
+        "models", nargs="*", default=[n for n in model_names() if load_spec(n).equations.reports]
+    )
     parser.add_argument("--simulations", type=int, default=100)
     parser.add_argument("--out", type=Path, default=Path("bayes-seir-calibration"))
     given = parser.parse_args()

@@ -121,7 +121,7 @@ class Parameter(Frozen):
 
 
 class Equations(Frozen):
-    """docs/models.md describes each key. `kind` is the shipped model that this is, if any."""
+    """docs/model-files.md describes each key. `kind` is the shipped model that this is, if any."""
 
     name: str
     kind: str = "declared"

@@ -19,6 +19,12 @@ FEEDBACK = ("I", "D")
 """The compartments that a flow's feedback can read."""
 
 _RESERVED = ("N", "t", "pi", "chain", "draw", "date", "day", *FUNCTIONS)
+_VARIABLES = (
+    *("states", "reports", "expected_reports", "numbers", "layout", "report_counts"),
+    *("report", "series", "contact", "region"),
+)
+"""The names that the PyMC model and its trace have for variables and dimensions of their own."""
+
 _NAME = r"[^\W\d_]\w{0,59}"
 
 
@@ -103,10 +109,12 @@ def _expressions(model: Equations) -> Iterator[str]:
 
 
 def _parameters(model: Equations) -> Iterator[str]:
-    reserved = (*_RESERVED, *["initial_infectious"] * bool(model.reports))
+    reserved = (*_RESERVED, *_VARIABLES, *["initial_infectious"] * bool(model.reports))
+    if taken := set(_VARIABLES) & model.derived.keys():
+        yield f"derived.{min(taken)}: the PyMC model has a variable of that name"
     for k, name in enumerate(model.all_parameters):
         key = next((key for key, f in model.formulas.items() if uses(f, [name])), "schedule")
-        if name in reserved or name.startswith("_") or name.endswith("__"):
+        if name in reserved or name.startswith("_") or name.endswith(("__", "_unit")):
             yield f"{key}: {name} cannot be a parameter's name"
         if k == limits.MAX_PARAMETERS:
             yield f"{key}: a model may have {limits.MAX_PARAMETERS} parameters at most"

@@ -40,6 +40,8 @@ def ranks(template: Setup, spec: ModelSpec, simulations: int, seed: int) -> pd.D
     that is refused, as an epidemic that dies at once may be, is left out: selecting on the data
     alone does not bias the ranks.
     """
+    if not spec.equations.reports:
+        raise InputError(f"{spec.name} has no [reports], which are what this check simulates.")
     family, rng = family_of(spec), np.random.default_rng(seed)
     seen = family.observe(family.window(template))
     rows = []

@@ -15,6 +15,7 @@ import pymc as pm
 import xarray as xr
 
 from bayes_seir.dynamics.schedule import Schedule
+from bayes_seir.errors import InputError
 from bayes_seir.limits import MAX_STEPS
 from bayes_seir.posterior.adaptive import Adaptive
 from bayes_seir.posterior.diagnostics import (
@@ -163,6 +164,8 @@ def fit_setup(
 ) -> Fit:
     """Sample `model` on the training days. Raises `TimeoutError` after `timeout` seconds."""
     spec = load_spec(model)
+    if all(prior.fixed for prior in spec.priors.values()):
+        raise InputError(f"Every parameter of {spec.name} is fixed, so there is nothing to fit.")
     seed = secrets.randbelow(2**31) if seed is None else seed
     family = family_of(spec)
     whole, setup = setup, family.window(setup)

@@ -97,6 +97,19 @@ def test_seihr_recovers_the_truth_from_four_simulated_columns():
     assert fit.summary().loc[["admitted", "stay", "fatality"], "contraction"].min() > 0.7
 
 
+def test_a_model_with_nothing_to_estimate_is_refused(tmp_path):
+    fixed = [f'{n} = {{ distribution = "fixed", value = 1 }}' for n in ("beta", "gamma", "phi_inv")]
+    text = SCHOOL[: SCHOOL.index("beta = {")] + "\n".join(fixed)
+    with pytest.raises(bs.InputError, match="nothing to fit"):
+        bs.fit(bs.load(table_of(in_bed=range(6)), population=763), written(tmp_path, text))
+
+
+@pytest.mark.parametrize("name", ["states", "reports", "per_unit"])
+def test_a_parameter_cannot_take_a_name_of_the_pymc_models_own(tmp_path, name):
+    with pytest.raises(bs.InputError, match=f"{name} cannot be a parameter's name"):
+        load_spec(written(tmp_path, SCHOOL.replace("phi_inv", name)))
+
+
 def table_of(**columns):
     dates = pd.Timestamp("2021-03-01") + pd.to_timedelta([0, 7, 14, 21, 24, 31], unit="D")
     return pd.DataFrame({"date": dates, **columns})
