@@ -92,7 +92,9 @@ def _stored_or_compiled(path: Path, compile_model: Callable[[], Any]) -> Any:
         _LOG.debug("Compiling, as %s cannot be used: %r", path, error)
     compiled = compile_model()
     try:
-        write_checked(path, _dump(compiled))
+        write_checked(path, content := _dump(compiled))
+        # Numba's own copy may round differently, and equal seeds must give equal draws.
+        return _load(content)
     except Exception as error:
         _LOG.debug("The compiled model cannot be kept: %r", error)
     return compiled

@@ -48,6 +48,6 @@ def test_arviz_and_pymc_agree_with_us(name):
     totals = [
         tree["posterior_predictive"]["reports"].values.sum(axis=2) for tree in (drawn, fit.trace)
     ]
-    middle, spread = np.median(totals[1]), totals[1].std()
+    middle, spread = float(np.median(totals[1])), float(totals[1].std())
     assert np.median(totals[0]) == pytest.approx(middle, abs=0.35 * spread)
     assert totals[0].std() == pytest.approx(spread, rel=0.35)

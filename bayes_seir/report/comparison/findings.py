@@ -196,7 +196,9 @@ def trust(evidence: Evidence) -> Answer:
 
 
 def has_rivals(fit: StoredFit) -> bool:
-    return sum(mode["share"] or 0 for mode in fit.record.get("modes", [])[1:]) > RIVAL_SHARE
+    """Whether modes that were not sampled matter. An older run sampled only the first."""
+    others = sum(mode["share"] or 0 for mode in fit.record.get("modes", [])[1:])
+    return fit.record.get("diagnostics", {}).get("mass_missed", others) > RIVAL_SHARE
 
 
 def _by_relation(relations: pd.Series, names: pd.Series) -> list[tuple[str, str]]:
