@@ -16,9 +16,9 @@ from typing import Any
 from numba import config, njit
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, UserWideCacheLocator
 from numba.core.ccallback import CFunc
+from numba.core.compiler_lock import global_compiler_lock
 
 from bayes_seir.disk import cache_folder, taking_turns
-from bayes_seir.linking import linking_late
 from bayes_seir.progress import working
 
 _ROOT = Path(__file__).parents[1]
@@ -55,8 +55,7 @@ def callback(function: Callable[..., Any], signature: Any) -> Any:
     )
     with suppress(RuntimeError):
         compiled._cache = _Cache(function)
-    with linking_late():
-        compiled.compile()
+    compiled.compile()
     return compiled
 
 
@@ -78,7 +77,7 @@ def module_digest(name: str) -> str:
 def _compile_once(dispatcher: Any, compile_for: Callable[[Any], Any], signature: Any) -> Any:
     """Processes take turns, as Numba's index of a function's versions is not safe between them."""
     path = Path(dispatcher._cache.cache_path) / dispatcher.__name__
-    with working("Compiling kernels"), linking_late(), taking_turns(path):
+    with working("Compiling kernels"), global_compiler_lock, taking_turns(path):
         return compile_for(signature)
 
 

@@ -30,7 +30,7 @@ RUN = "from bayes_seir.caller import floored as f; print(f(0.0), len(f.stats.cac
 def test_a_change_two_files_away_is_not_hidden_by_the_cache(tmp_path):
     package = tmp_path / "bayes_seir"
     package.mkdir()
-    for name in ("__init__.py", "compiling.py", "disk.py", "linking.py", "progress.py"):
+    for name in ("__init__.py", "compiling.py", "disk.py", "progress.py"):
         shutil.copy(Path(bayes_seir.__file__).with_name(name), package)
     (package / "caller.py").write_text(CALLER)
     (package / "callee.py").write_text(CALLEE)

@@ -16,7 +16,7 @@ from bayes_seir.study.specs import model_names
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "bayes_seir"
 LAYERS = [
-    *("arrays", "errors", "limits", "shipped", "progress", "disk", "linking"),
+    *("arrays", "errors", "limits", "shipped", "progress", "disk"),
     *("compiling", "validation"),
     *("series", "dynamics", "study", "classical", "posterior", "bounds", "evaluation"),
     *("runs", "report", "api", "cli", "__init__", "__main__"),

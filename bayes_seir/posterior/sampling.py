@@ -14,7 +14,6 @@ from arviz_stats.base import array_stats
 
 from bayes_seir.arrays import Floats
 from bayes_seir.errors import InputError
-from bayes_seir.linking import linking_late
 from bayes_seir.posterior import compat
 from bayes_seir.posterior.diagnostics import MAX_MASS_MISSED, Diagnostics, convergence, diagnose
 from bayes_seir.posterior.family import Family
@@ -72,8 +71,7 @@ def _compile(family: Family, observations: Observations) -> Any:
     model = family.model(observations)
     stored = [v.name for v in model.unobserved_RVs if v.name not in family.UNSTORED]
     # nutpie asks for Numba where it matters; its one look at the shapes needs no compiler.
-    # PyTensor's cache would double the functions to compile, and the whole is kept anyway.
-    with pytensor.config.change_flags(mode="FAST_COMPILE", numba__cache=False), linking_late():
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
         return nutpie.compile_pymc_model(model, var_names=stored)
 
 

@@ -21,7 +21,9 @@ def test_the_stored_draws_give_the_stored_diagnostics(build):
     (found,) = json.loads(result.stdout)["fits"]
     record = build.source.record
     assert result.exit_code == 0
-    assert found["diagnostics"] == pytest.approx(record["diagnostics"] | {"mass_missed": 0}, rel=1e-3)
+    assert found["diagnostics"] == pytest.approx(
+        record["diagnostics"] | {"mass_missed": 0}, rel=1e-3
+    )
     medians = {name: row["median"] for name, row in found["parameters"].items()}
     assert medians == pytest.approx(record["parameters"])
 

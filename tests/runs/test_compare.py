@@ -51,7 +51,9 @@ def test_a_run_directory_keeps_its_contract(study):
     assert run.fits[0].folder == study.out / "North" / "quick"
     with run.fits[0].trace() as trace:
         groups = {"posterior", "sample_stats", "log_likelihood", "posterior_predictive"}
-        assert groups | {"observed_data", "prior", "prior_predictive", "constant_data"} == set(trace.children)
+        assert groups | {"observed_data", "prior", "prior_predictive", "constant_data"} == set(
+            trace.children
+        )
 
 
 def test_only_what_is_missing_or_stale_is_fitted_again(study, fitted):
