@@ -31,11 +31,14 @@ def run_job(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
 
 
 def compilations(fits: Iterable[tuple[Setup, ModelSpec]]) -> list[Callable[[], None]]:
-    """The `preparations` of `execute`: compiling each model, with its first region."""
+    """The `preparations` of `execute`: compiling each model, and then the package's kernels."""
     first: dict[str, tuple[Setup, ModelSpec]] = {}
     for setup, spec in fits:
         first.setdefault(spec.name, (setup, spec))
-    return [partial(_compile, *fit) for fit in first.values()]
+    models = list(first.values())
+    return [partial(_compile, *fit) for fit in models] + [
+        partial(_rehearse, *f) for f in models[:1]
+    ]
 
 
 def _compile(setup: Setup, spec: ModelSpec) -> None:
@@ -44,3 +47,9 @@ def _compile(setup: Setup, spec: ModelSpec) -> None:
 
     family = family_of(spec)
     compiled(family, family.observe(family.window(setup)))
+
+
+def _rehearse(setup: Setup, spec: ModelSpec) -> None:
+    from bayes_seir.runs.results import rehearse
+
+    rehearse(setup, spec)

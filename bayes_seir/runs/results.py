@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_seir.evaluation.comparison.delta_bounds import paper_bounds
 from bayes_seir.evaluation.comparison.estimates import side_by_side
 from bayes_seir.evaluation.comparison.held_out import compare_fit
 from bayes_seir.evaluation.comparison.loo import pointwise_loo
 from bayes_seir.evaluation.forecasting.rates import rates
-from bayes_seir.posterior.fit import Fit
+from bayes_seir.posterior.fit import Fit, family_of
+from bayes_seir.posterior.predict import Predictor
 from bayes_seir.runs.files import csv_text
 from bayes_seir.runs.store import POSTERIOR
 from bayes_seir.series.quality import findings
@@ -63,6 +65,18 @@ def compared(fit: Fit) -> Results:
         point_fits=estimates.curves,
     )
     return record | {"bounds": comparison.details, "point_fits": estimates.statistics}, files
+
+
+def rehearse(setup: Setup, spec: ModelSpec) -> None:
+    """Compile the kernels that follow sampling, by a little of their work on draws of the prior."""
+    family, rng = family_of(spec), np.random.default_rng(0)
+    seen = family.observe(family.window(setup))
+    prior = Predictor(family, seen, family.prior(seen, 2, rng))
+    prior.replicate(moments := prior.moments(rng), rng)
+    prior.log_likelihood(moments)
+    prior.hindcast(rng)
+    if setup.settings.holdout and spec.equations.reports:
+        _ = paper_bounds(setup, spec.kind).details
 
 
 def netcdf(trace: xr.DataTree) -> bytes:
