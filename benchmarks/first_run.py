@@ -1,6 +1,6 @@
 """What a new user waits for, beside the released commit on the same Python.
 
-    python -m benchmarks.first_run [--data JUNE.csv] [--alone] [--json]
+    python -m benchmarks.first_run [--data JUNE.csv] [--alone] [--keep FOLDER] [--json]
 
 Each side runs the June comparison of four models with every cache empty, and then again into a new
 folder. Then a model of six compartments, which is not shipped, is fitted from empty caches to 100
@@ -8,6 +8,7 @@ SIMULATED days. Keep the machine quiet meanwhile.
 """
 
 import argparse
+import compileall
 import json
 import sys
 import tempfile
@@ -62,17 +63,17 @@ def new_model(folder: Path, caches: Path) -> dict[str, Any]:
 
 def measure(data: str, folder: Path, alone: bool) -> dict[str, Any]:
     trees = {"today": ROOT} | ({} if alone else {"released": released_tree(folder / "tree")})
+    compileall.compile_dir(ROOT / "bayes_seir", quiet=1)
     runs = {}
 
     def keep(name: str, run: dict[str, Any]) -> None:
         runs[name] = run
         print(name, json.dumps(run), file=sys.stderr)
 
-    keep("new_model_cold", new_model(folder, folder / "empty"))
     for side, tree in trees.items():
         for state in ("cold", "warm"):
             keep(f"{side}_{state}", comparison(data, tree, folder / side, folder / (side + state)))
-    keep("new_model_after_compare", new_model(folder, folder / "today"))
+    keep("new_model_cold", new_model(folder, folder / "empty"))
     ratios = {
         state: {
             key: runs[f"today_{state}"][key] / runs[f"released_{state}"][key] for key in _RATIOS
@@ -86,10 +87,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", default="efimov-june", help="a file, to spare the download")
     parser.add_argument("--alone", action="store_true", help="leave out the released commit")
+    parser.add_argument("--keep", type=Path, help="a new folder for the runs and their caches")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        result = measure(given.data, Path(scratch), given.alone)
+        folder = (given.keep or Path(scratch, "runs")).absolute()
+        folder.mkdir(parents=True)
+        result = measure(given.data, folder, given.alone)
     if given.json:
         print(json.dumps(result))
     else:

@@ -1,6 +1,6 @@
 """The five models of the released commit against today's: a gradient's cost, and the likelihood.
 
-    python -m benchmarks.released [--caches FOLDER]
+    python -m benchmarks.released [MODEL ...] [--caches FOLDER]
 
 Each side has a process of its own and the same SIMULATED counts. Rounds alternate, and each side
 keeps its best. The likelihoods are compared at 50 points around the released posterior's mode.
@@ -11,7 +11,7 @@ import json
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -27,8 +27,9 @@ MODELS = ("sir", "seir", "seird", "continuous", "periodic")
 _ROUNDS = 200
 
 
-def measure(folder: Path) -> dict[str, dict[str, float]]:
+def measure(folder: Path, models: Sequence[str] = MODELS) -> dict[str, dict[str, float]]:
     """`folder` takes the released tree and both sides' caches, which a later call reuses."""
+    folder.mkdir(parents=True, exist_ok=True)
     setup, tree = region(DAYS), folder / "tree"
     trees = {"released": tree if tree.is_dir() else released_tree(tree), "today": ROOT}
     setup.counts.table.to_csv(folder / "counts.csv", index_label="date")
@@ -44,7 +45,7 @@ def measure(folder: Path) -> dict[str, dict[str, float]]:
             for side, tree in trees.items()
         ]
         asked = [partial(_ask, stack.enter_context(process)) for process in sides]
-        return {name: _compare(name, *asked) for name in MODELS}
+        return {name: _compare(name, *asked) for name in models}
 
 
 def _ask(process: Any, *question: Any) -> Any:
@@ -59,6 +60,7 @@ def _compare(
     old, new = (np.array(side(name, "log_likelihoods", points)) for side in sides)
     rounds = [[side(name, "microseconds") for side in sides] for _ in range(_ROUNDS)]
     before, now = np.min(rounds, axis=0).tolist()
+    print(f"{name}: {before:.2f} µs, and now {now:.2f}", file=sys.stderr)
     return {
         "released_microseconds": before,
         "microseconds": now,
@@ -70,8 +72,9 @@ def _compare(
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", default=MODELS)
     parser.add_argument("--caches", type=Path, help="a folder that keeps what is compiled")
-    kept = parser.parse_args().caches
+    given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        table = pd.DataFrame.from_dict(measure(kept or Path(scratch)), orient="index")
-    print(table.to_string(float_format="{:.3g}".format))
+        rows = measure((given.caches or Path(scratch)).absolute(), given.models)
+    print(pd.DataFrame.from_dict(rows, orient="index").to_string(float_format="{:.3g}".format))
