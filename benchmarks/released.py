@@ -33,7 +33,8 @@ def measure(folder: Path, models: Sequence[str] = MODELS) -> dict[str, dict[str,
     setup, tree = region(DAYS), folder / "tree"
     trees = {"released": tree if tree.is_dir() else released_tree(tree), "today": ROOT}
     setup.counts.table.to_csv(folder / "counts.csv", index_label="date")
-    settings = setup.settings.model_dump(mode="json", exclude_unset=True, exclude={"end"})
+    settings = setup.settings.model_dump(mode="json", exclude_unset=True)
+    settings["end"] = str(setup.counts.dates[-1].date())
     given = {"name": setup.region, "preset": setup.preset, "settings": settings}
     script = [ROOT / "benchmarks" / "densities.py", folder / "counts.csv", json.dumps(given)]
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
