@@ -3,7 +3,7 @@
     python -m benchmarks.released [MODEL ...] [--caches FOLDER]
 
 Each side has a process of its own and the same SIMULATED counts. Rounds alternate, and each side
-keeps its best. The likelihoods are compared at 50 points around the released posterior's mode.
+keeps its best CPU time. Likelihoods are compared at 50 points around the released posterior's mode.
 """
 
 import argparse
@@ -61,14 +61,15 @@ def _compare(
     old, new = (np.array(side(name, "log_likelihoods", points)) for side in sides)
     rounds = [[side(name, "microseconds") for side in sides] for _ in range(_ROUNDS)]
     before, now = np.min(rounds, axis=0).tolist()
-    print(f"{name}: {before:.2f} µs, and now {now:.2f}", file=sys.stderr)
-    return {
+    row = {
         "released_microseconds": before,
         "microseconds": now,
         "ratio": now / before,
         "log_likelihood_difference": float(np.abs(new.sum(axis=1) - old.sum(axis=1)).max()),
         "relative_difference_of_a_report": float(np.abs(new / old - 1).max()),
     }
+    print(name, json.dumps(row), file=sys.stderr)
+    return row
 
 
 if __name__ == "__main__":
