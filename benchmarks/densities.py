@@ -85,6 +85,12 @@ class Ours:
         values = [compat.constrained(self.model, point) for point in self.points]
         return [{n: at[n].tolist() for n in self.family.spec.priors if n in at} for at in values]
 
+    def prior_draws(self) -> list[dict[str, Any]]:
+        """As `parameters`, from the priors."""
+        draws = self.family.prior(self.seen, _POINTS, np.random.default_rng(0))
+        names = self.parameters()[0]
+        return [{name: draws[name][k].tolist() for name in names} for k in range(_POINTS)]
+
     def log_likelihoods(self, parameters: list[dict[str, Any]]) -> list[list[float]]:
         """Of each report at each of `parameters`, through the PyMC model."""
         model = self.family.model(self.seen)

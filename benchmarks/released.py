@@ -3,7 +3,8 @@
     python -m benchmarks.released [MODEL ...] [--caches FOLDER]
 
 Each side has a process of its own and the same SIMULATED counts. Rounds alternate, and each side
-keeps its best CPU time. Likelihoods are compared at 50 points around the released posterior's mode.
+keeps its best CPU time. Log likelihoods are compared at 50 points around the released posterior's
+mode, and at 50 draws of the priors.
 """
 
 import argparse
@@ -57,17 +58,19 @@ def _ask(process: Any, *question: Any) -> Any:
 def _compare(
     name: str, released: Callable[..., Any], today: Callable[..., Any]
 ) -> dict[str, float]:
-    points, sides = released(name, "parameters"), (released, today)
-    old, new = (np.array(side(name, "log_likelihoods", points)) for side in sides)
+    sides = released, today
     rounds = [[side(name, "microseconds") for side in sides] for _ in range(_ROUNDS)]
     before, now = np.min(rounds, axis=0).tolist()
     row = {
         "released_microseconds": before,
         "microseconds": now,
         "ratio": now / before,
-        "log_likelihood_difference": float(np.abs(new.sum(axis=1) - old.sum(axis=1)).max()),
-        "relative_difference_of_a_report": float(np.abs(new / old - 1).max()),
     }
+    for where, method in (("around_mode", "parameters"), ("at_prior_draws", "prior_draws")):
+        points = released(name, method)
+        old, new = (np.sum(side(name, "log_likelihoods", points), axis=1) for side in sides)
+        row[f"difference_{where}"] = float(np.abs(new - old).max())
+        row[f"relative_{where}"] = float(np.abs(old / new - 1).max())
     print(name, json.dumps(row), file=sys.stderr)
     return row
 
