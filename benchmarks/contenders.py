@@ -76,7 +76,7 @@ def _numpyro(peer: str, spec: Any, data: Draws, start: Draws) -> tuple[Draws, fl
     from benchmarks.peers import in_jax
 
     kernel = NUTS(
-        in_jax.model(in_jax.FASTEST[peer], spec, data),
+        in_jax.model(in_jax.IN_POSTERIOR[peer], spec, data),
         dense_mass=True,
         target_accept_prob=effort.target_accept,
         init_strategy=init_to_value(values=start),

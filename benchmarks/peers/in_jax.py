@@ -120,5 +120,5 @@ DIFFRAX = [
     )
 ]
 
-FASTEST: dict[str, Solver] = {"jax_scan": Scan(4, 1), "diffrax": Diffrax("Tsit5", 1)}
-"""As `benchmarks.gradients` found them."""
+IN_POSTERIOR: dict[str, Solver] = {"jax_scan": Scan(4, 1), "diffrax": Diffrax("Tsit5", 1)}
+"""The settings in `benchmarks.posterior`: one step a day."""
