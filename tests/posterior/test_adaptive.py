@@ -115,7 +115,7 @@ def test_simulated_reports_follow_the_likelihood():
 
 def test_the_sampler_sees_the_documented_posterior():
     """Its coordinates must change nothing: priors, Jacobian and likelihood are rebuilt here."""
-    seen = observe(FAMILY.window(setup_of(epidemic(), completeness=[0.7, 0.9])))
+    seen = observe(FAMILY.window(setup_of(epidemic(), holdout=0, completeness=[0.7, 0.9])))
     model, drift = sampling.compiled(FAMILY, seen), FAMILY.drift(seen)
     rng = np.random.default_rng(0)
 
