@@ -10,8 +10,10 @@ import bayes_seir as bs
 from bayes_seir.evaluation.comparison.loo import pointwise_loo
 from bayes_seir.study.specs import load_spec, model_names
 
-# The graphs are a few nodes around our kernels, so compiling them would only take longer.
-UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "progressbar": False}
+
+def uncompiled():
+    """The graphs are a few nodes around our kernels, so compiling them would only take longer."""
+    return {"compile_kwargs": {"mode": "FAST_COMPILE"}, "progressbar": False}
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -41,10 +43,10 @@ def test_arviz_and_pymc_agree_with_us(name):
 
     stored = fit.trace["log_likelihood"]["reports"].values
     computed = pm.compute_log_likelihood(
-        idata, model=fit.model, extend_inferencedata=False, **UNCOMPILED
+        idata, model=fit.model, extend_inferencedata=False, **uncompiled()
     )
     np.testing.assert_allclose(computed["reports"], stored, rtol=1e-4, atol=1e-5)
-    drawn = pm.sample_posterior_predictive(idata, fit.model, random_seed=0, **UNCOMPILED)
+    drawn = pm.sample_posterior_predictive(idata, fit.model, random_seed=0, **uncompiled())
     totals = [
         tree["posterior_predictive"]["reports"].values.sum(axis=2) for tree in (drawn, fit.trace)
     ]
