@@ -28,7 +28,8 @@ def models():
         )
     plain = nutpie.compile_pymc_model(model)
     density = compat.log_density(plain)
-    modes = find_modes(density, np.column_stack([np.sin(3 * CENTRES), CENTRES]))
+    crests = np.sin(3 * CENTRES) + 0.01 * np.exp(CENTRES / 2) * np.log(5)
+    modes = find_modes(density, np.column_stack([crests, CENTRES]))
     ridge = trace_ridge(density, modes, 1)
     assert len(modes) == len(ridge.branches) == 2
     assert all(map(ridge.holds, modes))
