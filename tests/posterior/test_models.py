@@ -27,7 +27,7 @@ def fit():
     return fit_setup(setup_of("Spain"), "seird", seed=1)
 
 
-@pytest.mark.parametrize("kind", ["seird", "periodic"])
+@pytest.mark.parametrize("kind", ["seird", pytest.param("periodic", marks=pytest.mark.slow)])
 def test_the_samplers_gradient_matches_finite_differences(kind):
     family, rng = family_of(load_spec(kind)), np.random.default_rng(0)
     model = sampling.compiled(family, observe(setup_of("Italy")))
