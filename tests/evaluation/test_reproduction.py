@@ -55,7 +55,7 @@ def test_offline_it_does_march_and_names_what_the_rest_needs(tmp_path, monkeypat
 
 @pytest.mark.slow
 def test_with_all_the_data_every_number_is_computed_and_every_miss_explained(reference_data):
-    numbers = reproduce([str(reference_data)]).numbers
+    numbers = reproduce([str(reference_data / name) for name in ("efimov", "jhu")]).numbers
     assert set(numbers["status"]) == {"reproduced", "differs"}
     assert set(numbers.query("status == 'differs'")["reason"]) <= set(about()["reasons"].values())
     rows = numbers.set_index(["paper", "region", "quantity"])
