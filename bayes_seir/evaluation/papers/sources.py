@@ -27,6 +27,8 @@ class Library:
 
     sources: list[Source] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    unnamed: dict[Source, Path] = field(default_factory=dict)
+    """The files among `sources` that were only found in a folder."""
 
     @classmethod
     def of(cls, data: Iterable[str]) -> Library:
@@ -43,19 +45,18 @@ class Library:
                 )
             for path in sorted(found, key=Path.is_file):
                 try:
-                    library.sources.append(open_source(path))
+                    library.sources.append(source := open_source(path))
+                    library.unnamed |= {source: path} if path.is_file() else {}
                 except InputError:
                     if path.is_dir():
                         raise
-                    library.notes.append(
-                        f"{path} does not read as counts. Name it with --data to see why."
-                    )
+                    library._pass_over(path)
         return library
 
     def covering(self, region: str, start: date, end: date) -> Counts | None:
         """The first source's counts that span these days."""
         for source in self.sources:
-            counts = _read(source, region)
+            counts = self._read(source, region)
             if counts and counts.dates[0].date() <= start and end <= counts.dates[-1].date():
                 return counts
         return None
@@ -67,10 +68,24 @@ class Library:
         """
         found: list[Counts] = []
         for region, listed in load_preset(preset).regions.items():
-            series = (_read(source, region) for source in self.sources)
+            series = (self._read(source, region) for source in self.sources)
             theirs = (c for c in series if c and _runs(c, listed["start"], listed["end"]))
             found += islice(theirs, 1)
         return found
+
+    def _read(self, source: Source, region: str) -> Counts | None:
+        try:
+            # A file with no region column could be of anywhere.
+            return source.get(region) if not source.anonymous and region in source else None
+        except InputError:
+            if source not in self.unnamed:
+                raise
+            self._pass_over(self.unnamed[source])
+            return None
+
+    def _pass_over(self, path: Path) -> None:
+        note = f"{path} does not read as counts. Name it with --data to see why."
+        self.notes += [note] * (note not in self.notes)
 
 
 def _runs(counts: Counts, start: date, end: date) -> bool:
@@ -86,8 +101,3 @@ def _contents(folder: Path, depth: int) -> Iterator[Path]:
             yield from _contents(path, depth - 1)
         elif path.suffix.lower() in _TABLES and path.is_file():
             yield path
-
-
-def _read(source: Source, region: str) -> Counts | None:
-    # A file with no region column could be of anywhere.
-    return source.get(region) if not source.anonymous and region in source else None
