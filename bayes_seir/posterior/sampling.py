@@ -2,7 +2,9 @@
 
 import threading
 import time
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +20,7 @@ from bayes_seir.posterior import compat
 from bayes_seir.posterior.diagnostics import MAX_MASS_MISSED, Diagnostics, convergence, diagnose
 from bayes_seir.posterior.family import Family
 from bayes_seir.posterior.machine_code import cached
-from bayes_seir.posterior.modes import Mode, find_modes, mass_shares
+from bayes_seir.posterior.modes import LogDensity, Mode, find_modes, mass_shares
 from bayes_seir.posterior.observations import Observations
 from bayes_seir.posterior.priors import parameter_of, starting_points
 from bayes_seir.posterior.ridge import trace_ridge
@@ -84,32 +86,58 @@ def sample(
     """Raises `TimeoutError` after `timeout` seconds, compiling aside."""
     model, effort = compiled(family, observations), family.spec.sampler
     began = time.monotonic()
-    deadline = None if timeout is None else began + timeout
-    log_density = compat.log_density(model)
-    starts = starting_points(family.spec.priors, compat.free_sizes(model), effort.starts, rng)
-    modes = find_modes(log_density, starts)
-    if not modes:
-        raise InputError(
-            f"{observations.setup.region}: no draw from the priors of {family.spec.name} gives "
-            "these counts a finite likelihood. Check the priors and the population."
-        )
+    modes = searched(compat.log_density(model), compat.free_sizes(model), family, observations, rng)
     described = _describe(model, modes)
     model, reached = _in_best_coordinates(model, modes, effort.pivot)
     missed = float(mass_shares(modes)[~reached].sum())
+    complete = partial(completed, family, observations)
+    return replace(converged(model, effort, complete, missed, rng, began, timeout), modes=described)
 
+
+def searched(
+    log_density: LogDensity,
+    sizes: Mapping[str, int],
+    family: Family,
+    observations: Observations,
+    rng: np.random.Generator,
+) -> list[Mode]:
+    """The modes that are found from draws of the priors. There is at least one."""
+    spec = family.spec
+    modes = find_modes(log_density, starting_points(spec.priors, sizes, spec.sampler.starts, rng))
+    if not modes:
+        raise InputError(
+            f"{observations.setup.region}: no draw from the priors of {spec.name} gives "
+            "these counts a finite likelihood. Check the priors and the population."
+        )
+    return modes
+
+
+def converged(
+    model: Any,
+    effort: Sampler,
+    complete: Callable[[xr.Dataset], xr.Dataset],
+    missed: float,
+    rng: np.random.Generator,
+    began: float,
+    timeout: float | None,
+) -> Sample:
+    """NUTS, with more effort until the draws that `complete` makes pass, or the retries end.
+
+    `missed` is the mass in modes that no chain starts in. `timeout` counts from `began`.
+    """
+    deadline = None if timeout is None else began + timeout
     kept, attempts = effort.draws, 0
     while True:
         trace = _run(model, effort, int(rng.integers(2**62)), deadline)
         posterior, stats = _thinned(trace, max(effort.draws // (2 * kept), 1))
-        posterior = completed(family, observations, posterior)
+        posterior = complete(posterior)
         measures = convergence(posterior)
         diagnostics = diagnose(measures, stats := stats.assign_attrs(mass_missed=missed))
         attempts += 1
         if not diagnostics.failures or attempts > effort.retries:
             break
         effort = _escalated(effort, diagnostics)
-    seconds = time.monotonic() - began
-    return Sample(posterior, stats, measures, diagnostics, attempts, seconds, described)
+    return Sample(posterior, stats, measures, diagnostics, attempts, time.monotonic() - began, [])
 
 
 def _in_best_coordinates(model: Any, modes: list[Mode], name: str | None) -> tuple[Any, np.ndarray]:

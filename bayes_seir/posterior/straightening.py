@@ -12,14 +12,13 @@ import math
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import carray, types
-from numba.extending import intrinsic
+from numba import carray
 from scipy.special import exprel
 
 from bayes_seir.arrays import Floats
-from bayes_seir.compiling import callback, inlined, kernel
+from bayes_seir.compiling import inlined, kernel
 from bayes_seir.posterior import compat
+from bayes_seir.posterior.callbacks import FATAL, NOT_FINITE, around, call
 from bayes_seir.posterior.ridge import Knot, Ridge
 
 # The table has these whole numbers, and then a row for each cell of the ridge.
@@ -34,8 +33,6 @@ NUTS stays exact with any force that depends on the position alone, since it wei
 the true density.
 """
 
-_REALS = types.CPointer(types.float64)
-
 
 def straightened(model: Any, ridge: Ridge) -> Any:
     """The compiled `model` in those coordinates. Its draws come out in the model's own."""
@@ -48,11 +45,7 @@ def straightened(model: Any, ridge: Ridge) -> Any:
     rows[:, _HEIGHT] -= np.log(masses.sum())
     head = np.array([*compat.addresses(model), ridge.pivot, *rows.shape], dtype=np.int64)
     table = np.concatenate([head.view(float), rows.ravel()])
-    density = callback(_density, types.int64(types.uint64, _REALS, _REALS, _REALS, types.voidptr))
-    expand = callback(
-        _expand, types.int64(types.uint64, types.uint64, _REALS, _REALS, types.voidptr)
-    )
-    return compat.wrapped(model, density, expand, table)
+    return around(model, _density, _expand, table)
 
 
 def _row(first: float, _: float, left: Knot, right: Knot, pivot: int, top: float) -> Floats:
@@ -63,18 +56,6 @@ def _row(first: float, _: float, left: Knot, right: Knot, pivot: int, top: float
         part.ravel() for knot in (left, right) for part in (knot.point, knot.tangent, knot.root)
     ]
     return np.concatenate([[0.0, first, height, slope, start, length], *knots])
-
-
-@intrinsic
-def _call(_: Any, address: Any, arguments: Any) -> tuple[Any, Any]:
-    """A C function of whole numbers and addresses, by its own address."""
-
-    def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        given = [builder.extract_value(values[1], k) for k in range(len(arguments))]
-        kind = ir.FunctionType(ir.IntType(64), [value.type for value in given])
-        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), given)
-
-    return types.int64(address, arguments), write
 
 
 @inlined
@@ -123,7 +104,7 @@ def _density(size: int, z: Any, gradient: Any, value: Any, data: Any) -> int:
     n, (head, table) = np.int64(size), _opened(data)
     out, log_jacobian, turn, stretch = _place(z, n, head, table)
     slopes = np.empty(n)
-    status = _call(head[_DENSITY], (size, out.ctypes.data, slopes.ctypes.data, value, head[_DATA]))
+    status = call(head[_DENSITY], (size, out.ctypes.data, slopes.ctypes.data, value, head[_DATA]))
     value[0] += log_jacobian
     for j in range(n):
         turn += slopes[j] * out[n + j]
@@ -132,12 +113,12 @@ def _density(size: int, z: Any, gradient: Any, value: Any, data: Any) -> int:
             gradient[j] += out[2 * n + i * n + j] * slopes[i]
     pivot = head[_PIVOT]
     gradient[pivot] = min(max(turn * stretch, -_STEEPEST), _STEEPEST) - z[pivot]
-    return status if status or math.isfinite(value[0]) else 4
+    return status if status or math.isfinite(value[0]) else NOT_FINITE
 
 
 def _expand(size: int, count: int, z: Any, values: Any, data: Any) -> int:
     head, table = _opened(data)
     out = _place(z, np.int64(size), head, table)[0]
-    status = _call(head[_EXPAND], (size, count, out.ctypes.data, values, head[_DATA]))
+    status = call(head[_EXPAND], (size, count, out.ctypes.data, values, head[_DATA]))
     # Reading it here keeps it alive during the call.
-    return status if math.isfinite(out[0]) else -2
+    return status if math.isfinite(out[0]) else FATAL
