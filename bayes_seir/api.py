@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import logging
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import pandas as pd
 
-from bayes_seir.errors import InputError
+from bayes_seir.errors import InputError, UnusableRegion
 from bayes_seir.series.counts import Counts
 from bayes_seir.study.examples import example_source
 from bayes_seir.study.observed import prepare_for
+from bayes_seir.study.pooling import check_company, pooled_specs
 from bayes_seir.study.selection import example_name
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec, load_spec
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from bayes_seir.classical.least_squares import Identification
     from bayes_seir.classical.point import PointFit
     from bayes_seir.posterior.fit import Fit
+    from bayes_seir.posterior.pooled_fit import PooledFit
 
 _LOG = logging.getLogger("bayes_seir")
 
@@ -41,6 +43,10 @@ def example(region: str = "France") -> Counts:
 
 @overload
 def fit(
+    counts: Sequence[Counts], model: str | Path = ..., *, pool: Sequence[str], **options: Any
+) -> PooledFit: ...
+@overload
+def fit(
     counts: Counts, model: str | Path = ..., *, method: Literal["nuts"] = ..., **options: Any
 ) -> Fit: ...
 @overload
@@ -48,12 +54,19 @@ def fit(
     counts: Counts, model: str | Path = ..., *, method: Literal["nls", "map"], **options: Any
 ) -> PointFit: ...
 def fit(
-    counts: Counts, model: str | Path = "seird", *, method: str = "nuts", **options: Any
-) -> Fit | PointFit:
+    counts: Counts | Sequence[Counts],
+    model: str | Path = "seird",
+    *,
+    method: str = "nuts",
+    pool: Sequence[str] = (),
+    **options: Any,
+) -> Fit | PointFit | PooledFit:
     """Fit a shipped model, or one from a TOML file, to all days but the last `holdout`.
 
     Args:
         method: `nuts` samples the posterior; `nls` and `map` give point estimates.
+        pool: For a list of regions, the parameters that vary around a common centre. The option
+            `region` may then give each region, by name, settings of its own.
         options: `preset`, `seed`, and any setting, such as `holdout`, `start`, `end` or `lockdown`.
             Point estimates also take `weight` (MAP's λ), `mapping` and `phase`.
 
@@ -63,6 +76,10 @@ def fit(
     """
     preset, seed = options.pop("preset", None), options.pop("seed", None)
     spec = load_spec(model)
+    if pool or isinstance(counts, list | tuple):
+        if method != "nuts":
+            raise InputError(f"Only the method 'nuts' fits several regions, not {method!r}.")
+        return _pooled(counts, spec, pool, preset, seed, options)
     if method in ("nls", "map"):
         from bayes_seir.classical.optimise import point_fit
 
@@ -76,11 +93,53 @@ def fit(
     from bayes_seir.posterior.fit import fit_setup
 
     result = fit_setup(setup, spec, seed)
-    for note in result.notes:
-        _LOG.warning("%s: %s", counts.region, note)
-    if result.diagnostics.failures:
-        warnings.warn(f"{result!r}: {'; '.join(result.diagnostics.failures)}.", stacklevel=2)
+    _announce(result, [result], stacklevel=3)
     return result
+
+
+def _pooled(
+    regions: Any,
+    spec: ModelSpec,
+    pool: Sequence[str],
+    preset: str | None,
+    seed: int | None,
+    options: dict[str, Any],
+) -> PooledFit:
+    listed = isinstance(regions, Sequence) and all(isinstance(each, Counts) for each in regions)
+    if not (pool and listed):
+        raise InputError(
+            "Pooling takes a list of counts from bayes_seir.load, and the parameters that they "
+            "share: fit([counts, ...], model, pool=[name, ...])."
+        )
+    (pooled,) = pooled_specs([spec], [pool] if isinstance(pool, str) else pool)
+    own, setups, left_out = options.pop("region", {}), [], {}
+    names = [counts.region for counts in regions]
+    if unknown := [name for name in own if name not in names]:
+        raise InputError(f"region: there is no {unknown[0]!r} among {', '.join(names)}.")
+    for counts in regions:
+        given = ({} if preset else {"holdout": 0}) | options | own.get(counts.region, {})
+        try:
+            setups.append(_prepared(counts, preset, given, spec))
+        except UnusableRegion as error:
+            _LOG.warning("Left out: %s", error)
+            left_out[counts.region] = str(error)
+    check_company(setups)
+
+    from bayes_seir.posterior.pooling import fit_pooled
+
+    result = fit_pooled(setups, pooled, seed)
+    for reason in result.left_out.values():
+        _LOG.warning("Left out: %s", reason)
+    _announce(result, result, stacklevel=4)
+    return replace(result, left_out=left_out | result.left_out)
+
+
+def _announce(result: Fit | PooledFit, fits: Iterable[Fit], stacklevel: int) -> None:
+    for each in fits:
+        for note in each.notes:
+            _LOG.warning("%s: %s", each.setup.region, note)
+    if failures := result.diagnostics.failures:
+        warnings.warn(f"{result!r}: {'; '.join(failures)}.", stacklevel=stacklevel)
 
 
 def identify(

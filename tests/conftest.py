@@ -14,6 +14,7 @@ _MODEL_OF_FILE = {
     **dict.fromkeys(
         ("test_adaptive", "test_revisions", "test_seasonal", "test_forecast_commands"), "adaptive"
     ),
+    **dict.fromkeys(("test_pooling", "test_pooled_runs"), "seird"),
     **dict.fromkeys(
         ("test_fits", "test_idata", "test_models", "test_compare", "test_compare_command"), "seird"
     ),

@@ -32,6 +32,8 @@ LATE_IMPORTS = {
     ("study.selection", "study.observed"): "the same",
     ("evaluation.forecasting.forecast", "posterior.fit"): "PyMC, only if there is a fit to make",
     ("evaluation.forecasting.forecast", "posterior.nowcast"): "the same",
+    ("evaluation.forecasting.forecast", "posterior.pooling"): "the same",
+    ("runs.job", "posterior.pooling"): "the same",
     ("runs.job", "posterior.fit"): "the same",
     ("runs.job", "posterior.sampling"): "the same",
     ("runs.job", "runs.results"): "the same",

@@ -22,6 +22,7 @@ def compare(
     data: opt.Data = None,
     region: opt.Regions = None,
     model: opt.Models = None,
+    pool: opt.Pool = None,
     preset: opt.Preset = None,
     start: opt.Start = None,
     end: opt.End = None,
@@ -42,6 +43,7 @@ def compare(
         "data": data,
         "regions": region or None,
         "models": model or None,
+        "pool": pool or None,
         "preset": preset,
         "columns": opt.pairs(column, "--column"),
         "settings": opt.settings(

@@ -25,6 +25,14 @@ Region = Annotated[str | None, typer.Option("--region", help="The region's name.
 _MODEL_HELP = "A shipped model (`bayes-seir model` lists them), or a TOML file."
 Models = Annotated[list[str] | None, typer.Option("--model", help=f"{_MODEL_HELP} Repeatable.")]
 Model = Annotated[str | None, typer.Option("--model", help=_MODEL_HELP)]
+Pool = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="PARAMETER",
+        help="Also fit the regions together, as MODEL-pooled, with this parameter varying around "
+        "a common centre. Repeatable.",
+    ),
+]
 Preset = Annotated[
     str | None,
     typer.Option(help="efimov-march, efimov-april, efimov-june, tomchin-sir or tomchin-seir."),

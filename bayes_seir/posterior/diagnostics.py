@@ -108,13 +108,19 @@ def convergence(posterior: xr.Dataset) -> pd.DataFrame:
 
 def diagnose(measures: pd.DataFrame, sample_stats: xr.Dataset) -> Diagnostics:
     """From the table of `convergence` and the sampler's own statistics."""
-    # Thinned chains carry what thinning would lose.
-    whole = {"thinning": 1, "bfmi_min": array_stats.bfmi(sample_stats["energy"].values).min()}
+    whole = {
+        "thinning": 1,
+        "bfmi_min": array_stats.bfmi(sample_stats["energy"].values).min(),
+        "r_hat_max": measures["r_hat"].max(skipna=False),
+        "ess_bulk_min": measures["ess_bulk"].min(skipna=False),
+        "ess_tail_min": measures["ess_tail"].min(skipna=False),
+    }
+    # Thinned chains, and one region's share of a pooled fit, carry what they would lose.
     whole |= sample_stats.attrs
     return Diagnostics(
-        r_hat_max=float(measures["r_hat"].max(skipna=False)),
-        ess_bulk_min=float(measures["ess_bulk"].min(skipna=False)),
-        ess_tail_min=float(measures["ess_tail"].min(skipna=False)),
+        r_hat_max=float(whole["r_hat_max"]),
+        ess_bulk_min=float(whole["ess_bulk_min"]),
+        ess_tail_min=float(whole["ess_tail_min"]),
         divergences=int(sample_stats.get("divergences", sample_stats["diverging"]).sum()),
         bfmi_min=float(whole["bfmi_min"]),
         tree_depth_max=int(sample_stats["tree_depth"].max()),

@@ -140,8 +140,9 @@ def _density(size: int, z: Any, gradient: Any, value: Any, data: Any) -> int:
     for k in range(regions * n, len(x)):
         gradient[k] = 0.0
     for r in range(regions):
-        places = x[r * n :].ctypes.data, slopes.ctypes.data
-        if status := call(head[_DENSITY], (n, places[0], places[1], value, head[_HEAD + n + r])):
+        arguments = n, x[r * n :].ctypes.data, slopes.ctypes.data, value, head[_HEAD + n + r]
+        status = call(head[_DENSITY], arguments)
+        if status != 0:
             return status
         total += value[0]
         for j in range(n - 1, -1, -1):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -23,6 +24,7 @@ from bayes_seir.posterior.trace import PRIOR_DRAWS, as_dataset, flat_draws
 from bayes_seir.study.pooling import SHARED, PooledSpec, days_ahead
 
 _ENDS = (0.025, 0.5, 0.975)
+_WORST = ("r_hat_max", "ess_bulk_min", "ess_tail_min")
 _BY_REPORT = ("posterior_predictive", "log_likelihood", "observed_data")
 
 
@@ -46,6 +48,10 @@ class PooledFit:
         if region in self.left_out:
             raise KeyError(self.left_out[region])
         return self.fits[region]
+
+    def __iter__(self) -> Iterator[Fit]:
+        """Each region's fit, made anew, so that what it caches is freed with it."""
+        return map(self._view, self._regions)
 
     @property
     def status(self) -> str:
@@ -71,7 +77,7 @@ class PooledFit:
 
     @cached_property
     def fits(self) -> dict[str, Fit]:
-        return {seen.setup.region: self._view(seen) for seen in self._regions}
+        return {fit.setup.region: fit for fit in self}
 
     @cached_property
     def model(self) -> pm.Model:
@@ -171,8 +177,10 @@ class PooledFit:
         posterior = self.posterior.sel({REGION: region}, drop=True)
         labels = list(scalars(posterior))
         measures = self._sample.measures.loc[[self._label(name, region) for name in labels]]
+        worst = {name: getattr(self.diagnostics, name) for name in _WORST}
         sample = replace(
             self._sample,
+            sample_stats=self._sample.sample_stats.assign_attrs(worst),
             posterior=posterior,
             measures=measures.set_axis(pd.Index(labels, name="parameter")),
             seconds=self.seconds / len(self._regions),

@@ -10,10 +10,10 @@ from typing import Any
 
 from bayes_seir.disk import write_atomic
 from bayes_seir.errors import InputError, UnusableRegion
-from bayes_seir.runs.execute import Resources, execute, failure_text
+from bayes_seir.runs.execute import Resources, execute
 from bayes_seir.runs.files import claim, write_csv, write_stacked
-from bayes_seir.runs.job import Job, compilations, run_job
-from bayes_seir.runs.keys import fit_key, versions
+from bayes_seir.runs.job import Job, compilations, failure, run_job
+from bayes_seir.runs.keys import fit_key, pooled_keys, versions
 from bayes_seir.runs.reuse import set_aside
 from bayes_seir.runs.store import (
     FORMAT,
@@ -26,12 +26,13 @@ from bayes_seir.runs.store import (
     write_fit,
 )
 from bayes_seir.runs.study import Study
+from bayes_seir.study.pooling import PooledSpec, check_company
 from bayes_seir.study.selection import Selection
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec
 
 _STACKED = ("envelopes", "comparison", "widths", "new_counts", "parameters")
-_GATHERED = (*(f"{name}.csv" for name in (*_STACKED, "summary", "loo")), REPORT)
+_GATHERED = (*(f"{name}.csv" for name in (*_STACKED, "summary", "loo", "pooled")), REPORT)
 _REFUSED = "refused"
 
 
@@ -44,14 +45,30 @@ class Plan:
     specs: dict[str, ModelSpec]
     setups: dict[tuple[str, str], Setup | InputError]
 
+    def __post_init__(self) -> None:
+        for model in self.pooled:
+            check_company(self.usable(model))
+
+    @property
+    def pooled(self) -> list[str]:
+        return [model for model, spec in self.specs.items() if isinstance(spec, PooledSpec)]
+
+    def usable(self, model: str) -> list[Setup]:
+        return [s for at, s in self.setups.items() if at[1] == model and isinstance(s, Setup)]
+
     @cached_property
     def keys(self) -> dict[tuple[str, str], str]:
-        return {
+        keys = {
             (region, model): fit_key(setup, self.specs[model], self.seed)
             if isinstance(setup, Setup)
             else _REFUSED
             for (region, model), setup in self.setups.items()
         }
+        for model in self.pooled:
+            keys |= pooled_keys(
+                {at: k for at, k in keys.items() if at[1] == model and k != _REFUSED}
+            )
+        return keys
 
     def begin(self, directory: Path, say: Callable[[str], None]) -> Run:
         """Make this the run in `directory`, clearing away what an earlier one left."""
@@ -87,7 +104,7 @@ def run_study(study: Study, say: Callable[[str], None] = lambda line: None) -> R
     Bad settings raise `InputError` before anything is written. A fit that fails is recorded as
     such and leaves the others alone. `say` is given a line for each note and each finished fit.
     """
-    specs = {spec.name: spec for spec in study.specs()}
+    specs = {spec.name: spec for spec in study.specs(say)}
     settings = study.model_dump(mode="json", exclude={"out", "jobs", "scheduler"})
     plan = Plan(settings, study.seed, specs, _prepare(study.selection(specs.values()), specs, say))
     resources = Resources(study.jobs, study.scheduler)
@@ -95,35 +112,45 @@ def run_study(study: Study, say: Callable[[str], None] = lambda line: None) -> R
     directory = claim(study.out, "compare")
     run = plan.begin(directory, say)
 
-    jobs = []
-    for region, model in sorted(plan.setups, key=lambda fit: list(specs).index(fit[1])):
-        setup, key = plan.setups[region, model], plan.keys[region, model]
-        folder = fit_folder(directory, region, model)
-        if not isinstance(setup, Setup):
-            write_fit(folder, key, _failure(setup, simulated=False), {})
-        elif (read_record(folder, key) or {"status": "failed"})["status"] == "failed":
-            jobs.append(Job(setup, specs[model], study.seed, study.timeout, key))
-        else:
-            say(f"{region}, {model}: kept from an earlier run")
-
+    jobs = _missing(plan, directory, study.timeout, say)
     if jobs:
         say(f"Fitting {len(jobs)} posteriors. Each model is compiled first, slowly the first time.")
     ahead = compilations((job.setup, job.spec) for job in jobs)
     for job, outcome in execute(run_job, jobs, resources, "Fitting", preparations=ahead):
-        failed = isinstance(outcome, Exception)
-        record, files = (
-            (_failure(outcome, job.setup.counts.simulated), {})
-            if isinstance(outcome, Exception)
-            else outcome
-        )
-        write_fit(fit_folder(directory, job.setup.region, job.spec.name), job.key, record, files)
-        reason = record["error"] if failed else "; ".join(record["failures"])
-        say(
-            f"{job.setup.region}, {job.spec.name}: {record['status']}" + (reason and f" ({reason})")
-        )
+        for setup in (job.setup, *job.company):
+            at = setup.region, job.spec.name
+            record, files = (
+                (failure(outcome, setup.counts.simulated), {})
+                if isinstance(outcome, Exception)
+                else outcome[setup.region]
+            )
+            write_fit(fit_folder(directory, *at), plan.keys[at], record, files)
+            reason = record.get("error") or "; ".join(record["failures"])
+            say(f"{', '.join(at)}: {record['status']}" + (reason and f" ({reason})"))
 
     _gather(run)
     return run
+
+
+def _missing(
+    plan: Plan, directory: Path, timeout: float | None, say: Callable[[str], None]
+) -> list[Job]:
+    """The fits that `directory` lacks, the pooled ones first as they take longest."""
+    jobs = []
+    for at, setup in plan.setups.items():
+        if not isinstance(setup, Setup):
+            write_fit(fit_folder(directory, *at), _REFUSED, failure(setup, simulated=False), {})
+    for model, spec in plan.specs.items():
+        usable = plan.usable(model)
+        for setups in [usable] if isinstance(spec, PooledSpec) else [[each] for each in usable]:
+            fits = [(setup.region, model) for setup in setups]
+            records = [read_record(fit_folder(directory, *at), plan.keys[at]) for at in fits]
+            if all(r and (r["status"] != "failed" or r.get("left_out")) for r in records):
+                for at in fits:
+                    say(f"{', '.join(at)}: kept from an earlier run")
+            else:
+                jobs.append(Job(setups[0], spec, plan.seed, timeout, tuple(setups[1:])))
+    return sorted(jobs, key=lambda job: not job.company)
 
 
 def _prepare(
@@ -159,13 +186,11 @@ def _notes(outcome: Setup | InputError) -> tuple[str, ...]:
     return (f"failed ({outcome})",)
 
 
-def _failure(error: Exception, simulated: bool) -> dict[str, Any]:
-    return {"status": "failed", "error": failure_text(error), "simulated": simulated}
-
-
 def _gather(run: Run) -> None:
     """The tables across fits, stacked one fit at a time so that memory stays flat."""
     for name in _STACKED:
         write_stacked(run.directory / f"{name}.csv", (fit.table(name) for fit in run.fits))
+    if len(pooled := run.pooled()):
+        write_csv(run.directory / "pooled.csv", pooled)
     write_csv(run.directory / "loo.csv", run.loo())
     write_csv(run.directory / "summary.csv", run.summary())

@@ -13,11 +13,12 @@ from bayes_seir.errors import InputError, UnusableRegion
 from bayes_seir.evaluation.forecasting.origin import as_known, as_of, setup_at, vintages_digest
 from bayes_seir.evaluation.forecasting.weekly import WEEK
 from bayes_seir.limits import MIN_TRAINING_DAYS
-from bayes_seir.runs.keys import fit_key, versions
+from bayes_seir.runs.keys import fit_key, pooled_keys, versions
 from bayes_seir.runs.outlook import Outlook
 from bayes_seir.runs.store import FORMAT, json_text
 from bayes_seir.series.counts import Counts
 from bayes_seir.study.forecasters import Forecaster, has_fixed_rates, spec_of
+from bayes_seir.study.pooling import PooledSpec
 from bayes_seir.study.selection import Selection
 from bayes_seir.study.settings import Settings
 from bayes_seir.study.setup import Setup
@@ -46,14 +47,24 @@ class Plan:
     reasons: dict[Entry, str] = field(default_factory=dict)
     notes: dict[Entry, list[str]] = field(default_factory=dict)
     digests: dict[str, str] = field(default_factory=dict)
+    companies: dict[tuple[Any, ...], list[Entry]] = field(default_factory=dict)
+    """The pooled forecasts of each model, origin and vintage: only those may share a fit."""
 
     def __post_init__(self) -> None:
-        self.models = {model.name: model for model in self.outlook.forecasters()}
+        self.models = {model.name: model for model in self.outlook.forecasters(self.say)}
         self.selection = self.outlook.selection(self.outlook.specs())
         for line in self.selection.notes:
             self.say(line)
         for region in self.selection.names:
             self._add(region)
+        for company in self.companies.values():
+            self.keys |= pooled_keys({entry: self.keys[entry] for entry in company})
+            if len(company) == 1:
+                del self.keys[entry := company[0]]
+                self.reasons[entry] = (
+                    f"{entry.region}: no other region has counts of the same vintage for the "
+                    f"origin {entry.origin}, so there is nothing to pool."
+                )
         if not self.keys:
             raise InputError(next(iter(self.reasons.values())))
 
@@ -131,6 +142,9 @@ class Plan:
                 continue
             model, earlier = self.models[entry.model], vintages_digest(setup.counts)
             self.keys[entry] = fit_key(setup, spec_of(model), self.outlook.seed, *entry, earlier)
+            if isinstance(model, PooledSpec):
+                known = entry.model, entry.origin, as_of(setup.counts)
+                self.companies.setdefault(known, []).append(entry)
             # Drifting rates come with their own window and α, so notes on those would mislead.
             notes = [line for line in setup.counts.notes if line not in counts.notes]
             self.notes[entry] = notes + list(setup.notes if has_fixed_rates(model) else ())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import pandas as pd
 from bayes_seir.disk import write_atomic
 from bayes_seir.errors import InputError
 from bayes_seir.evaluation.forecasting.conformal import DELTAS
-from bayes_seir.evaluation.forecasting.forecast import forecast_setup
+from bayes_seir.evaluation.forecasting.forecast import Forecast, forecast_pooled, forecast_setup
 from bayes_seir.evaluation.forecasting.origin import as_of
 from bayes_seir.evaluation.forecasting.rivals import Rivals
 from bayes_seir.runs.execute import Resources, execute, failure_text
@@ -27,13 +28,17 @@ from bayes_seir.runs.reuse import set_aside
 from bayes_seir.runs.store import MANIFEST, json_text, read_record, write_fit
 from bayes_seir.runs.submission import Submission, remove_submissions
 from bayes_seir.study.forecasters import Forecaster, Predictor
+from bayes_seir.study.pooling import PooledSpec
 from bayes_seir.study.setup import Setup
+
+_Stored = tuple[dict[str, Any], dict[str, bytes]]
 
 
 @dataclass(frozen=True)
 class _Task:
-    entry: Entry
-    setup: Setup
+    """One entry, or all those that share a pooled fit."""
+
+    setups: dict[Entry, Setup]
     model: Forecaster
     seed: int
     timeout: float | None
@@ -89,26 +94,34 @@ def _make(plan: Plan, directory: Path, resources: Resources) -> dict[Entry, dict
     for entry, reason in plan.reasons.items():
         finish(entry, {"status": "skipped", "reason": reason})
     missing = []
-    for entry, key in plan.keys.items():
-        kept = read_record(folder_of(directory, entry), key)
-        if kept and (not _deltas(plan, entry) or "ladder.csv" in kept["files"]):
-            finish(entry, kept, "kept from an earlier run")
+    alone = [[e] for e in plan.keys if not isinstance(plan.models[e.model], PooledSpec)]
+    for group in (*(company for company in plan.companies.values() if len(company) > 1), *alone):
+        kept = {e: r for e in group if (r := read_record(folder_of(directory, e), plan.keys[e]))}
+        whole = all(not _deltas(plan, e) or "ladder.csv" in r["files"] for e, r in kept.items())
+        if whole and len(kept) == len(group):
+            for entry, record in kept.items():
+                finish(entry, record, "kept from an earlier run")
         else:
-            missing.append(entry)
+            missing.append(group)
 
     tasks = _tasks(plan, missing)
-    firsts = {entry.model: entry for entry in reversed(missing)}
+    firsts = {group[0].model: group[:1] for group in reversed(missing)}
     sampled = _tasks(plan, [firsts[name] for name in plan.models if name in firsts])
-    ahead = compilations((t.setup, t.model) for t in sampled if not isinstance(t.model, Predictor))
+    ahead = compilations(
+        (setup, task.model)
+        for task in sampled
+        for setup in task.setups.values()
+        if not isinstance(task.model, Predictor)
+    )
     for task, outcome in execute(_run, tasks, resources, "Forecasting", len(missing), ahead):
-        if isinstance(outcome, Exception):
-            status = "skipped" if isinstance(outcome, InputError) else "failed"
-            finish(task.entry, {"status": status, "reason": failure_text(outcome)})
-        else:
-            record, files = outcome
-            record["notes"] = [*plan.notes[task.entry], *record.get("notes", ())]
-            write_fit(folder_of(directory, task.entry), plan.keys[task.entry], record, files)
-            finish(task.entry, record)
+        for entry in task.setups:
+            if isinstance(outcome, Exception):
+                finish(entry, _shortfall(outcome))
+                continue
+            record, files = outcome[entry.region]
+            record["notes"] = [*plan.notes[entry], *record.get("notes", ())]
+            write_fit(folder_of(directory, entry), plan.keys[entry], record, files)
+            finish(entry, record)
     return {entry: records[entry] for entry in plan.entries}
 
 
@@ -117,18 +130,34 @@ def _deltas(plan: Plan, entry: Entry) -> list[float]:
     return list(DELTAS) if wanted else []
 
 
-def _tasks(plan: Plan, entries: list[Entry]) -> Iterator[_Task]:
+def _tasks(plan: Plan, groups: list[list[Entry]]) -> Iterator[_Task]:
     seed, timeout = plan.outlook.seed, plan.outlook.timeout
-    for entry, setup in plan.setups(entries):
-        assert isinstance(setup, Setup)
-        yield _Task(entry, setup, plan.models[entry.model], seed, timeout, _deltas(plan, entry))
+    prepared = plan.setups([entry for group in groups for entry in group])
+    for group in groups:
+        setups = {e: setup for e, setup in islice(prepared, len(group)) if isinstance(setup, Setup)}
+        assert len(setups) == len(group)
+        yield _Task(setups, plan.models[group[0].model], seed, timeout, _deltas(plan, group[0]))
 
 
-def _run(task: _Task) -> tuple[dict[str, Any], dict[str, bytes]]:
-    """The forecast's record, and its files by name. It touches no disk, so it runs anywhere."""
-    setup, origin = task.setup, task.entry.origin
+def _run(task: _Task) -> dict[str, _Stored]:
+    """Each region's record, and its files by name. It touches no disk, so it runs anywhere."""
+    setups, origin = list(task.setups.values()), next(iter(task.setups)).origin
     assert origin is not None
-    result = forecast_setup(setup, origin, task.model, task.seed, task.timeout, task.deltas)
+    if isinstance(task.model, PooledSpec):
+        results = forecast_pooled(setups, origin, task.model, task.seed, task.timeout)
+        return {setup.region: _stored(setup, results[setup.region]) for setup in setups}
+    result = forecast_setup(setups[0], origin, task.model, task.seed, task.timeout, task.deltas)
+    return {setups[0].region: _stored(setups[0], result)}
+
+
+def _shortfall(error: Exception) -> dict[str, Any]:
+    status = "skipped" if isinstance(error, InputError) else "failed"
+    return {"status": status, "reason": failure_text(error)}
+
+
+def _stored(setup: Setup, result: Forecast | InputError) -> _Stored:
+    if isinstance(result, InputError):
+        return _shortfall(result), {}
     tables: dict[str, pd.DataFrame] = {
         "forecasts": result.table,
         "rates": result.rates.reset_index(),

@@ -1,4 +1,4 @@
-"""One region and model, from counts to finished files. It touches no disk, so it runs anywhere.
+"""One posterior, from counts to finished files. It touches no disk, so it runs anywhere.
 
 PyMC is imported late: a run with nothing left to fit never loads it, and processes that share a
 run load it side by side.
@@ -9,32 +9,55 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from bayes_seir.errors import InputError
+from bayes_seir.runs.execute import failure_text
+from bayes_seir.study.pooling import POOLED, PooledSpec
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec
 
 
 @dataclass(frozen=True)
 class Job:
+    """`company` has the further regions of a pooled model."""
+
     setup: Setup
     spec: ModelSpec
     seed: int
     timeout: float | None
-    key: str
+    company: tuple[Setup, ...] = ()
 
 
-def run_job(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
-    """The fit's record, and its files by name."""
+def run_job(job: Job) -> dict[str, tuple[dict[str, Any], dict[str, bytes]]]:
+    """Each region's record, and its files by name."""
     from bayes_seir.posterior.fit import fit_setup
+    from bayes_seir.posterior.pooling import fit_pooled
     from bayes_seir.runs.results import compared
 
-    return compared(fit_setup(job.setup, job.spec, job.seed, job.timeout))
+    if not isinstance(job.spec, PooledSpec):
+        return {job.setup.region: compared(fit_setup(job.setup, job.spec, job.seed, job.timeout))}
+    setups = {setup.region: setup for setup in (job.setup, *job.company)}
+    joint = fit_pooled(list(setups.values()), job.spec, job.seed, job.timeout)
+    table, results = joint.pooled(), {}
+    for fit in joint:
+        try:
+            results[fit.setup.region] = compared(fit, pooled=table)
+        except Exception as error:
+            results[fit.setup.region] = failure(error, fit.setup.counts.simulated), {}
+    for region, reason in joint.left_out.items():
+        record = failure(InputError(reason), setups[region].counts.simulated)
+        results[region] = record | {"left_out": True}, {}
+    return results
+
+
+def failure(error: Exception, simulated: bool) -> dict[str, Any]:
+    return {"status": "failed", "error": failure_text(error), "simulated": simulated}
 
 
 def compilations(fits: Iterable[tuple[Setup, ModelSpec]]) -> list[Callable[[], None]]:
     """The `preparations` of `execute`: compiling each model, and then the package's kernels."""
     first: dict[str, tuple[Setup, ModelSpec]] = {}
     for setup, spec in fits:
-        first.setdefault(spec.name, (setup, spec))
+        first.setdefault(spec.name.removesuffix(POOLED), (setup, spec))
     models = list(first.values())
     return [partial(_compile, *fit) for fit in models] + [
         partial(_rehearse, *f) for f in models[:1]

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import hashlib
 import json
+from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from bayes_seir.disk import source_digest
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from bayes_seir.study.setup import Setup
     from bayes_seir.study.specs import ModelSpec
 
+_Fit = TypeVar("_Fit")
 _PACKAGES = ("bayes-seir", "pymc", "pytensor", "nutpie", "numba", "arviz-stats", "numpy", "scipy")
 _COMPUTING = (
     "series",
@@ -45,3 +47,9 @@ def fit_key(setup: Setup, spec: ModelSpec | None, seed: int, *extra: Any) -> str
         extra,
     ]
     return hashlib.sha256(json.dumps(parts, default=str).encode()).hexdigest()
+
+
+def pooled_keys(keys: Mapping[_Fit, str]) -> dict[_Fit, str]:
+    """The keys of regions that are fitted together: each then depends on all the others."""
+    company = hashlib.sha256("".join(sorted(keys.values())).encode()).hexdigest()
+    return {fit: hashlib.sha256((key + company).encode()).hexdigest() for fit, key in keys.items()}

@@ -32,6 +32,8 @@ def read_lessons(
         )
     theirs, given = run.settings, outlook.model_fields_set
     inherited = {"models": tuple(theirs["models"]), "train": theirs["train"]}
+    if "models" not in given:
+        inherited["pool"] = tuple(theirs.get("pool", ()))
     outlook = outlook.model_copy(update={k: v for k, v in inherited.items() if k not in given})
     if outlook.train != theirs["train"]:
         used = f"--train {theirs['train']}" if theirs["train"] else "no --train"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from datetime import date, timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -13,6 +13,7 @@ from bayes_seir.errors import InputError
 from bayes_seir.limits import MAX_DAYS, MIN_TRAINING_DAYS
 from bayes_seir.runs.study import Study, check_distinct
 from bayes_seir.study.forecasters import CALIBRATED, Forecaster, load_forecasters, spec_of
+from bayes_seir.study.pooling import with_pooled
 from bayes_seir.study.specs import ModelSpec
 
 
@@ -64,11 +65,11 @@ class Outlook(Study):
     def calibrates(self) -> bool:
         return self.calibrate or self.lessons is not None
 
-    def specs(self) -> list[ModelSpec]:
-        return [spec for model in self.forecasters() if (spec := spec_of(model))]
+    def specs(self, say: Callable[[str], None] = lambda line: None) -> list[ModelSpec]:
+        return [spec for model in self.forecasters(say) if (spec := spec_of(model))]
 
-    def forecasters(self) -> list[Forecaster]:
-        models = load_forecasters(self.models)
+    def forecasters(self, say: Callable[[str], None] = lambda line: None) -> list[Forecaster]:
+        models = with_pooled(load_forecasters(self.models), self.pool, say)
         names = [model.name for model in models]
         check_distinct(names + [name + CALIBRATED for name in names if self.calibrates])
         return models

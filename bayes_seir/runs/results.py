@@ -51,7 +51,7 @@ def sampled(fit: Fit, **tables: pd.DataFrame) -> Results:
     return record, files | {POSTERIOR: netcdf(fit.trace)}
 
 
-def compared(fit: Fit) -> Results:
+def compared(fit: Fit, **tables: pd.DataFrame) -> Results:
     """The posterior, with the bounds and the point estimates beside it."""
     estimates = side_by_side(fit)
     comparison = compare_fit(fit, estimates.map)
@@ -63,6 +63,7 @@ def compared(fit: Fit) -> Results:
         new_counts=comparison.new_counts,
         parameters=estimates.parameters,
         point_fits=estimates.curves,
+        **tables,
     )
     return record | {"bounds": comparison.details, "point_fits": estimates.statistics}, files
 

@@ -181,6 +181,8 @@ class Run:
 
     def table(self, name: str) -> pd.DataFrame:
         """That table of every fit, stacked."""
+        if name == "pooled":
+            return self.pooled()
         tables = [table for fit in self.fits if len(table := fit.table(name))]
         return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
@@ -201,6 +203,12 @@ class Run:
         real = ["r_hat_max", "ess_bulk_min", "ess_tail_min", "seconds", "bfmi_min"]
         types = dict.fromkeys(whole, "Int64") | dict.fromkeys(real, "float64")
         return pd.DataFrame(rows).astype(types)
+
+    def pooled(self) -> pd.DataFrame:
+        """Each pooled model's centres and spreads, which every one of its regions has a copy of."""
+        copies = {fit.model: fit for fit in self.fits if "pooled.csv" in fit.record["files"]}
+        tables = [pd.read_csv(fit.folder / "pooled.csv") for fit in copies.values()]
+        return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
     def loo(self) -> pd.DataFrame:
         """Each region's models, ranked by PSIS-LOO."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -11,6 +11,7 @@ from pydantic import Field
 
 from bayes_seir.errors import InputError
 from bayes_seir.series.options import DOWNLOADS
+from bayes_seir.study.pooling import with_pooled
 from bayes_seir.study.selection import Selection
 from bayes_seir.study.settings import Frozen, validate
 from bayes_seir.study.specs import ModelSpec, load_spec
@@ -27,6 +28,7 @@ class Study(Frozen):
     data: str | None = None
     regions: tuple[str, ...] = ()
     models: Annotated[tuple[str, ...], Field(min_length=1)] = DEFAULT_MODELS
+    pool: tuple[str, ...] = ()
     preset: str | None = None
     columns: dict[str, str] = Field(default_factory=dict)
     settings: dict[str, Any] = Field(default_factory=dict)
@@ -44,8 +46,9 @@ class Study(Frozen):
             self.data, self.regions, self.preset, self.columns, self.settings, self.region, observe
         )
 
-    def specs(self) -> list[ModelSpec]:
-        specs = [load_spec(model) for model in dict.fromkeys(self.models)]
+    def specs(self, say: Callable[[str], None] = lambda line: None) -> list[ModelSpec]:
+        """Each model, followed by its pooled form if it has one. `say` is told which have none."""
+        specs = with_pooled([load_spec(m) for m in dict.fromkeys(self.models)], self.pool, say)
         check_distinct([spec.name for spec in specs])
         return specs
 

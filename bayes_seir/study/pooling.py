@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from datetime import date
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from bayes_seir.errors import InputError, did_you_mean
+from bayes_seir.study.forecasters import Forecaster
 from bayes_seir.study.specs import ModelSpec
 
 if TYPE_CHECKING:
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
 POOLED = "-pooled"
 SHARED = ("centre", "spread")
 """What the regions have in common of a pooled parameter `NAME`, as `NAME_centre` and so on."""
+
+_Model = TypeVar("_Model", bound=Forecaster)
 
 
 class PooledSpec(ModelSpec):
@@ -26,6 +29,15 @@ class PooledSpec(ModelSpec):
     def alone(self) -> str:
         """The name of the model that it pools."""
         return self.name.removesuffix(POOLED)
+
+
+def with_pooled(
+    models: Sequence[_Model], pool: Sequence[str], say: Callable[[str], None]
+) -> list[_Model | PooledSpec]:
+    """`models`, each followed by its pooled form if it has one."""
+    specs = [model for model in models if isinstance(model, ModelSpec)]
+    pooled = {spec.alone: spec for spec in pooled_specs(specs, pool, say)}
+    return [each for model in models for each in (model, pooled.get(model.name)) if each]
 
 
 def pooled_specs(

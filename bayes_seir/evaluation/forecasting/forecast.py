@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -36,9 +36,14 @@ from bayes_seir.study.forecasters import (
     load_forecasters,
     spec_of,
 )
+from bayes_seir.study.pooling import PooledSpec
 from bayes_seir.study.settings import Settings, validate
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec
+
+if TYPE_CHECKING:
+    from bayes_seir.posterior.fit import Fit
+    from bayes_seir.posterior.observations import Observations
 
 HUB_COLUMNS = (
     "model_id",
@@ -122,13 +127,41 @@ def forecast_setup(
         return _bounded(setup, origin, model, deltas)
     # Imported here, so that the interval predictor and a finished run never load PyMC.
     from bayes_seir.posterior.fit import family_of, fit_setup
+
+    wanted = _wanted(family_of(model).window(setup), origin, model)
+    return _from_posterior(fit_setup(setup, model, seed, timeout), origin, *wanted)
+
+
+def forecast_pooled(
+    setups: Sequence[Setup], origin: date, model: PooledSpec, seed: int, timeout: float | None
+) -> dict[str, Forecast | InputError]:
+    """Each region's forecast from one joint fit, or why it was left out. All end by `origin`."""
+    from bayes_seir.posterior.pooling import fit_pooled
+
+    wanted, results = {}, dict[str, Forecast | InputError]()
+    for setup in setups:
+        try:
+            wanted[setup.region] = _wanted(setup, origin, model)
+        except InputError as error:
+            results[setup.region] = error
+    joint = fit_pooled([setup for setup in setups if setup.region in wanted], model, seed, timeout)
+    results |= {region: InputError(reason) for region, reason in joint.left_out.items()}
+    for fit in joint:
+        results[fit.setup.region] = _from_posterior(fit, origin, *wanted[fit.setup.region])
+    return results
+
+
+def _wanted(window: Setup, origin: date, model: ModelSpec) -> tuple[Observations | None, list[Any]]:
+    """The papers' reports, or else the model's own weeks. Stale ones are refused before any fit."""
+    if model.equations.reports:
+        return current(window, origin), []
+    return None, observed_weeks(window, model.equations, window.day_of(origin))
+
+
+def _from_posterior(fit: Fit, origin: date, seen: Observations | None, own: list[Any]) -> Forecast:
     from bayes_seir.posterior.nowcast import nowcast
 
-    window = family_of(model).window(setup)
-    day, plain = window.day_of(origin), model.equations.reports
-    seen = current(window, origin) if plain else None
-    own = [] if plain else observed_weeks(window, model.equations, day)
-    fit = fit_setup(setup, model, seed, timeout)
+    setup, model, seed, day = fit.setup, fit.spec, fit.seed, fit.setup.day_of(origin)
     course: Any = fit.project(day + WEEK * int(HORIZONS[-1]) - fit.setup.origin)
     if seen is None:
         targets, weeks = {each.name: each.target for each in own}, [w.drawn(course) for w in own]

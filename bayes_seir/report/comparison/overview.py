@@ -91,7 +91,7 @@ def forest(fits: Sequence[StoredFit]) -> Figure | None:
     names = [name for name in _FOREST if (table["parameter"] == name).any()]
     if not names:
         return None
-    labels = {fit.region: _region(fit) for fit in fits}
+    labels = {fit.region: region_name(fit) for fit in fits}
     looks = style.model_looks(fit.model for fit in fits)
     offsets = dict(zip(looks, (np.arange(len(looks)) + 1) / (len(looks) + 1) - 0.5, strict=True))
     places = {region: row for row, region in enumerate(labels)}
@@ -102,7 +102,7 @@ def forest(fits: Sequence[StoredFit]) -> Figure | None:
     for name, ax in zip(names, axes, strict=True):
         rows = table[table["parameter"] == name]
         for model, look in looks.items():
-            _intervals(ax, rows[rows["model"] == model], look)
+            intervals(ax, rows[rows["model"] == model], look)
         style.count_axis(ax, log=name != "r_now" and rows["lower"].min() > 0, along="x", ticks=4)
         if name in ("r0", "r_now"):
             ax.axvline(1, color=style.INK, linewidth=0.7, zorder=1)
@@ -112,9 +112,9 @@ def forest(fits: Sequence[StoredFit]) -> Figure | None:
             ax.axhspan(row - 0.5, row + 0.5, color="#f4f6f8", linewidth=0, zorder=0)
         style.title(ax, _FOREST[name])
     axes[0].set_yticks(range(len(labels)), list(labels.values()))
-    entries = [_marker(look, style.plain(model, 20)) for model, look in looks.items()]
+    entries = [marker(look, style.plain(model, 20)) for model, look in looks.items()]
     if (table["status"] != "ok").any():
-        entries.append(_marker(style.Look(style.GREY), "unconverged", hollow=True))
+        entries.append(marker(style.Look(style.GREY), "unconverged", hollow=True))
     style.legend(fig, entries)
     return fig
 
@@ -168,28 +168,28 @@ def _grid(panels: int, margins: Any, height: float = 1.8) -> tuple[Figure, list[
     )
 
 
-def _intervals(ax: Axes, rows: pd.DataFrame, look: style.Look) -> None:
+def intervals(ax: Axes, rows: pd.DataFrame, look: style.Look) -> None:
     spans: Iterable[Any] = rows[["lower", "y", "upper", "y"]].to_numpy(float).reshape(-1, 2, 2)
     ax.add_collection(LineCollection(list(spans), colors=look.colour, linewidths=1.3))
     for status, part in rows.groupby("status"):
-        dots = _marker(look, "", hollow=status != "ok")
+        dots = marker(look, "", hollow=status != "ok")
         dots.set_data(part["median"].to_numpy(), part["y"].to_numpy())
         ax.add_line(dots)
 
 
-def _marker(look: style.Look, label: str, hollow: bool = False) -> Line2D:
+def marker(look: style.Look, label: str, hollow: bool = False) -> Line2D:
     face = "white" if hollow else look.colour
     return Line2D(
         [], [], color=look.colour, marker=look.marker, ms=4.5, mfc=face, ls="", label=label
     )
 
 
-def _region(fit: StoredFit) -> str:
+def region_name(fit: StoredFit) -> str:
     return wording.region_label(style.plain(fit.region, 28), fit.record["simulated"])
 
 
 def _line_label(fit: StoredFit, with_model: bool) -> str:
-    name = _region(fit) + f", {style.plain(fit.model, 20)}" * with_model
+    name = region_name(fit) + f", {style.plain(fit.model, 20)}" * with_model
     return wording.fit_label(name, fit.status)
 
 

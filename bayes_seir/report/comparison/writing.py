@@ -9,7 +9,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from bayes_seir.report import style, wording
-from bayes_seir.report.comparison import findings, held, overview, tables
+from bayes_seir.report.comparison import findings, held, overview, pooling, tables
 from bayes_seir.report.comparison.evidence import Evidence, leading_quantity
 from bayes_seir.report.comparison.region import Section, region_section
 from bayes_seir.report.diagram import flow_diagram
@@ -35,7 +35,10 @@ def write_report(run: Run, processes: int = 1) -> Path:
     shown = _largest(evidence) if crowded else list(evidence.regions)
     draw = _region_page if crowded else region_section
     regions = [partial(draw, fits, run.directory) for fits in evidence.regions.values()]
-    figures = _overview(evidence, shown)
+    figures, poolings = _overview(evidence, shown), pooling.Pooling.all_of(evidence)
+    for each in poolings:
+        name, drawing = f"pooling-{each.model}", (pooling.figure, (each, shown), pooling.CAPTION)
+        figures[name] = partial(_draw, run.directory, name, *drawing)
 
     remove_figures(run.directory)
     worthwhile = processes if len(evidence.finished) >= _FITS_FOR_HELPERS else 1
@@ -54,6 +57,7 @@ def write_report(run: Run, processes: int = 1) -> Path:
         sections=[] if crowded else by_region,
         links=dict(zip(evidence.regions, links, strict=True)),
         shown=shown,
+        poolings=poolings,
         **_SHARED,
     )
 

@@ -1,0 +1,176 @@
+"""Each region alone and pooled, side by side, and which parameters differ between regions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+from markupsafe import Markup
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from bayes_seir.report import style, wording
+from bayes_seir.report.comparison.evidence import Evidence
+from bayes_seir.report.comparison.overview import intervals, marker, region_name
+from bayes_seir.report.page import MISSING, number, table
+from bayes_seir.runs.store import StoredFit
+from bayes_seir.study.pooling import POOLED
+
+CLEAR = 0.975
+"""A region stands apart if it is this probable that it lies on one side of the regions' mean."""
+
+CAPTION = (
+    "Each region alone and pooled: posterior medians and 95% intervals. The grey band is the "
+    "interval of the common centre, and the last row is what to expect of a region with no data."
+)
+_LOOKS = {"alone": style.Look(style.GREY, marker="s"), "pooled": style.Look(style.BLUE)}
+_COLUMNS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Pooling:
+    """One pooled model's finished `fits`, and the same regions' fits `alone`."""
+
+    fits: list[StoredFit]
+    alone: list[StoredFit]
+    left_out: list[StoredFit]
+
+    @classmethod
+    def all_of(cls, evidence: Evidence) -> list[Pooling]:
+        found = []
+        for model in dict.fromkeys(f.model for f in evidence.finished if "pooling" in f.record):
+            own = [fit for fit in evidence.run.fits if fit.model == model]
+            fits = [fit for fit in own if fit.status != "failed"]
+            regions, name = {fit.region for fit in fits}, model.removesuffix(POOLED)
+            alone = [f for f in evidence.finished if f.model == name and f.region in regions]
+            found.append(cls(fits, alone, [fit for fit in own if fit.status == "failed"]))
+        return found
+
+    @property
+    def model(self) -> str:
+        return self.fits[0].model
+
+    @property
+    def status(self) -> str:
+        return self.fits[0].status
+
+    @property
+    def ahead(self) -> list[str]:
+        """The regions that learned from days after their own last one, and by how many."""
+        days = {_label(fit): fit.record["pooling"]["days_ahead"] for fit in self.fits}
+        return [f"{name} ({wording.counted(n, 'day')})" for name, n in days.items() if n]
+
+    @cached_property
+    def shared(self) -> pd.DataFrame:
+        rows = pd.read_csv(self.fits[0].folder / "pooled.csv")
+        return rows.rename(columns={"middle": "median"}).set_index(["parameter", "quantity"])
+
+    @property
+    def parameters(self) -> list[str]:
+        return list(self.shared.index.unique("parameter"))
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        """The regions' rows for the pooled parameters, with `way`: alone or pooled."""
+        ways = {"alone": self.alone, "pooled": self.fits}
+        rows = pd.concat(f.table("parameters").assign(way=w) for w in ways for f in ways[w])
+        return rows[rows["parameter"].isin(self.parameters)]
+
+    def apart(self, parameter: str) -> dict[str, list[str]]:
+        """The regions that are clearly `higher` or `lower` than the regions' mean."""
+        above = {_label(f): f.record["pooling"]["above_mean"][parameter] for f in self.fits}
+        sides = {
+            "higher": [name for name, share in above.items() if share >= CLEAR],
+            "lower": [name for name, share in above.items() if share <= 1 - CLEAR],
+        }
+        return {side: names for side, names in sides.items() if names}
+
+    def headline(self) -> str:
+        if self.status != "ok":
+            return "The pooled fit did not converge, so it cannot say which parameters differ."
+        differ = [name for name in self.parameters if self.apart(name)]
+        rest = [name for name in self.parameters if name not in differ]
+        verb = "differs" if len(differ) == 1 else "differ"
+        parts = [f"{wording.listed(differ)} {verb} between regions."] * bool(differ)
+        parts += [f"The data show no clear difference in {wording.listed(rest)}."] * bool(rest)
+        return " ".join(parts)
+
+    def overall(self) -> Markup:
+        priors, rows = self.fits[0].record["pooling"]["spread_priors"], []
+        for name in self.parameters:
+            own = self.shared.xs(name)
+            sides = [f"{side} in {wording.listed(who)}" for side, who in self.apart(name).items()]
+            verdict = "; ".join(sides) or "none"
+            rows.append(
+                {"Parameter": name}
+                | {str(q).replace("-", " ").capitalize(): _cell(row) for q, row in own.iterrows()}
+                | {"Prior of the spread": priors[name.partition("[")[0]]}
+                | {"Regions that stand apart": verdict if self.status == "ok" else MISSING}
+            )
+        return table(rows)
+
+    def by_region(self) -> Markup:
+        cells = {(r["region"], r["parameter"], r["way"]): r for _, r in self.estimates.iterrows()}
+        return table(
+            [
+                {"Region": _label(fit)}
+                | {
+                    f"{name} {way}": _cell(cells.get((fit.region, name, way)))
+                    for name in self.parameters
+                    for way in _LOOKS
+                }
+                for fit in self.fits
+            ]
+        )
+
+
+def figure(subject: tuple[Pooling, list[str]]) -> Figure | None:
+    """A panel for each pooled parameter, with a row for each of the given regions."""
+    pooling, regions = subject
+    labels = {fit.region: region_name(fit) for fit in pooling.fits if fit.region in regions}
+    names, last = pooling.parameters, len(labels)
+    columns, ticks = min(len(names), _COLUMNS), [*labels.values(), "A new region"]
+    fig, axes = style.figure(
+        -(-len(names) // columns),
+        columns,
+        panel_height=0.34 * len(ticks),
+        margins=(0.25 + 0.075 * max(map(len, ticks)), 0.2, 0.6, 0.3),
+        gaps=(0.3, 0.6),
+        panels=len(names),
+    )
+    rows = pooling.estimates[pooling.estimates["region"].isin(labels)]
+    places = rows["region"].map({region: row for row, region in enumerate(labels)})
+    rows = rows.assign(y=places + rows["way"].map({"alone": -0.17, "pooled": 0.17}))
+    for index, (name, ax) in enumerate(zip(names, axes, strict=True)):
+        own, shared = rows[rows["parameter"] == name], pooling.shared.xs(name)
+        for way, look in _LOOKS.items():
+            intervals(ax, own[own["way"] == way], look)
+        intervals(ax, shared.loc[["new-region"]].assign(y=last), _LOOKS["pooled"])
+        ax.axvspan(*shared.loc["centre", ["lower", "upper"]], color=style.FAINT, zorder=0)
+        ax.axhline(last - 0.5, color=style.GREY, linewidth=0.6)
+        least = min(own["lower"].min(), shared["lower"].min())
+        style.count_axis(ax, log=least > 0, along="x", ticks=4)
+        ax.autoscale_view()
+        ax.set(ylim=(last + 0.5, -0.5), yticks=[])
+        if index % columns == 0:
+            ax.set_yticks(range(len(ticks)), ticks)
+        style.title(ax, style.plain(name))
+    entries: list[Any] = [marker(look, way) for way, look in _LOOKS.items()]
+    entries.append(Patch(color=style.FAINT, label="centre"))
+    if (rows["status"] != "ok").any():
+        entries.append(marker(style.Look(style.GREY), "unconverged", hollow=True))
+    style.legend(fig, entries)
+    return fig
+
+
+def _label(fit: StoredFit) -> str:
+    return wording.region_label(fit.region, fit.record["simulated"])
+
+
+def _cell(row: Any) -> Markup | str:
+    if row is None:
+        return MISSING
+    middle, lower, upper = (number(row[end]) for end in ("median", "lower", "upper"))
+    return wording.tagged(f"{middle} ({lower} to {upper})", row["status"])
