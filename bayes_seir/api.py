@@ -130,7 +130,7 @@ def _pooled(
     result = fit_pooled(setups, pooled, seed)
     for reason in result.left_out.values():
         _LOG.warning("Left out: %s", reason)
-    _announce(result, result, stacklevel=4)
+    _announce(result, result.in_turn(), stacklevel=4)
     return replace(result, left_out=left_out | result.left_out)
 
 

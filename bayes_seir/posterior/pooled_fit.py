@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -29,7 +29,7 @@ _BY_REPORT = ("posterior_predictive", "log_likelihood", "observed_data")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PooledFit:
+class PooledFit(Mapping[str, Fit]):
     """A hierarchical posterior. Read `status` before anything else.
 
     `fit[region]` is that region's `Fit`. `left_out` has the reason of each region that has none.
@@ -42,14 +42,20 @@ class PooledFit:
     _sample: Sample
 
     def __repr__(self) -> str:
-        return f"<Fit of {self.spec.name} to {len(self._regions)} regions: {self.status}>"
+        return f"<Fit of {self.spec.name} to {len(self)} regions: {self.status}>"
 
     def __getitem__(self, region: str) -> Fit:
         if region in self.left_out:
             raise KeyError(self.left_out[region])
         return self.fits[region]
 
-    def __iter__(self) -> Iterator[Fit]:
+    def __iter__(self) -> Iterator[str]:
+        return (seen.setup.region for seen in self._regions)
+
+    def __len__(self) -> int:
+        return len(self._regions)
+
+    def in_turn(self) -> Iterator[Fit]:
         """Each region's fit, made anew, so that what it caches is freed with it."""
         return map(self._view, self._regions)
 
@@ -77,7 +83,7 @@ class PooledFit:
 
     @cached_property
     def fits(self) -> dict[str, Fit]:
-        return {fit.setup.region: fit for fit in self}
+        return {fit.setup.region: fit for fit in self.in_turn()}
 
     @cached_property
     def model(self) -> pm.Model:
@@ -153,7 +159,7 @@ class PooledFit:
                 label: own.mean()
                 for label, own in scalars(above.sel({REGION: region}), True).items()
             }
-            for region in map(str, self.posterior[REGION].values)
+            for region in self
         }
         return pd.DataFrame.from_dict(shares, orient="index").rename_axis(REGION)
 
@@ -175,7 +181,9 @@ class PooledFit:
         if self._simulated and not seen.setup.counts.simulated:
             notes.append(f"{self.spec.name} also learns from simulated regions.")
         posterior = self.posterior.sel({REGION: region}, drop=True)
-        labels = list(scalars(posterior))
+        # The kernels take contiguous arrays.
+        whole = {name: np.ascontiguousarray(draws) for name, draws in posterior.items()}
+        posterior, labels = posterior.copy(data=whole), list(scalars(posterior))
         measures = self._sample.measures.loc[[self._label(name, region) for name in labels]]
         worst = {name: getattr(self.diagnostics, name) for name in _WORST}
         sample = replace(
@@ -183,7 +191,7 @@ class PooledFit:
             sample_stats=self._sample.sample_stats.assign_attrs(worst),
             posterior=posterior,
             measures=measures.set_axis(pd.Index(labels, name="parameter")),
-            seconds=self.seconds / len(self._regions),
+            seconds=self.seconds / len(self),
         )
         setup = replace(seen.setup, notes=(*seen.setup.notes, *notes))
         predictor = Predictor(self._family, seen, flat_draws(posterior))
@@ -198,7 +206,7 @@ class PooledFit:
 
     def _record(self, seen: Observations) -> dict[str, Any]:
         return {
-            "regions": [other.setup.region for other in self._regions],
+            "regions": list(self),
             "days_ahead": days_ahead(seen.setup, (other.setup for other in self._regions)),
             "spread_priors": {name: str(self._family.spread(name)) for name in self.spec.pool},
             "above_mean": self._differences.loc[seen.setup.region].to_dict(),

@@ -38,7 +38,7 @@ def run_job(job: Job) -> dict[str, tuple[dict[str, Any], dict[str, bytes]]]:
     setups = {setup.region: setup for setup in (job.setup, *job.company)}
     joint = fit_pooled(list(setups.values()), job.spec, job.seed, job.timeout)
     table, results = joint.pooled(), {}
-    for fit in joint:
+    for fit in joint.in_turn():
         try:
             results[fit.setup.region] = compared(fit, pooled=table)
         except Exception as error:

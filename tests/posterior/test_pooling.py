@@ -127,7 +127,7 @@ def test_regions_keep_their_own_settings_and_one_with_no_cases_is_left_out(tmp_p
     given = {"pool": ["mu"], "seed": 1, "region": {"A": {"alpha1": 2}}, "pool_ahead": True}
     with pytest.warns(UserWarning, match="quick-pooled to 2 regions: unconverged"):
         joint, turned = (bs.fit(each, quick, **given) for each in (regions, regions[::-1]))
-    assert [fit.setup.settings.alpha1 for fit in joint] == [5, 2]
+    assert [fit.setup.settings.alpha1 for fit in joint.values()] == [5, 2]
     assert "zero confirmed" in joint.left_out["Empty"]
     assert "up to 5 days after" in joint["A"].notes[0]
     assert not joint["B"].notes

@@ -146,7 +146,7 @@ def forecast_pooled(
             results[setup.region] = error
     joint = fit_pooled([setup for setup in setups if setup.region in wanted], model, seed, timeout)
     results |= {region: InputError(reason) for region, reason in joint.left_out.items()}
-    for fit in joint:
+    for fit in joint.in_turn():
         results[fit.setup.region] = _from_posterior(fit, origin, *wanted[fit.setup.region])
     return results
 
