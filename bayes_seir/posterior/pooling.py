@@ -28,8 +28,8 @@ from bayes_seir.posterior.trace import as_dataset, completed, flat_draws
 from bayes_seir.study.pooling import SHARED, PooledSpec
 from bayes_seir.study.setup import Setup
 
-_TARGET_ACCEPT = 0.9
-"""At least: a step must suit the hardest of the regions."""
+_TARGET_ACCEPT, _THINNING = 0.95, 2
+"""The steps must be short enough, and the chains long enough, for the hardest of the regions."""
 
 
 def fit_pooled(
@@ -115,7 +115,7 @@ class Company:
         effort = effort.model_copy(update={"mass_matrix": "diagonal", "target_accept": accept})
         missed = 1 - float(np.prod([mass_shares(modes)[0] for modes in self.pilot.modes]))
         began = time.monotonic() - self.seconds
-        return converged(model, effort, self._posterior, missed, rng, began, timeout)
+        return converged(model, effort, self._posterior, missed, rng, began, timeout, _THINNING)
 
     def _posterior(self, stored: xr.Dataset) -> xr.Dataset:
         """The named variables, from the sampler's `point`."""

@@ -120,16 +120,19 @@ def converged(
     rng: np.random.Generator,
     began: float,
     timeout: float | None,
+    thinning: int = 1,
 ) -> Sample:
     """NUTS, with more effort until the draws that `complete` makes pass, or the retries end.
 
-    `missed` is the mass in modes that no chain starts in. `timeout` counts from `began`.
+    `missed` is the mass in modes that no chain starts in. `timeout` counts from `began`. Each
+    of the `effort`'s draws stands for `thinning` transitions.
     """
     deadline = None if timeout is None else began + timeout
     kept, attempts = effort.draws, 0
     while True:
-        trace = _run(model, effort, int(rng.integers(2**62)), deadline)
-        posterior, stats = _thinned(trace, max(effort.draws // (2 * kept), 1))
+        longer = effort.model_copy(update={"draws": thinning * effort.draws})
+        trace = _run(model, longer, int(rng.integers(2**62)), deadline)
+        posterior, stats = _thinned(trace, thinning * max(effort.draws // (2 * kept), 1))
         posterior = complete(posterior)
         measures = convergence(posterior)
         diagnostics = diagnose(measures, stats := stats.assign_attrs(mass_missed=missed))

@@ -21,10 +21,10 @@ from bayes_seir.study.specs import Prior, load_spec
 SEIRD = load_spec("seird")
 
 
-def region(name, days, scale=1.0):
+def region(name, days, scale=1.0, lockdown="none"):
     counts = bs.example("Italy")
     table = (counts.table.head(days) * scale).round()
-    settings = {"holdout": 0, "start": table.index[0].date(), "lockdown": "none"}
+    settings = {"holdout": 0, "start": table.index[0].date(), "lockdown": lockdown}
     return prepare(replace(counts, region=name, table=table, truth=None), None, settings)
 
 
@@ -92,14 +92,15 @@ def test_the_sampled_density_is_the_pymc_models_times_the_jacobian():
 
 @pytest.mark.slow
 def test_twelve_regions_give_back_the_truth_and_help_the_one_with_ten_days():
-    (spec,) = pooled_specs([SEIRD], ["sigma", "mu"])
+    once = SEIRD.model_copy(update={"sampler": SEIRD.sampler.model_copy(update={"retries": 0})})
+    (spec,) = pooled_specs([once], ["sigma", "mu"])
     rng, setups = np.random.default_rng(0), []
     mus = 0.002 * np.exp(0.4 * rng.normal(size=12))
     for k, mu in enumerate(mus):
         truth = {"b": 0.06, "sigma": 0.143, "gamma": 0.04, "mu": mu, "exposed_ratio": 1.0}
         truth |= {"contact_factor": [1.0] * 4, "dispersion": [20.0] * 3}
         draws = {name: np.array([value]) for name, value in truth.items()}
-        template = region(f"R{k}", 25) if k else region("R0", 10, 0.001)
+        template = region(f"R{k}", 45, lockdown="2020-03-12") if k else region("R0", 10, 0.001)
         setups.append(simulated(template, SEIRD, draws, rng))
     joint = fit_pooled(setups, spec, 0)
     assert joint.status == "ok"

@@ -21,8 +21,8 @@ def test_models_that_lack_a_pooled_parameter_are_only_fitted_alone():
 
 
 def test_looking_ahead_is_refused_before_anything_is_written(study):
-    study = study.model_copy(update={"pool": ("mu",), "region": {"South": {"holdout": 9}}})
-    with pytest.raises(InputError, match=r"South would learn.*--set pool_ahead=true"):
+    study = study.model_copy(update={"pool": ("mu",)})
+    with pytest.raises(InputError, match=r"North would learn.*--set pool_ahead=true"):
         run_study(study)
     assert not study.out.exists()
 
@@ -34,7 +34,7 @@ def test_compare_stores_each_region_alone_and_pooled_and_resumes(study):
         run = run_study(study.model_copy(update=changes), lines.append)
         return run, {line.partition(":")[0] for line in lines if "kept from" in line}
 
-    own = {"South": {"holdout": 9, "pool_ahead": True}}
+    own = {"North": {"pool_ahead": True}}
     study = study.model_copy(update={"pool": ("sigma", "mu"), "region": own, "jobs": 1})
     run, _ = kept()
     table = pd.read_csv(study.out / "pooled.csv")
@@ -49,8 +49,8 @@ def test_compare_stores_each_region_alone_and_pooled_and_resumes(study):
     assert "did not converge, so it cannot say which parameters differ" in page
 
     assert len(kept()[1]) == 4
-    assert kept(region={"South": {"holdout": 6}})[1] == {"North, quick"}
-    kept(pool=())
+    assert kept(region={"South": {"holdout": 13}})[1] == {"North, quick"}
+    kept(pool=(), region={"South": {"holdout": 13}})
     assert not (study.out / "pooled.csv").exists()
 
 
@@ -60,6 +60,7 @@ def test_a_pooled_backtest_sees_no_regions_later_days(study, tmp_path):
     origin = sorted(table.groupby("region")["date"].min())[-1]
     origin = str((pd.Timestamp(origin) + pd.Timedelta(days=20)).date())
     stale = table[table["region"] == "North"].head(8).assign(region="Stale")
+    stale["date"] = pd.date_range("2020-01-01", periods=8).strftime("%Y-%m-%d")
     table = pd.concat([table, stale])
 
     def forecasts(name, say=lambda line: None):
