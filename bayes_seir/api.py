@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, cast, overload
 
 import pandas as pd
 
@@ -80,6 +80,7 @@ def fit(
         if method != "nuts":
             raise InputError(f"Only the method 'nuts' fits several regions, not {method!r}.")
         return _pooled(counts, spec, pool, preset, seed, options)
+    counts = cast(Counts, counts)  # Anything else is refused below.
     if method in ("nls", "map"):
         from bayes_seir.classical.optimise import point_fit
 

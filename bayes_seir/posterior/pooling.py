@@ -120,7 +120,8 @@ class Company:
     def _posterior(self, stored: xr.Dataset) -> xr.Dataset:
         """The named variables, from the sampler's `point`."""
         family, priors, count = self.family, self.family.spec.priors, len(self.pilot.shared)
-        shape, names = stored["point"].shape[:2], np.array(_names(self.models[0]))
+        shape = stored.sizes["chain"], stored.sizes["draw"]
+        names = np.array(_names(self.models[0]))
         points = flat_draws(stored)["point"]
         own, shared = np.split(points, [-2 * count], axis=1)
 

@@ -114,7 +114,7 @@ def run_study(study: Study, say: Callable[[str], None] = lambda line: None) -> R
 
     jobs = _missing(plan, directory, study.timeout, say)
     if jobs:
-        say(f"Fitting {len(jobs)} posteriors. Each model is compiled first, slowly the first time.")
+        say(f"Posteriors to fit: {len(jobs)}. Each model is compiled first, slowly the first time.")
     ahead = compilations((job.setup, job.spec) for job in jobs)
     for job, outcome in execute(run_job, jobs, resources, "Fitting", preparations=ahead):
         for setup in (job.setup, *job.company):

@@ -59,9 +59,8 @@ def compilations(fits: Iterable[tuple[Setup, ModelSpec]]) -> list[Callable[[], N
     for setup, spec in fits:
         first.setdefault(spec.name.removesuffix(POOLED), (setup, spec))
     models = list(first.values())
-    return [partial(_compile, *fit) for fit in models] + [
-        partial(_rehearse, *f) for f in models[:1]
-    ]
+    work = [(_compile, fit) for fit in models] + [(_rehearse, fit) for fit in models[:1]]
+    return [partial(function, *fit) for function, fit in work]
 
 
 def _compile(setup: Setup, spec: ModelSpec) -> None:

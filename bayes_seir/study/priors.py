@@ -33,14 +33,14 @@ class Prior(Frozen):
         "lognormal", "normal", "halfnormal", "exponential", "gamma", "beta", "uniform", "fixed"
     ]
     reason: str = ""
-    median: float = Field(1.0, gt=0)
-    log_sd: float = Field(1.0, gt=0, le=5)
+    median: float = Field(default=1.0, gt=0)
+    log_sd: float = Field(default=1.0, gt=0, le=5)
     mean: float = 0.0
-    sd: float = Field(1.0, gt=0)
-    shape: float = Field(1.0, gt=0)
-    rate: float = Field(1.0, gt=0)
-    alpha: float = Field(1.0, gt=0)
-    beta: float = Field(1.0, gt=0)
+    sd: float = Field(default=1.0, gt=0)
+    shape: float = Field(default=1.0, gt=0)
+    rate: float = Field(default=1.0, gt=0)
+    alpha: float = Field(default=1.0, gt=0)
+    beta: float = Field(default=1.0, gt=0)
     lower: float | None = None
     upper: float | None = None
     value: float = 0.0

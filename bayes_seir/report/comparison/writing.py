@@ -87,8 +87,8 @@ def _overview(evidence: Evidence, regions: list[str]) -> dict[str, Callable[[], 
             fits,
             "Parameters across regions: posterior medians and 95% intervals, most on log scales. "
             "Each depends on its model, so models can disagree by more than their intervals. "
-            "γ is how fast reported cases are closed. Where recoveries are recorded late it is too "
-            "low, and R₀ too high: neither is then a clinical figure.",
+            "In the papers' models γ is how fast reported cases are closed. Where recoveries are "
+            "recorded late it is too low, and R₀ too high: neither is then a clinical figure.",
         ),
         "reproduction": (
             overview.reproduction,
