@@ -77,7 +77,7 @@ def incomplete_totals(totals: pd.Series, series: str) -> list[str]:
     span = f"last {unit} looks" if short == 1 else f"last {short} {unit}s look"
     return [
         f"The {span} incomplete: {new[-short:].sum():,.0f} new {series} after {end}, where the "
-        f"weeks before suggest about {expected:,.0f}. A fit takes that for a real fall. If "
+        f"weeks before suggest about {expected:,.0f}. A fit can take that for a real fall. If "
         f"reports are still coming in, give --end {end}."
     ]
 
