@@ -64,6 +64,8 @@ def countries(run: ForecastRun) -> None:
     show("The one setting that holds 95%, with hindsight", enough)
     lessons = verdict.next_lessons(scores)
     show("Learned", lessons.pivot_table(["value", "held"], ["model_id", "target"], "horizon"))
+    needed = scores.dropna(subset="needed").groupby(["target", "model_id", "reference_date"])
+    show("The setting that each origin needed", needed["needed"].quantile(0.95).unstack())
     show("Relative scores", run.table("scores_overall"))
     print(*verdict.answers(rows, pairs), *verdict.shortfalls(run.table("calibration")), sep="\n")
 
@@ -119,7 +121,6 @@ def main() -> None:
             continue
         countries(run)
         pictures["coverage.png"] = run.directory / "figures" / "coverage.png"
-        pictures["misses.png"] = run.directory / "figures" / "misses by origin.png"
         if arguments.jhu:
             regions, first = run.settings["regions"], pd.Timestamp(run.settings["origins"][0])
             print(

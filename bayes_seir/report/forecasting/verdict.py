@@ -42,11 +42,14 @@ def _sentence(row: Any) -> str:
     first, second = (name.removesuffix(CALIBRATED) for name in (row.model_id, row.against))
     text = (
         f"Calibrated to {PERCENT}%, {first} is {_ratio(row, ' times')} as wide as {second}. They "
-        f"held {page.percent(row.coverage)} and {page.percent(row.coverage_against)} of "
+        f"held {row.coverage:.1%} and {row.coverage_against:.1%} of "
         f"{wording.counted(row.weeks, 'week')} in {wording.counted(row.regions, 'region')}."
     )
     if not all(_NEAR[0] <= held <= _NEAR[1] for held in (row.coverage, row.coverage_against)):
-        return f"{text} That is not equal coverage, so the ratio decides nothing."
+        return (
+            f"{text} That is not equal coverage, so the ratio alone decides nothing: see where "
+            "their lines cross 95%."
+        )
     if np.isnan(row.width_ratio_lower):
         return f"{text} There are too few regions for an interval."
     if row.width_ratio_lower <= 1 <= row.width_ratio_upper:
