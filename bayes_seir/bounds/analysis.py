@@ -22,7 +22,7 @@ from bayes_seir.errors import InputError
 if TYPE_CHECKING:
     from bayes_seir.study.setup import Setup
 
-_DELTA_GRID = 1000
+_DELTA_GRID, _FIRST_TRIAL, _GUESSES = 1000, 100, 8
 _MAX_FINER_STEPS, _FINER_WORK = 64, 512
 
 
@@ -118,23 +118,47 @@ def smallest_delta(
     low, high = curves[..., : days + 1]
 
     found, too_small, enough = None, -1, _DELTA_GRID
+    tried: list[tuple[int, Floats]] = []
     while enough - too_small > 1:
-        trial = (too_small + enough) // 2
+        trial = _next_trial(tried, too_small, enough)
         try:
             box = delta_box(setup, identification, origin, trial / _DELTA_GRID)
             bounds = enclose(box, days, method, mapping or setup.mapping, list(lower))
         except InputError:
             if not trial:
                 raise
-            enough = trial  # This box is too wide to enclose, but a narrower one may not be.
+            # This box is too wide to enclose, but a narrower one may not be.
+            enough = trial
+            tried.append((trial, np.array(np.nan)))
             continue
-        if (low < [*bounds.lower.values()]).any() or (high > [*bounds.upper.values()]).any():
+        least, most = np.array([[*bounds.lower.values()], [*bounds.upper.values()]])
+        tried.append((trial, np.arcsinh([least, high]) - np.arcsinh([low, most])))
+        if (low < least).any() or (high > most).any():
             too_small = trial
         else:
             # Where the guarantee ends too early, only a smaller δ can help.
             enough = trial
             found = trial / _DELTA_GRID if bounds.guaranteed.all() else found
     return found
+
+
+def _next_trial(tried: list[tuple[int, Floats]], too_small: int, enough: int) -> int:
+    """The secant's guess at where the last miss closes, or else the middle of what is left.
+
+    `tried` has each trial's misses by day. On a log scale they fall nearly in line with δ.
+    """
+    guess = np.inf
+    if len(tried) < 2:
+        guess = 2 * too_small if tried else _FIRST_TRIAL
+    elif len(tried) < _GUESSES:
+        (before, earlier), (last, misses) = tried[-2:]
+        with np.errstate(all="ignore"):
+            slopes = (earlier - misses) / (last - before)
+            closes = (last + misses / slopes)[slopes > 0]
+        guess = np.ceil(closes.max()) if closes.size else guess
+    if not too_small <= guess <= enough:
+        return (too_small + enough) // 2
+    return int(np.clip(guess, too_small + 1, enough - 1))
 
 
 @dataclass(frozen=True)
