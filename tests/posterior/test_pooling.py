@@ -7,8 +7,11 @@ import pytest
 
 import bayes_seir as bs
 from bayes_seir.posterior import compat
+from bayes_seir.posterior.calibration import simulated
+from bayes_seir.posterior.diagnostics import convergence, diagnose
+from bayes_seir.posterior.fit import fit_setup
 from bayes_seir.posterior.hierarchy import Hierarchy
-from bayes_seir.posterior.pooling import Company
+from bayes_seir.posterior.pooling import Company, fit_pooled
 from bayes_seir.posterior.prior_forms import form_of, log_prior
 from bayes_seir.posterior.priors import constrained, parameter_of, unconstrained
 from bayes_seir.study.pooling import pooled_specs
@@ -85,6 +88,36 @@ def test_the_sampled_density_is_the_pymc_models_times_the_jacobian():
         jacobian = [(place(z + h) - place(z - h)) / 2e-4 for h in steps]
         gaps.append(value - plain(as_pymc(place(z))) - np.linalg.slogdet(jacobian)[1])
     assert np.ptp(gaps) < 1e-4
+
+
+@pytest.mark.slow
+def test_twelve_regions_give_back_the_truth_and_help_the_one_with_ten_days():
+    once = SEIRD.model_copy(update={"sampler": SEIRD.sampler.model_copy(update={"retries": 0})})
+    (spec,) = pooled_specs([once], ["sigma", "mu"])
+    rng, setups = np.random.default_rng(0), []
+    mus = 0.002 * np.exp(0.4 * rng.normal(size=12))
+    for k, mu in enumerate(mus):
+        truth = {"b": 0.06, "sigma": 0.143, "gamma": 0.04, "mu": mu, "exposed_ratio": 1.0}
+        truth |= {"contact_factor": [1.0] * 4, "dispersion": [20.0] * 3}
+        draws = {name: np.array([value]) for name, value in truth.items()}
+        template = region(f"R{k}", 45, lockdown="2020-03-12") if k else region("R0", 10, 0.001)
+        setups.append(simulated(template, SEIRD, draws, rng))
+    joint = fit_pooled(setups, spec, 0)
+    assert joint.status == "ok"
+    table = joint.pooled().set_index(["parameter", "quantity"])
+    for at, true, widest in [(("mu", "centre"), 0.002, 2), (("mu", "spread"), 0.4, 3.5)]:
+        lower, upper = table.loc[at, ["lower", "upper"]]
+        assert lower < true < upper < widest * lower
+    clear = (joint.differences() - 0.5).abs().max() > 0.475
+    assert clear.to_dict() == {"sigma": False, "mu": True}
+
+    short, alone = joint["R0"], fit_setup(setups[0], SEIRD, 0)
+    errors = [np.log(fit.posterior["mu"].values / mus[0]) for fit in (short, alone)]
+    assert errors[0].std() < 0.8 * errors[1].std()
+    assert np.mean(errors[0] ** 2) < np.mean(errors[1] ** 2)
+    stats = short.trace["sample_stats"].to_dataset()
+    assert diagnose(convergence(short.posterior), stats) == joint.diagnostics
+    np.testing.assert_allclose(short.summary()["r_hat"], convergence(short.posterior)["r_hat"])
 
 
 def test_regions_keep_their_own_settings_and_one_with_no_cases_is_left_out(tmp_path):
