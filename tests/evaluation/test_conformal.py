@@ -26,16 +26,47 @@ def bands(regions, origins, log_sd):
     )
 
 
-def test_the_rung_is_the_conformal_order_statistic():
-    assert np.isnan(choose(np.arange(19.0))[0])
-    assert choose(np.arange(1.0, 21)) == (20, 20, 1, True)
-    assert choose(np.arange(1.0, 100)[::-1])[0] == 95
-    assert choose(np.arange(1.0, 101))[0] == 96
+def past(needed, horizon=1):
+    """Scores (origins, regions), with a week between origins."""
+    needed = np.atleast_2d(needed)
+    made = pd.date_range(FIRST, periods=len(needed), freq="7D").repeat(needed.shape[1])
+    over = made + pd.Timedelta(weeks=horizon)
+    return pd.DataFrame({"reference_date": made, "target_end_date": over, "needed": needed.ravel()})
+
+
+def test_the_first_rung_is_the_conformal_order_statistic():
+    assert np.isnan(choose(past(np.arange(19.0)))[0])
+    assert choose(past(np.arange(1.0, 21))) == (20, 20, 1, True, 0.95)
+    assert choose(past(np.arange(1.0, 100)[::-1]))[0] == 95
+    assert choose(past(np.arange(1.0, 101)))[0] == 96
+
+
+def test_misses_raise_the_level_and_weeks_that_are_held_lower_it():
+    first = np.arange(1.0, 21)
+    assert choose(past([first, first]))[-1] == pytest.approx(0.95 - 20 * 0.001)
+    assert choose(past([first, first + 1]))[-1] == pytest.approx(0.95)
+    assert choose(past([first, first + 2]))[-1] == pytest.approx(0.95 + 2 * 0.019 - 18 * 0.001)
+    # Two weeks ahead, the second origin knew no week, and so issued nothing that could miss.
+    assert choose(past([first, first + 2], horizon=2))[-1] == 0.95
+
+
+@pytest.mark.parametrize(("regions", "horizon"), [(5, 1), (30, 1), (30, 4), (300, 4)])
+@pytest.mark.parametrize("early", [1, 5])
+def test_coverage_stays_near_95_percent_even_after_a_wild_start(regions, horizon, early):
+    needed = np.random.default_rng(0).lognormal(0, 0.5, (60, regions))
+    needed[:6] *= early
+    table = past(needed, horizon)
+    held = [
+        own["needed"] <= choose(known)[0]
+        for origin, own in table.groupby("reference_date")
+        if len(known := table[table["target_end_date"] <= origin]) >= 20
+    ]
+    assert pd.concat(held).mean() == pytest.approx(0.95, abs=0.025)
 
 
 def test_a_level_that_no_rung_reaches_is_said():
-    assert choose(np.r_[np.arange(1.0, 37), [np.inf] * 4]) == (36, 40, 0.9, False)
-    assert np.isnan(choose(np.full(20, np.inf))[0])
+    assert choose(past(np.r_[np.arange(1.0, 37), [np.inf] * 4]))[:4] == (36, 40, 0.9, False)
+    assert np.isnan(choose(past(np.full(20, np.inf)))[0])
     lessons = pd.DataFrame(
         {"model_id": ["tight", "few"], "weeks": [40, 7], "reached": [False, None], "held": 0.9}
     ).assign(setting="delta", target="inc death")

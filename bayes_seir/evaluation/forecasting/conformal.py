@@ -3,7 +3,9 @@
 Each forecaster has a ladder of intervals for every week: bounds have one for each δ, and bands one
 for each stretch. A past week's conformity score is the lowest rung that held its count. Of n such
 scores the ⌈0.95 (n + 1)⌉-th smallest is used next, which would hold at least 95% if weeks were
-exchangeable (split conformal prediction). Epidemic weeks are not, so coverage is only observed.
+exchangeable (split conformal prediction). Epidemic weeks are not: a wild spring would keep the
+intervals too wide all year. So the 0.95 is corrected by how often the calibrated intervals have
+themselves missed (adaptive conformal inference), and coverage is only observed.
 
 Scores are pooled over regions, but not over targets or horizons: errors differ between those, and
 the four weeks of one forecast are far from independent.
@@ -12,6 +14,7 @@ the four weeks of one forecast are far from independent.
 from __future__ import annotations
 
 import math
+from collections import deque
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -28,8 +31,13 @@ FEWEST = 20
 DELTAS = np.r_[1:50, 50:100:2, 99] / 100
 STRETCHES = np.round(2 ** (np.arange(-64, 193) / 32), 4)
 
+_STEP = 0.02
+"""How far a miss raises the level; a week that is held lowers it by a nineteenth of that."""
+_AT_ONCE = 30
+"""The most weeks that can count before a correction is seen to work. More would make it swing."""
+
 LESSON = ["model_id", "reference_date", "target", "horizon"]
-_LEARNED = ["setting", "value", "weeks", "held", "reached"]
+LEARNED = ["setting", "value", "weeks", "held", "reached", "level"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,13 +90,12 @@ class Ladder:
         """
         issued = self.weeks.loc[self.weeks["reference_date"] == origin, LESSON].drop_duplicates()
         past = needed[needed["target_end_date"] <= origin].dropna(subset="needed")
-        scores = past.groupby(["model_id", "target", "horizon"])["needed"]
-        groups = {key: rows.to_numpy() for key, rows in scores}
+        groups = {key: own for key, own in past.groupby(["model_id", "target", "horizon"])}
         rows = [
-            (model, origin, *week, self.setting, *choose(groups.get((model, *week), np.empty(0))))
+            (model, origin, *week, self.setting, *choose(groups.get((model, *week), past[:0])))
             for model, _, *week in issued.itertuples(index=False)
         ]
-        return pd.DataFrame(rows, columns=LESSON + _LEARNED)
+        return pd.DataFrame(rows, columns=LESSON + LEARNED)
 
     def issue(self, lessons: pd.DataFrame) -> pd.DataFrame:
         """The calibrated forecaster's rows of `forecasts.csv`, for the weeks with a lesson."""
@@ -121,15 +128,44 @@ def stretched(quantiles: Floats, stretch: Floats | float, ceiling: Floats) -> Fl
     return np.round(np.expm1(np.clip(moved, 0, np.log1p(ceiling)[:, None])))
 
 
-def choose(needed: Floats) -> tuple[float, int, float, bool | None]:
-    """The rung to use next, the number of scores, the share of them that it holds, and `reached`.
+def choose(past: pd.DataFrame) -> tuple[float, int, float, bool | None, float]:
+    """The rung to use next, the number of scores, the share that it holds, `reached` and the level.
 
-    Where too many weeks are beyond every rung, `reached` is false, and the rung is the lowest that
-    holds all the others. It is NaN with too few scores, or if no rung held any.
+    `past` has one target and horizon: `reference_date`, `target_end_date` and `needed`. Where too
+    many weeks are beyond every rung, `reached` is false, and no rung is higher than the lowest that
+    holds all the others. The rung is NaN with too few scores, or if none held any.
     """
-    if len(needed) < FEWEST:
-        return np.nan, len(needed), np.nan, None
-    within = np.sort(needed[np.isfinite(needed)])
-    rank = math.ceil(PERCENT * (len(needed) + 1) / 100)
-    rung = within[:rank][-1] if len(within) else np.nan
-    return float(rung), len(needed), float(np.mean(needed <= rung)), rank <= len(within)
+    if len(past) < FEWEST:
+        return np.nan, len(past), np.nan, None, np.nan
+    past = past.sort_values("needed")
+    needed, level = past["needed"].to_numpy(float), _level(past)
+    rung, reached = _rung(needed, level), _rank(needed, PERCENT / 100) <= np.isfinite(needed).sum()
+    return rung, len(needed), float(np.mean(needed <= rung)), bool(reached), level
+
+
+def _level(past: pd.DataFrame) -> float:
+    """The level after all these weeks, from replaying what was chosen at each of their origins."""
+    needed, made, over = (
+        past[name].to_numpy() for name in ("needed", "reference_date", "target_end_date")
+    )
+    level = PERCENT / 100
+    waiting: deque[tuple[np.datetime64, float]] = deque()
+    for origin in [*np.unique(made), over.max()]:
+        while waiting and waiting[0][0] <= origin:
+            level = min(max(level + waiting.popleft()[1], 0.5), 1.0)
+        known, own = needed[over <= origin], made == origin
+        if len(known) >= FEWEST and own.any():
+            held = np.mean(needed[own] <= _rung(known, level))
+            weeks = min(own.sum(), _AT_ONCE / (1 + len(waiting)))
+            waiting.append((over[own][0], float(_STEP * weeks * (PERCENT / 100 - held))))
+    return level
+
+
+def _rung(ordered: Floats, level: float) -> float:
+    within = ordered[: _rank(ordered, level)]
+    within = within[np.isfinite(within)]
+    return float(within[-1]) if len(within) else np.nan
+
+
+def _rank(scores: Floats, level: float) -> int:
+    return math.ceil(round(level * (len(scores) + 1), 9))

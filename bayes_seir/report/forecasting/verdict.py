@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from bayes_seir.evaluation.forecasting.conformal import FEWEST, PERCENT, choose
+from bayes_seir.evaluation.forecasting.conformal import FEWEST, LEARNED, PERCENT, choose
 from bayes_seir.evaluation.forecasting.equal_coverage import TRENDS, standing, trend
 from bayes_seir.report import page, wording
 from bayes_seir.report.forecasting.figures import target_name
@@ -111,9 +111,8 @@ def next_lessons(scores: pd.DataFrame) -> pd.DataFrame:
     groups = scores.dropna(subset="needed").groupby(["model_id", "target", "horizon"], sort=False)
     for (model, *week), own in groups:
         setting = "delta" if model in bounds else "stretch"
-        rows.append((model, *week, setting, *choose(own["needed"].to_numpy())))
-    names = ["model_id", "target", "horizon", "setting", "value", "weeks", "held", "reached"]
-    return pd.DataFrame(rows, columns=names)
+        rows.append((model, *week, setting, *choose(own)))
+    return pd.DataFrame(rows, columns=["model_id", "target", "horizon", *LEARNED])
 
 
 def lesson_table(lessons: pd.DataFrame) -> Markup:
@@ -152,7 +151,6 @@ def shortfalls(lessons: pd.DataFrame) -> list[str]:
             lines.append(
                 f"For {model}, no {limit} would have held enough past weeks to reach {PERCENT}% in "
                 f"{len(short)} of {len(enough)} calibrations ({targets}). "
-                f"They use the least that held the most, which was as little as "
-                f"{page.percent(short['held'].min())}."
+                f"What they use held as little as {page.percent(short['held'].min())} of those."
             )
     return lines
