@@ -90,7 +90,7 @@ class Ladder:
         """
         issued = self.weeks.loc[self.weeks["reference_date"] == origin, LESSON].drop_duplicates()
         past = needed[needed["target_end_date"] <= origin].dropna(subset="needed")
-        groups = {key: own for key, own in past.groupby(["model_id", "target", "horizon"])}
+        groups = dict(iter(past.groupby(["model_id", "target", "horizon"])))
         rows = [
             (model, origin, *week, self.setting, *choose(groups.get((model, *week), past[:0])))
             for model, _, *week in issued.itertuples(index=False)
