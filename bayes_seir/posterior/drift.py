@@ -107,7 +107,7 @@ class Drift:
         own[:, 0] -= next(expected)
         lagged = self.delays(knots.shape[-1], WEEK)[0]
         for k, step in enumerate(steps * self.setting("step") * drift, self.weeks + 1):
-            lasting = own / np.hypot(1, own / options["lasting_slope"])
+            lasting = own / np.hypot(1, own / max(options["lasting_slope"], 1e-100))
             knots[..., k] = own = np.clip(memory * lasting + step, -1, 1)
             knots[:, 0, k] += next(expected)
             surge = np.maximum(knots[:, 0, : k + 1] @ lagged[k::-1], 0)

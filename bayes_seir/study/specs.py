@@ -32,7 +32,6 @@ _ADAPTIVE_OPTIONS: dict[str, tuple[float, float]] = {
     "season_doubt": (0.01, 100),
     "season_timing": (0, 26),
     "burnout_weeks": (1, 520),
-    "lasting_slope": (0.001, 1),
     "death_delay": (1, 100),
     "death_delay_shape": (0.1, 100),
     "weekday_sd": (0, 3),
@@ -102,8 +101,8 @@ class ModelSpec(Frozen):
             _check_adaptive(self)
         elif unknown := self.options.keys() - {"contact_floor"}:
             raise ValueError(f"options.{min(unknown)}: a model with fixed rates has no such option")
-        elif not 0 < self.contact_floor <= 1:
-            raise ValueError("options.contact_floor must be above 0, and at most 1")
+        elif self.contact_floor < 0:
+            raise ValueError("options.contact_floor must be 0 or more")
         if self.sampler.pivot not in (None, *self.priors):
             raise ValueError(f"sampler.pivot: there is no prior of {self.sampler.pivot}")
         for name, spread in self.spreads.items():

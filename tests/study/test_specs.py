@@ -39,3 +39,13 @@ def test_an_impossible_model_file_is_refused(tmp_path, text, message):
     path.write_text(f'kind = "periodic"\n{text}')
     with pytest.raises(InputError, match=message):
         load_spec(path)
+
+
+@pytest.mark.parametrize(
+    ("kind", "option", "value"),
+    [("seird", "contact_floor", 0), ("seir", "contact_floor", 2), ("adaptive", "lasting_slope", 0)],
+)
+def test_the_first_releases_options_keep_their_ranges(tmp_path, kind, option, value):
+    path = tmp_path / "mine.toml"
+    path.write_text(f'kind = "{kind}"\noptions.{option} = {value}')
+    assert load_spec(path).options[option] == value
