@@ -12,6 +12,8 @@ from bayes_seir.cli import options as opt
 from bayes_seir.errors import InputError, did_you_mean
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from bayes_seir.runs.store import StoredFit
 
 _COLUMNS = ["median", "lower", "upper", "contraction", "r_hat", "ess_bulk", "ess_tail"]
@@ -21,10 +23,11 @@ _FORMATS = dict.fromkeys(("median", "lower", "upper"), ".4g") | {
     "ess_bulk": ".0f",
     "ess_tail": ".0f",
 }
+_RECORDED = {"r_hat_max": ".3f", "ess_bulk_min": ".0f", "ess_tail_min": ".0f", "divergences": ".0f"}
 
 
 def diagnose(
-    run: Annotated[Path, typer.Argument(metavar="RUN", help="A folder that compare or fit wrote.")],
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="The --out folder of a run.")],
     region: Annotated[
         list[str] | None, typer.Option("--region", help="Only this region. Repeatable.")
     ] = None,
@@ -41,10 +44,10 @@ def diagnose(
 
     stored = open_run(run)
     if not isinstance(stored, Run):
-        raise InputError(
-            f"{run} is not a run of compare, and keeps no draws. Its summary.csv has each "
-            "forecast's diagnostics."
-        )
+        if plots:
+            raise InputError(f"{run} is a run of forecasts, and keeps no draws for --plots.")
+        _recorded(stored.summary(), region, model, as_json)
+        return
     fits = _chosen(_chosen(stored.fits, "region", region), "model", model)
     results = []
     for fit in fits:
@@ -62,7 +65,28 @@ def diagnose(
         raise typer.Exit(1)
 
 
-def _chosen(fits: list[StoredFit], key: str, names: list[str] | None) -> list[StoredFit]:
+def _recorded(
+    summary: pd.DataFrame, regions: list[str] | None, models: list[str] | None, as_json: bool
+) -> None:
+    """Forecasts keep no draws, so these are the diagnostics from when each was made."""
+    from bayes_seir.runs.store import json_text
+
+    rows = _chosen(_chosen(list(summary.itertuples()), "region", regions), "model", models)
+    table = summary.loc[[row.Index for row in rows]]
+    table = table.assign(reference_date=table["reference_date"].dt.strftime("%Y-%m-%d"))
+    if as_json:
+        fits = table.astype(object).where(table.notna(), None).to_dict("records")
+        print(json_text({"fits": fits}), end="")
+    else:
+        formats = {name: f"{{:{spec}}}".format for name, spec in _RECORDED.items()}
+        shown = table[["region", "model", "reference_date", "status", *_RECORDED, "reason"]]
+        print(shown.to_string(index=False, na_rep="–", formatters=formats))
+    opt.note(["Forecasts keep no draws, so these diagnostics are those of summary.csv."])
+    if (table["status"] == "failed").any():
+        raise typer.Exit(1)
+
+
+def _chosen(fits: list[Any], key: str, names: list[str] | None) -> list[Any]:
     from bayes_seir.study.presets import SIMULATED
 
     known = {getattr(fit, key).casefold(): getattr(fit, key) for fit in fits}

@@ -219,8 +219,16 @@ def test_the_first_releases_folders_open_whole_and_report(tmp_path, command):
         pd.testing.assert_frame_equal(stored.table(path.stem)[numbers.columns], numbers)
     assert run("report", folder).stdout.strip() == str(folder / "report.html")
     assert stored.regions[0] in (folder / "report.html").read_text(encoding="utf-8")
+    sampled, bounded = json.loads(run("diagnose", folder, "--json").stdout)["fits"]
+    assert sampled["r_hat_max"] == stored.summary()["r_hat_max"][0]
+    assert bounded["r_hat_max"] is None
+    _, line = run("diagnose", folder, "--model", sampled["model"]).stdout.splitlines()
+    assert (
+        f"{sampled['reference_date']} {sampled['status']} {sampled['r_hat_max']:.3f}"
+        in " ".join(line.split())
+    )
     with pytest.raises(bs.InputError, match="keeps no draws"):
-        run("diagnose", folder)
+        run("diagnose", folder, "--plots")
     assert json.loads((folder / "run.json").read_text())["settings"]["command"] == command
     (folder / "summary.csv").unlink()
     with pytest.raises(bs.InputError, match="not finished"):
