@@ -130,7 +130,13 @@ class Form:
     def focus(self) -> str:
         """The compartment that summaries are about: the infectious, as far as the flows tell."""
         equations = self.equations
-        pressing = {n for f, x in self.coefficients.items() if equations.flows[f].source for n in x}
+        # Not those that only the rewriting of N − S as a sum has brought in.
+        pressing = {
+            name
+            for flow, terms in self.coefficients.items()
+            for name in terms
+            if equations.flows[flow].source and uses(equations.rates[flow], [name])
+        }
         names = [name for name in equations.compartments[1:] if name in pressing]
         return (*equations.reported, *names[-1:], equations.compartments[-1])[0]
 

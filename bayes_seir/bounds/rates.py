@@ -134,7 +134,9 @@ def _check(box: Box, network: Network, first: int, own: Floats) -> None:
     if (own[:, term] < 0).any():
         fault = "has a term that can be negative"
         if len(box.form.coefficients[flow]) > 1:
-            advice += ", or write it as a sum in which no compartment is subtracted"
+            rewrite = "it as a sum in which no compartment is subtracted"
+            narrowing_helps = names and (own[:, term] > 0).any()
+            advice = f"{advice}, or write {rewrite}" if narrowing_helps else f"Write {rewrite}"
     raise InputError(
         f"There are no bounds for this box: the rate of the flow {flow}, "
         f"{equations.flows[flow].rate}, {fault}. {advice}."

@@ -33,6 +33,7 @@ def model(
     sets: options.Sets = None,
 ) -> None:
     """Check a model, and print its equations, first state, observations and priors."""
+    from bayes_seir.bounds.availability import availability
     from bayes_seir.study.description import columns, describe
     from bayes_seir.study.specs import load_spec, model_names
 
@@ -46,7 +47,7 @@ def model(
         print("\n".join(columns((n, load_spec(n).description) for n in model_names())))
         return
     spec = load_spec(name)
-    parts = [describe(spec)]
+    parts = [describe(spec), f"Guaranteed bounds\n  {availability(spec)}"]
     if data:
         reading = options.pairs(column, "--column")
         settings = options.settings(sets, where=options.choices(where))

@@ -93,10 +93,13 @@ def _data(model: Equations) -> Iterator[str]:
             yield f"{key}: level names compartments, and flow and total name flows"
         known, what = (states, "compartment") if level else (model.flows, "flow")
         yield from _unknown(key, seen.terms, known, what)
+        if twice := [name for name in seen.terms if seen.terms.count(name) > 1]:
+            yield f"{key}: it names {twice[0]} twice"
 
 
 def _expressions(model: Equations) -> Iterator[str]:
-    for key, formula in model.formulas.items():
+    # A fault in a derived quantity is also in all that uses it, so those come first.
+    for key, formula in sorted(model.formulas.items(), key=lambda x: x[0][:8] != "derived."):
         barred = {*model.derived}
         if not key.startswith("flows."):
             allowed = model.reported if key.startswith("initial.") else ()

@@ -24,7 +24,6 @@ def describe(spec: ModelSpec) -> str:
         "Observations": _observations(spec),
         "Derived": [f"{symbol(name)} = {written(text)}" for name, text in model.derived.items()],
         "Priors": columns((name, str(prior)) for name, prior in spec.priors.items()),
-        "Guaranteed bounds": [_bounds(spec)],
     }
     parts = [": ".join(filter(None, (spec.name, spec.description)))]
     parts += ["\n  ".join([title, *lines]) for title, lines in sections.items() if lines]
@@ -97,11 +96,3 @@ def _observation(seen: Observed) -> str:
     if seen.or_columns:
         parts.append(f"or from the column {' or '.join(seen.or_columns)}")
     return "; ".join(parts + ["optional"] * seen.optional)
-
-
-def _bounds(spec: ModelSpec) -> str:
-    if spec.drifts:
-        return "Only around a posterior, in `compare`."
-    if curved := [name for name, terms in spec.equations.linear_rates.items() if terms is None]:
-        return f"None: the rate of {', '.join(curved)} is not linear in the compartments."
-    return "Available: every rate is linear in the compartments."

@@ -36,22 +36,39 @@ def faults(model: Equations, priors: Mapping[str, Prior]) -> Iterator[str]:
             **dict.fromkeys(model.contacts, "is a setting; contact_factor multiplies it"),
         }
         yield f"priors.{name}: {name} {why.get(name, 'is in no expression')}"
-    if model.observe and _inert(model):
-        yield (
-            f"initial: everyone starts in {model.compartments[0]}, and so nothing ever happens. "
-            "Give [initial] its first cases"
-        )
+    yield from _never_seen(model)
     if model.reports and "dispersion" not in priors:
         yield "priors.dispersion is missing, which [reports] needs"
     yield from impossible_priors(model, priors)
 
 
-def _inert(model: Equations) -> bool:
-    """Whether all but the first compartment start empty, and every way into them needs another."""
-    first = model.compartments[0]
-    ways = [model.linear_rates[n] for n, f in model.flows.items() if f.source in (None, first)]
-    empty = all(model.formulas[f"initial.{name}"] == 0 for name in model.initial)
-    return empty and all(terms is not None and not terms.keys() & {"", first} for terms in ways)
+def _never_seen(model: Equations) -> Iterator[str]:
+    """Observations that no parameters could fit, as nobody ever reaches what they count."""
+    live = _live(model)
+    if model.observe and live == {model.compartments[0]}:
+        yield (
+            f"initial: everyone starts in {model.compartments[0]}, and so nothing ever happens. "
+            "Give [initial] its first cases"
+        )
+    for name, seen in model.observe.items():
+        if live.isdisjoint(seen.terms):
+            yield (
+                f"observe.{name}.{seen.kind}: it is always 0, as nobody ever reaches "
+                f"{' or '.join(seen.terms)}. Check the flows, and give [initial] its first cases"
+            )
+
+
+def _live(model: Equations) -> set[str]:
+    """The compartments that can ever hold anyone, and the flows that can ever run."""
+    live = {model.compartments[0]}
+    live.update(name for name in model.initial if model.formulas[f"initial.{name}"] != 0)
+    for _ in model.flows:
+        for name, flow in model.flows.items():
+            terms = model.linear_rates[name]
+            pressed = terms is None or not terms.keys().isdisjoint(["", *live])
+            if pressed and flow.source in (None, *live):
+                live.update(filter(None, (name, flow.to)))
+    return live
 
 
 def impossible_priors(model: Equations, priors: Mapping[str, Prior]) -> Iterator[str]:
@@ -84,16 +101,7 @@ def impossible(
 
     This is by interval arithmetic, which takes each use of a name as free of its other uses.
     """
-    values = {}
-    for name in model.all_parameters:
-        domain = model.domain(name)
-        values[name] = Range(*ranges.get(name, (max(domain.lower, 0), domain.upper)))
-    values |= dict.fromkeys(model.compartments, Range(0, _ANY_POPULATION))
-    values |= dict.fromkeys(("t", *model.settings), Range(*_NOT_NEGATIVE))
-    values["N"] = Range.of(_ANY_POPULATION)
-    for name, phases in model.schedule.items():
-        levels = [values.get(parameter, Range(*_NOT_NEGATIVE)) for parameter in phases.values()]
-        values[name] = Range(min(x.lower for x in levels), max(x.upper for x in levels))
+    values = ranges_of(model, ranges)
     for key, formula in model.formulas.items():
         value = Range.of(evaluate([formula], values)[0])
         names = _parameters(model, formula)
@@ -106,6 +114,21 @@ def impossible(
             yield key, names, "can be negative"
         elif key.startswith("observe.") and value.upper == 0:
             yield key, names, "is 0, and must be above 0"
+
+
+def ranges_of(model: Equations, ranges: Mapping[str, tuple[float, float]]) -> dict[str, Range]:
+    """The range of every name that an expression can use, with the parameters in `ranges`."""
+    values = {}
+    for name in model.all_parameters:
+        domain = model.domain(name)
+        values[name] = Range(*ranges.get(name, (max(domain.lower, 0), domain.upper)))
+    values |= dict.fromkeys(model.compartments, Range(0, _ANY_POPULATION))
+    values |= dict.fromkeys(("t", *model.settings), Range(*_NOT_NEGATIVE))
+    values["N"] = Range.of(_ANY_POPULATION)
+    for name, phases in model.schedule.items():
+        levels = [values.get(parameter, Range(*_NOT_NEGATIVE)) for parameter in phases.values()]
+        values[name] = Range(min(x.lower for x in levels), max(x.upper for x in levels))
+    return values
 
 
 def _parameters(model: Equations, formula: Formula) -> list[str]:

@@ -2,15 +2,18 @@
 
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 from typer.testing import CliRunner
 
+import bayes_seir as bs
+from bayes_seir.bounds.forms import form_of
 from bayes_seir.cli.main import app
 from bayes_seir.dynamics.notation import written
 from bayes_seir.errors import InputError
-from bayes_seir.study.specs import model_names
+from bayes_seir.study.specs import load_spec, model_names
 
 SCHOOL = (Path(__file__).parents[1] / "fixtures" / "boarding-school.toml").read_text()
 RATE, STATES, LAST = '"beta * I / N"', '["S", "I", "R"]', "rate = 5 }"
@@ -48,6 +51,27 @@ def test_a_file_is_printed_as_equations(school):
 
 
 @pytest.mark.parametrize(
+    ("rate", "verdict"),
+    [
+        ("gamma * (1 - S / N)", "Available"),
+        ("gamma * (1 + 0.5 * sin(t / 9 + phi_inv))", "Available"),
+        ("gamma * (1 - 0.5 * R / N)", "None: the rate of recovery has a negative term in R."),
+        ("gamma * (N + I - R) / N", "None: the rate of recovery has a negative term in R."),
+        ("gamma * (1 + sin(t) * R / N)", "Only for boxes in which the rate of recovery has no neg"),
+    ],
+)
+def test_what_it_says_of_bounds_is_what_bounds_does(school, rate, verdict):
+    file = school('rate = "gamma"', f'rate = "{rate}"')
+    assert run(file).stdout.splitlines()[-1].strip().startswith(verdict)
+    box = {"beta": (1.5, 1.6), "gamma": (0.4, 0.5), "phi_inv": (0.1, 0.2)}
+    advice = "negative. Write it as a sum" if verdict.startswith("None") else "negative"
+    with nullcontext() if verdict == "Available" else pytest.raises(InputError, match=advice):
+        table = bs.guaranteed_bounds(None, file, days=6, intervals=box, population=763)
+        assert table["upper"].notna().all()
+        assert form_of(load_spec(file).equations).focus == "I"
+
+
+@pytest.mark.parametrize(
     ("text", "shown"),
     [
         ("a - (b - c) + d", "a − (b − c) + d"),
@@ -68,6 +92,8 @@ def test_notation_keeps_the_meaning(text, shown):
 def test_every_shipped_model_is_listed_and_printed():
     assert [line.split()[0] for line in run().stdout.splitlines()] == model_names()
     assert all("Equations, in" in run(name).stdout for name in model_names())
+    fixed = [name for name in model_names() if not load_spec(name).drifts]
+    assert all("Available" in run(name).stdout for name in fixed)
     assert "I(t+1) = I + σ E − γ I − μ I" in run("seird").stdout
 
 
@@ -150,6 +176,9 @@ MISTAKES = [
     ('name = "school"', 'kind = "sir"', r"time comes from the kind"),
     ('name = "school"', 'kind = "school"', r"kind must be one of"),
     ("initial.I = 1", "", r"initial: everyone starts in S"),
+    ("initial.I = 1", "initial.R = 1", r"observe.in_bed.level: it is always 0"),
+    ('level = "I"', 'level = "I + I"', r"observe.in_bed.level: it names I twice"),
+    ('rate = "gamma" }', 'rate = "g" }\nderived.g = "g * gamma"', r"derived.g: it cannot use g"),
     ("initial.I = 1", "initial.S = 762", r"initial.S: S starts from the rest"),
     ("initial.I = 1", "initial.E = 1", r"initial.E: 'E' is not a compartment"),
     ("initial.I = 1", "initial.I = -1", r"initial.I: it can be negative"),
