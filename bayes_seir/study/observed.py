@@ -66,7 +66,10 @@ def prepare_for(
         raise InputError(f"{counts.region}: too few days to hold out {holdout}. Shorten --holdout.")
 
     first = reported[0] - pd.Timedelta(days=spec.equations.days_before)
-    dates = pd.date_range(first, reported[-1], name="date", unit=counts.dates.unit)
+    # The held-out days count back from a given end, whichever day this region last reported on.
+    last = pd.Timestamp(settings.end or reported[-1])
+    last = last if (last - reported[-1]).days < holdout else reported[-1]
+    dates = pd.date_range(first, last, name="date", unit=counts.dates.unit)
     frames = {name: getattr(counts, name) for name in ("table", "truth", "columns")}
     padded = {name: frame.reindex(dates) for name, frame in frames.items() if frame is not None}
     counts = replace(counts, population=settings.population, **padded)
