@@ -8,9 +8,10 @@ from bayes_seir.report.comparison.checks import checks_figure
 from bayes_seir.report.comparison.draws import read_draws, unreadable
 from bayes_seir.report.comparison.evidence import Evidence
 from bayes_seir.report.comparison.region import modes_table, parameters_table
-from bayes_seir.report.comparison.tables import diagnostics
+from bayes_seir.report.comparison.tables import diagnostics, priors
+from bayes_seir.report.diagram import flow_diagram
 from bayes_seir.report.page import picture, write_page
-from bayes_seir.runs.store import REPORT, Run
+from bayes_seir.runs.store import REPORT, Run, equations_of
 
 _CAPTION = (
     "Prior against posterior, rank, pair and energy plots, and predictive checks. Positive "
@@ -28,6 +29,7 @@ def write_fit_report(run: Run) -> Path:
         raise InputError(unreadable(fit)) from None
     parameters = fit.table("parameters")
     figure = checks_figure(fit, draws, parameters)
+    flows = flow_diagram(equations_of(fit.record))
     return write_page(
         run.directory / REPORT,
         "fit.html",
@@ -37,5 +39,7 @@ def write_fit_report(run: Run) -> Path:
         parameters=parameters_table(parameters),
         diagnostics=diagnostics(Evidence(run)),
         modes=modes_table(fit.record["modes"]),
+        flows=picture(flows, run.directory, "flows", wording.flows_caption(fit.model)),
+        priors=priors(fit),
         wording=wording,
     )

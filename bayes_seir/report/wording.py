@@ -134,3 +134,7 @@ def listed_regions(labels: Iterable[str]) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def flows_caption(model: str) -> str:
+    return f"The flows of {model}. A rate is a day, for each person where its arrow starts."

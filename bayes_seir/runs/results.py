@@ -45,7 +45,8 @@ def sampled(fit: Fit, **tables: pd.DataFrame) -> Results:
     record = fit.to_dict() | {
         "kind": fit.spec.kind,
         "fitted_from": fit.setup.settings.start,
-        "spec": fit.spec.model_dump(mode="json", exclude_unset=True, by_alias=True),
+        "spec": fit.spec.model_dump(mode="json", exclude_unset=True, by_alias=True)
+        | {"kind": fit.spec.kind},
         "setup": _describe(replace(fit.whole, notes=fit.setup.notes), fit.spec),
     }
     return record, files | {POSTERIOR: netcdf(fit.trace)}

@@ -11,7 +11,7 @@ from bayes_seir.dynamics.equations import model_names, shipped_equations
 from bayes_seir.errors import InputError
 from bayes_seir.posterior.diagnostics import scalars
 from bayes_seir.report import page, style, ticks, wording
-from bayes_seir.report.comparison import estimators
+from bayes_seir.report.comparison import estimators, overview
 from bayes_seir.report.comparison.checks import checks_figure
 from bayes_seir.report.comparison.draws import read_draws, worth_plotting
 from bayes_seir.report.envelopes import envelope_figure, plot_envelopes
@@ -174,3 +174,12 @@ def test_every_model_has_a_look_of_its_own():
 def test_the_papers_meanings_are_not_lent_to_other_models():
     told = [wording.meaning("b", shipped_equations(n)) for n in ("seird", "periodic", "seirs")]
     assert told == ["infections a contact", "relative swing of transmission", ""]
+
+
+def test_the_forest_shows_parameters_whatever_they_are_called():
+    rows = {"parameter": ["contact", "days_ill"], "lower": 1.0, "median": 2.0, "upper": 3.0}
+    about = {"region": "A", "model": "own", "status": "ok"}
+    table = pd.DataFrame(rows | about)
+    fit = SimpleNamespace(**about, record={"simulated": False}, table=lambda _: table)
+    titles = [ax.get_title("left") for ax in overview.forest([fit]).axes]
+    assert titles == rows["parameter"]

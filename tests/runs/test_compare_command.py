@@ -162,7 +162,10 @@ def test_fit_stores_a_posterior_that_the_other_commands_read(command, study):
     status, out, _ = command("diagnose", study.out, "--json")
     assert json.loads(out)["fits"][0]["diagnostics"] == pytest.approx(printed["diagnostics"])
     assert command("report", study.out)[0] == 0
-    assert "the posterior of quick" in (study.out / "report.html").read_text(encoding="utf-8")
+    page = (study.out / "report.html").read_text(encoding="utf-8")
+    assert all(f"{part} of quick" in page for part in ("the posterior", "The flows", "Priors"))
+    assert "%. These are" in page
+    assert fit.record["spec"]["kind"] == "seird"
 
     _, _, notes = command(*arguments, "--region", "South")
     assert "1 earlier fit is not part of this run" in notes

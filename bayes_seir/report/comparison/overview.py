@@ -89,6 +89,8 @@ def forest(fits: Sequence[StoredFit]) -> Figure | None:
         return None
     table = pd.concat([fit.table("parameters") for fit in fits])
     names = [name for name in _FOREST if (table["parameter"] == name).any()]
+    # A model file may call its parameters anything.
+    names = names or list(table["parameter"].unique()[: len(_FOREST)])
     if not names:
         return None
     labels = {fit.region: region_name(fit) for fit in fits}
@@ -110,7 +112,7 @@ def forest(fits: Sequence[StoredFit]) -> Figure | None:
         ax.set(ylim=(len(labels) - 0.5, -0.5), yticks=[])
         for row in range(1, len(labels), 2):
             ax.axhspan(row - 0.5, row + 0.5, color="#f4f6f8", linewidth=0, zorder=0)
-        style.title(ax, _FOREST[name])
+        style.title(ax, _FOREST.get(name, name))
     axes[0].set_yticks(range(len(labels)), list(labels.values()))
     entries = [marker(look, style.plain(model, 20)) for model, look in looks.items()]
     if (table["status"] != "ok").any():

@@ -112,7 +112,7 @@ def _overview(evidence: Evidence, regions: list[str]) -> dict[str, Callable[[], 
         planned[f"flows-{fit.model}"] = (
             flow_diagram,
             equations_of(fit.record),
-            f"The flows of {fit.model}. A rate is a day, for each person where its arrow starts.",
+            wording.flows_caption(fit.model),
         )
     planned["coverage"] = held.coverage_figure, evidence, caption
     return {name: partial(_draw, directory, name, *plan) for name, plan in planned.items()}
