@@ -27,25 +27,32 @@ class Shape:
     changes: int
     falls: int
     steep_falls: int
+    halvings: int
     unlike_totals: int
 
     @classmethod
     def of(cls, samples: Iterable[tuple[NDArray[Any], NDArray[np.float64]]]) -> Shape:
         """From the days and values of some regions, each in order of date."""
-        tally = np.zeros(4, int)
+        tally = np.zeros(5, int)
         for days, sample in samples:
             values = sample[np.isfinite(sample)]
             steps = np.diff(values)
             steep = steps < -0.05 * values[:-1]
             weekly = len(days) > 1 and np.diff(days).min() >= 7
             odd = weekly or (steps[steps != 0][-2:] < 0).sum() == 2
-            tally += [(steps != 0).sum(), (steps < 0).sum(), steep.sum(), odd]
+            halved = steep & (steps <= -0.5 * values[:-1])
+            tally += [(steps != 0).sum(), (steps < 0).sum(), steep.sum(), halved.sum(), odd]
         return cls(*tally.tolist())
 
     @property
     def daily(self) -> bool:
         mostly_falls = self.falls >= max(4, 0.6 * self.changes)
         return mostly_falls or self.steep_falls >= max(4, 0.25 * self.changes)
+
+    @property
+    def unsure(self) -> bool:
+        """Whether it halves, and changes too seldom to show that this is a revision."""
+        return self.halvings > 0 and self.changes < 10
 
     @property
     def cumulative(self) -> bool:
@@ -83,14 +90,17 @@ def daily_series(
     if options.counts:
         declared |= dict.fromkeys(plain or titles, options.counts)
     elif not options.daily:
+        falling = ",".join(s for s, shape in shapes.items() if shape.unsure or not shape.cumulative)
         for series, counting in declared.items():
             if counting == "cumulative" and shapes[series].daily:
                 raise InputError(
                     f"{label}: {shown(titles[series])} is named as a total, but often falls, as "
-                    f"daily counts do. If it holds them, give --set daily={series}, and otherwise "
+                    f"daily counts do. If it holds them, give --set daily={falling}, and otherwise "
                     "--set counts=cumulative."
                 )
         counting = _by_shape({series: shapes[series] for series in plain}, titles, label)
+        if counting == "cumulative" and {*declared.values()} == {"daily", None}:
+            notes += _beside_daily([(titles[s], shapes[s]) for s in plain], label)
         declared |= dict.fromkeys(plain, counting)
         unproven = "confirmed" in plain and (
             shapes["confirmed"].unlike_totals or "confirmed" not in words(titles["confirmed"])
@@ -113,6 +123,22 @@ def daily_series(
                 "been added up. Observe that column as a `level` in a model file."
             )
     return set(daily), notes
+
+
+def _beside_daily(plain: list[tuple[str, Shape]], label: str) -> list[str]:
+    """Notes on columns that look like totals, in a table whose other columns are new counts."""
+    for title, shape in plain:
+        if shape.unsure:
+            raise InputError(
+                f"{label}: {shown(title)} stands beside daily counts, and falls in {shape.falls} "
+                f"of its {shape.changes} changes. Is it daily counts or running totals? {_ADVICE}"
+            )
+    return [
+        f"{shown(title)} was read as running totals. If it holds new counts, like the other "
+        "columns, give --set counts=daily."
+        for title, shape in plain
+        if shape.changes
+    ]
 
 
 def _by_shape(shapes: Mapping[str, Shape], titles: Mapping[str, str], label: str) -> str:

@@ -95,8 +95,16 @@ def week_end(year: int | None, week: int | None, system: str) -> int:
     """
     if not (fourth := ordinal(year, 1, 4)) or not week:
         return 0
+    if week == 53 and not _has_week_53(year or 0):
+        # The week runs into January, and the column of years is the calendar's.
+        return week_end(year - 1, week, system) if year and _has_week_53(year - 1) else 0
     end = fourth + ((0 if system == "iso" else 6) - fourth) % 7 + 7 * (week - 1)
     return end if date.fromordinal(end - 3).year == year else 0
+
+
+def _has_week_53(year: int) -> bool:
+    """In either system: the year has 53 Wednesdays or 53 Thursdays."""
+    return any(date(year, *day).weekday() in (2, 3) for day in ((1, 1), (12, 31)))
 
 
 def read_dates(
@@ -142,6 +150,8 @@ def _spelling(cell: Hashable) -> date | Parts | None:
 def _written(cell: str) -> date | Parts | None:
     text = _TIME.sub("", unaccented(tidy(cell)).lstrip("'"))
     text = re.sub("[\u2010-\u2015\u2212]", "-", text)
+    if len(ends := re.split(" (?:to|-|au|al|a|bis) ", text)) == 2 and all(map(_written, ends)):
+        return _written(ends[1])  # A period's count is complete on its last day.
     if match := _NUMERIC.fullmatch(text) or re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)", text):
         return match[1], match[2], match[3]
     if match := re.fullmatch(r"([2-6]\d{4})([.,]\d+)?", text):

@@ -13,7 +13,7 @@ import numpy as np
 from bayes_seir.errors import InputError
 from bayes_seir.series import dates
 from bayes_seir.series.grid import Column, Ints, joined
-from bayes_seir.series.names import is_week_start, is_weekly
+from bayes_seir.series.names import is_start, is_weekly
 from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.text import fold, shown, tidy
 
@@ -62,8 +62,9 @@ class Calendar:
 
     def _shifted(self, days: Ints) -> Ints:
         """A week's count is complete on its last day."""
-        weekly = len(set((np.unique(days[days > 0]) % 7).tolist())) == 1
-        if self.options.weeks == "start" or (weekly and is_week_start(self.name)):
+        seen = np.unique(days[days > 0])
+        weekly = len(set((seen % 7).tolist())) == 1 and (is_weekly(self.name) or 7 in np.diff(seen))
+        if self.options.weeks == "start" or (weekly and is_start(self.name)):
             self.notes.append(
                 f"{shown(self.name)} names weeks by their first day. Each was dated by its last."
             )

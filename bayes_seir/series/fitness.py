@@ -11,7 +11,7 @@ from bayes_seir.errors import InputError
 from bayes_seir.series.columns import no_counts
 from bayes_seir.series.counts import SERIES, Counts
 from bayes_seir.series.faults import Mask, Values
-from bayes_seir.series.names import is_rate
+from bayes_seir.series.names import is_rate, is_window
 from bayes_seir.series.text import shown
 
 _WEEK = 7
@@ -40,6 +40,8 @@ def require_counts(counts: Counts) -> None:
         broken = new[~_is_whole(new)]
         if is_rate(title) and len(new):
             reason = "is named as one"
+        elif is_window(title) and _is_daily(counts.table[series]):
+            reason = "is named as a sum over several days, but has a row for each"
         elif len(broken) >= max(3, len(new) / 4) and not _is_computed(
             new, series in counts.incident
         ):
@@ -106,6 +108,10 @@ def _shortfall(new: Values, week: int) -> tuple[int, float]:
         ):
             return short, float(expected.sum())
     return 0, 0.0
+
+
+def _is_daily(totals: pd.Series) -> bool:
+    return bool(totals.notna().mean() > 0.5)
 
 
 def _is_whole(values: Values, tolerance: float = 1e-6) -> Mask:

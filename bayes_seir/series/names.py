@@ -21,31 +21,34 @@ _SYNONYMS = {
     "dateofpublication dateofstatistics refdatum berichtsdatum weekstart weekstartdate "
     "weekstarting weekbeginning weekcommencing weekof startofweek tag giorno days daynumber "
     "dayofyear t yearweek yearweekiso isoweek epiweek mmwrweek weeknumber weekno wk semaine "
-    "semana settimana woche kalenderwoche meldewoche kw",
+    "semana settimana woche kalenderwoche meldewoche kw datereport periodenddate calendarenddate "
+    "semanaepidemiologica semanaepi epidemiologicalweek 日付",
     "as_of": "asof asofdate vintage",
     "region": "region countryregion country countryname countriesandterritories location "
     "locationname entity regionname areaname area nation pays pais land paese stato territory "
-    "jurisdiction place",
+    "jurisdiction place | adm0name admin0name",
     "province": "provincestate province state provincename statename denominazioneregione "
-    "bundesland",
+    "bundesland | admin1 admin1name adm1name",
     "district": "estado regione prname provinceterritory stateunionterritory canton kanton "
     "prefecture comunidad ccaa provincia denominazioneprovincia departement departamento county "
     "countyname admin2 district districtname distrito landkreis kreis bezirk municipality "
-    "municipalityname municipio commune comune comuna gemeinde city borough",
+    "municipalityname municipio commune comune comuna gemeinde city borough "
+    "admin2name adm2name cityname",
     "confirmed": "confirmed cases case confirmedcases casesconfirmed positive positives "
     "positivecases infections casi cas casconfirmes confirmes casos confirmados casosconfirmados "
-    "falle faelle | confirm conf fall numconf casesbyspecimen casesbypublish",
+    "falle faelle | confirm conf fall fallzahl numconf casesbyspecimen casesbypublish",
     "deaths": "deaths death dead died deceased fatalities confirmeddeaths deceduti decessi morti "
     "deces fallecidos muertes defunciones obitos mortes todesfalle todesfaelle tote verstorbene "
     "| fatal fatality fatalcases deathcases todesfall numdeaths",
     "recovered": "recovered recoveries recovery recoveredcases cured healed dimessiguariti "
     "guariti gueris recuperados genesen genesene | recover numrecover",
     "population": "population pop inhabitants popdata2019 popdata2020 popolazione poblacion "
-    "einwohner | populacao popdata2018 habitantes",
+    "einwohner | populacao popdata2018 habitantes bevoelkerung bevolkerung anzeinwohner "
+    "estimatedpopulation populacaotcu2019",
     "series": "series type casetype variable indicator metric | targetvariable target measure "
     "signal indicateur indicador indicatore indikator",
     "value": "value values observation valeur valor valore wert",
-    "year": "year yr isoyear epiyear mmwryear annee jahr meldejahr anno ano",
+    "year": "year yr isoyear epiyear mmwryear currentmmwryear annee jahr meldejahr anno ano",
     "month": "month mois monat mese mes",
 }
 LAST_RESORT = 1000
@@ -56,7 +59,10 @@ _KNOWN = {
     for rank, name in enumerate(names.split(), tier * LAST_RESORT)
 }
 _TOTAL = re.compile(r"tot(al[ei]?)?|n?cum(ul\w*)?|gesamt|acumulados?")
-_NEW = re.compile(r"new|daily|weekly|inc|incident|increase|nuovi|nouveaux|nuevos|novos|neue")
+_NEW = re.compile(
+    r"new|daily|weekly|inc|incident|increase|nuovi|nouveaux|nuev[oa]s|nov[oa]s|neue?|"
+    r"diari[oa]s|giornalieri|quotidiens?|tae?glich\w*|semanales|settimanali|hebdomadaires?"
+)
 _NEW_PLACE = re.compile(
     r"new[ _.-]?(york|jersey|mexico|hampshire|england|orleans|brunswick|zealand|south|caledonia|"
     r"guinea|delhi|taipei)",
@@ -64,7 +70,7 @@ _NEW_PLACE = re.compile(
 )
 _FILLER = re.compile(r"covid|19|number|num|no|n|of|reported|counts?|people|persons|to|date|anzahl")
 _WEEK = re.compile(r"\w*week\w*|wk|semaine|semana|settimana|\w*woche\w*|kw")
-_START = re.compile(r"start\w*|begin\w*|commencing|debut|inicio|inizio|\w*anfang|\w*beginn")
+_START = re.compile(r"start\w*|begin\w*|commencing|debut|ini(cio|zio)?|\w*anfang|\w*beginn")
 _RATE = re.compile(
     r"rates?|avg|average|mean|smoothed|rolling|pct|percent\w*|ratio|capita|100000|"
     r"million|taux|moyenne|tasa|taxa|tasso|mobile|promedio|inzidenz|mittelwert"
@@ -74,12 +80,19 @@ _KIND_OF_CASE = re.compile(
     r"probable|possible|suspect\w*|imported|local|severe|mild|hosp\w*|tests?|tested|pcr|antigen|"
     r"(fe)?males?|men|women|age\w*|\d+|(un)?vaccinated|a?symptomatic|observed|expected|by"
 )
-_CODE = re.compile(r"\w*code|codi(ce|go)|cod|u?id|iso|fips|ags|age|sex[eo]?|group|lat\w*|long?")
+_CODE = re.compile(
+    r"\w*code|codi(ce|go)|cod|u?id|iso|fips|ags|flag|part|age|sex[eo]?|group|lat\w*|long?"
+)
 _EVERYTHING = re.compile(
-    r"((grand|sub) ?)?tota(l|le|les|ls|ux|li)( (general|generale|geral|nacional|national|ages?))?"
+    r"(grand ?)?tota(l|al|le|les|ls|ux|li)( (general|generale|geral|nacional|national|ages?))?"
     r"|(state|country|national) total|all( \w+)?|all age groups|overall|sum|summe|(ins)?gesamt"
     r"|alle|tous( ages)?|toutes|ensemble|tutt[ie]|tod[oa]s|both( sexes)?|ambos( sexos)?"
     r"|nation(al|wide)|nacional|(state|country)wide|00?\+"
+    r"|whole country|(france|pays) entiere?|bundesweit|全国|合計|合计"
+)
+_UNASSIGNED = re.compile(
+    r"|na|nc|other|outof\w+|\w*(unknown|unassigned|unallocated|inconnu|unbekannt|desconocid|"
+    r"ignorad|indefinid|nonattribu|definizione|notstated|missing)\w*"
 )
 
 
@@ -142,8 +155,18 @@ def is_weekly(name: str) -> bool:
     return _mentions(name, _WEEK)
 
 
-def is_week_start(name: str) -> bool:
-    return is_weekly(name) and (_mentions(name, _START) or fold(name) == "weekof")
+def is_start(name: str) -> bool:
+    return _mentions(name, _START) or fold(name) == "weekof"
+
+
+def is_window(name: str) -> bool:
+    """Whether a column is named for a sum over several days, as `cases_last_7_days` is."""
+    text = " ".join(words(name))
+    return bool(re.search(r"\b(7|14|seven) (d|days?|tagen?|j|jours|dias|giorni)\b", text))
+
+
+def mentions_place(name: str) -> bool:
+    return any(role_of(word)[0] in PLACES for word in words(name))
 
 
 def is_rate(name: str) -> bool:
@@ -161,7 +184,23 @@ def is_level(name: str) -> bool:
 
 def is_code(name: str) -> bool:
     """Whether the numbers in a column are labels, and not amounts."""
-    return _mentions(name, _CODE) or role_of(name)[0] in (*PLACES, "date", "year", "month")
+    # Beside the column of dates, T is tests and not time.
+    labelling = role_of(name)[0] in (*PLACES, "date", "year", "month") and fold(name) != "t"
+    return labelling or _mentions(name, _CODE)
+
+
+def is_no_case(label: str) -> bool:
+    """Whether a line list's cell says that the row is not a confirmed case."""
+    return _mentions(label, re.compile(r"discarded|descartad[oa]|suspect\w*|negati\w+|omit\w*"))
+
+
+def is_unassigned(label: str) -> bool:
+    """Whether a province or a group is those who belong to none, and so has no population."""
+    return bool(_UNASSIGNED.fullmatch(fold(label)))
+
+
+def mentions_total(label: str) -> bool:
+    return _mentions(label, re.compile(r"(sub)?tota(l|al|le|les|ux)|(ins)?gesamt|combined"))
 
 
 def is_everything(label: str) -> bool:

@@ -95,7 +95,9 @@ def _dates(
         cells = Column.of(grid.header[i] for i in layout.days)
         return cells, Calendar("date", options, label, notes, single=True).days(cells), []
     found = layout.found["date"]
-    best = next((i for i in found if mostly(grid.columns[i], looks_like_date)), found[0])
+    dated = [i for i in found if mostly(grid.columns[i], looks_like_date)] or found[:1]
+    # A date that is the same in every row is the day on which the file was made.
+    best = next((i for i in dated if len(grid.columns[i].values) > 1), dated[0])
     if rivals := [layout.names[i] for i in found if i != best]:
         notes.append(f"Column {shown(layout.names[best])} was read as date, not {listing(rivals)}.")
     parts = layout.best("year"), layout.best("month")
