@@ -20,7 +20,7 @@ from bayes_seir.series.parts import Kind, Track
 from bayes_seir.series.records import Measure
 from bayes_seir.series.repeats import Repeats, option
 from bayes_seir.series.text import listing, shown, tidy
-from bayes_seir.series.wholes import Verdict, Whole
+from bayes_seir.series.wholes import Equal, Verdict, Whole
 
 Trail = tuple[str, ...]
 
@@ -57,8 +57,11 @@ class Merger:
         verdict = self._verdict(whole, trail, 0 if table.layout.days else 0.5)
         if verdict.total is not None:
             return whole.own(verdict, self._days(at), self._title)
+        title = table.layout.names[table.places.positions[len(trail)]]
+        self._check_once(whole, verdict.recounted, title)
         if outermost and self.name in SERIES:
-            self.notes.append(f"The {self.name} total is the sum of {len(whole.parts)} provinces.")
+            added = len(whole.parts) - len(verdict.repeated)
+            self.notes.append(f"The {self.name} total is the sum of {added} provinces.")
         return whole.summed(verdict, self.notes)
 
     def _groups(self, at: Ints, trail: Trail) -> Track:
@@ -106,15 +109,17 @@ class Merger:
             return track
         if self.options.duplicates != "sum":
             return None
-        if overlap := whole.overlap():
+        if overlap := whole.overlap(verdict):
             raise InputError(
                 f"{label}: the groups {listing(overlap)} in the column "
                 f"{shown(name)} overlap, so they cannot be added up. Choose groups that do not, "
                 f"each with {option('--where', name, overlap[0])}."
             )
-        if advice := repeats.recounted(name):
+        if advice := repeats.unlike(name) or repeats.recounted(name):
             raise InputError(f"{label}: {advice}")
-        self.notes.append(f"The groups in {shown(name)} were added up: {listing(whole.parts, 5)}.")
+        self._check_once(whole, verdict.recounted or verdict.twins, name)
+        added = [group for group in whole.parts if group not in verdict.repeated]
+        self.notes.append(f"The groups in {shown(name)} were added up: {listing(added, 5)}.")
         self.notes.extend(whole.notes)
         track = whole.summed(verdict, self.notes)
         sizes = {read().people for read in whole.parts.values()}
@@ -122,6 +127,17 @@ class Merger:
             self.notes.append(f"Each group in {shown(name)} has the same population, taken once.")
             return replace(track, people=sizes.pop())
         return track
+
+    def _check_once(self, whole: Whole, equal: Equal | None, column: str) -> None:
+        """Refuse to add two sets of parts that have the same sum on every day."""
+        if equal:
+            kept = [name for name in whole.parts if name not in equal[1]]
+            choice = " ".join(option("--where", column, name) for name in kept)
+            raise InputError(
+                f"{self.contents.table.label}: in the column {shown(column)}, the rows of "
+                f"{listing(equal[0], 4)} count the same people as those of {listing(equal[1], 4)}, "
+                f"so they cannot be added. Keep each person once, as with {choice}."
+            )
 
     def _whole(self, at: Ints, column: Column, read: Callable[[Merger, Ints, str], Track]) -> Whole:
         def part(positions: Ints, name: str) -> Track:

@@ -19,6 +19,7 @@ Kind = Literal["totals", "new", "other"]
 
 _RENAMED_WITHIN = 7
 _LATE_REPORTS = 2
+_MOST_COMPARED = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +147,29 @@ class Parts:
             late = (self._first > 0) & (free > 0.05 * np.nansum(self._values, axis=0)[self._first])
             self._say(late & (free == started), "start late, and count as 0 until then")
         return ends
+
+    def identities(self) -> dict[str, tuple[list[str], list[str]]]:
+        """The parts that are exactly some earlier ones less some others, with those two lists.
+
+        Counts are noisy, so no such identity holds by chance on more days than there are parts.
+        """
+        names, complete = np.array(list(self.tracks), object), self._known.all(axis=0)
+        values = self._values[:, complete] if complete.mean() >= 0.8 else self._values
+        days = np.unique(np.nan_to_num(values).T, axis=0)
+        if len(names) > min(_MOST_COMPARED, len(days)):
+            return {}
+        # The diagonal of R is what the earlier columns leave unexplained of each.
+        unexplained = np.abs(np.diagonal(np.linalg.qr(days, mode="r")))
+        free = unexplained > 1e-9 * np.linalg.norm(days, axis=0)
+        found = {}
+        for part in np.flatnonzero(~free).tolist():
+            basis, own = np.flatnonzero(free[:part]), days[:, part]
+            if len(np.unique(own)) < 5 or own.max() < 10 or len(days) < len(basis) + 3:
+                continue
+            signs = np.linalg.lstsq(days[:, basis], own, rcond=None)[0].round().clip(-1, 1)
+            if np.array_equal(days[:, basis] @ signs, own):
+                found[names[part]] = list(names[basis[signs > 0]]), list(names[basis[signs < 0]])
+        return found
 
     def _heirs(self, part: int, soon: Mask, free: Values) -> Mask:
         """New parts whose first totals are large enough to hold this one's last."""

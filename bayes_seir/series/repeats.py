@@ -10,10 +10,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bayes_seir.series.counts import SERIES
 from bayes_seir.series.dates import looks_like_date
 from bayes_seir.series.faults import Values
 from bayes_seir.series.grid import Column, Ints, distinct
-from bayes_seir.series.names import is_code, is_everything, role_of
+from bayes_seir.series.names import declared_counting, is_code, is_everything, is_rate, role_of
 from bayes_seir.series.text import listing, shown, tidy
 
 
@@ -52,6 +53,20 @@ class Repeats:
         recurring = [name for name, cells in self.differing.items() if self._recurs(cells)]
         usual = (self._each_day > 1).mean() >= 0.2
         return self.totalled or (recurring[0] if recurring and usual else None)
+
+    def unlike(self, name: str) -> str | None:
+        """Advice, if the values of `name` say what is counted or how, and not whom."""
+        values = [tidy(value) for value in self.differing[name].values]
+        roles = {role_of(value)[0] for value in values} & {"value", *SERIES}
+        countings = {declared_counting(value) for value in values} - {None}
+        # A lone word proves nothing: Mobile is a county, and "recovered" may be a case's outcome.
+        if not (len(countings) > 1 or (roles and len({*map(is_rate, values)}) > 1)):
+            return None
+        return (
+            f"the rows of {listing(values, 4)} in the column {shown(name)} are different measures, "
+            "so they cannot be added up. Choose the one that counts the cases, as with "
+            f"{option('--where', name, min(values, key=is_rate))}."
+        )
 
     def recounted(self, name: str) -> str | None:
         """Advice, if the groups in `name` divide the same people in several ways."""
@@ -97,8 +112,13 @@ class Repeats:
                 "different places."
             )
         (name, cells), *others = self.differing.items()
+        if unlike := self.unlike(name):
+            return unlike[0].upper() + unlike[1:]
         if all(map(looks_like_date, cells.values)) and not cells.numeric:
-            way = f"give {option('--column', 'as_of', name)} if they are days of publication"
+            way = (
+                f"give {option('--column', 'date', name)} if they date the counts or "
+                f"{option('--column', 'as_of', name)} if they are days of publication"
+            )
         elif role_of(name)[0] == "series":
             way = f"give {option('--column', 'series', name)} if it says what is counted"
         else:

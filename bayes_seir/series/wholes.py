@@ -5,19 +5,20 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 
 from bayes_seir.errors import InputError
 from bayes_seir.series.grid import Ints
-from bayes_seir.series.names import is_everything, words
+from bayes_seir.series.names import is_everything, is_unassigned, mentions_total, words
 from bayes_seir.series.parts import Kind, Parts, Track, likeness, shared
 from bayes_seir.series.text import fold, listing, shown
 
-_UNASSIGNED = re.compile(r"|unknown|unassigned|unallocated|outof\w+|other|inconnu|unbekannt")
+Equal = tuple[list[str], list[str]]
+"""Two sets of parts that have the same sum on every day."""
 
 
 @dataclass
@@ -28,11 +29,17 @@ class Verdict:
         total: The part that is the total of the others.
         complete: Whether the others make up that total, and so can stand in for it.
         ends: As `Parts.handovers` gives them.
+        repeated: The parts whose people are also counted in others, and which are left out.
+        twins: Two parts with the same counts.
+        recounted: Larger sets that count the same people, as ages and sexes do.
     """
 
     total: str | None
     complete: bool | None = None
     ends: dict[str, int] | None = None
+    repeated: set[str] = field(default_factory=set)
+    twins: Equal | None = None
+    recounted: Equal | None = None
 
 
 @dataclass(frozen=True)
@@ -63,36 +70,77 @@ class Whole:
             if not blank_share or not self._is_smaller("", blank_share):
                 return Verdict("")
             self.notes.append("The rows with no name are too small for a total, and are one part.")
+        return self._by_numbers(parent)
+
+    def _by_numbers(self, parent: str) -> Verdict:
+        """The total and the subtotals that no name gives away."""
         sizes = {name: size for name in self.parts if (size := self._size(name)) > 0}
-        if len(sizes) > 2:
-            largest = max(sizes, key=sizes.__getitem__)
-            track, rest = self.parts[largest](), self._rest(largest)
-            (exact, days), (close, _) = (likeness(track, rest, gap) for gap in (0.01, 0.1))
-            namesake = fold(largest) in ("", fold(parent)) or any(
-                map(is_everything, words(largest))
-            )
-            if days >= 3 and (exact >= 0.9 or (close >= 0.9 and namesake)):
-                self.notes.append(
-                    f"The rows of {shown(largest)} equal the sum of the others, and were taken as "
-                    "the total."
-                )
-                return Verdict(largest)
-            if days and close >= 0.9:
-                self.notes.append(
-                    f"{shown(largest)} is close to the sum of the others, but was added to them. "
-                    "If it is their total, choose it with --region or --where."
-                )
-        elif len(sizes) == 2 and self._are_twins(*sizes):
+        if len(sizes) < 2:
+            return Verdict(None)
+        sums = Parts({n: self.parts[n]() for n in sorted(sizes, key=sizes.__getitem__)}, self.kind)
+        verdict, subtotals = Verdict(None), {}
+        for name, (added, taken) in sums.identities().items():
+            if taken:
+                verdict.recounted = [name, *taken], added
+            elif len(added) == 1:
+                verdict.twins = added, [name]
+            else:
+                subtotals[name] = added
+        verdict.repeated = set(subtotals)
+        # Of two equal parts, it is the one named after the whole that may be its total.
+        largest = max(sizes, key=lambda name: (sizes[name], _is_namesake(name, parent)))
+        if self._is_total(largest, parent, verdict, len(sizes) > 2):
+            return Verdict(largest, repeated=verdict.repeated)
+        for name, added in reversed(subtotals.items()):
+            fuller = self._reports(name) > min(map(self._reports, added))
+            if fuller and verdict.repeated.isdisjoint(added):
+                verdict.repeated ^= {name, *added}
+            done = "was left out" if name in verdict.repeated else "stands in for them"
+            self.notes.append(f"{shown(name)} is the sum of {listing(added, 3)}, and {done}.")
+        if verdict.twins:
             self.notes.append(
-                f"{listing(sizes)} have the same counts, and were added. If one repeats the other, "
-                "choose it with --region or --where."
+                f"{listing(chain(*verdict.twins))} have the same counts, and were added. If one "
+                "repeats the other, choose it with --region or --where."
             )
-        return Verdict(None)
+        return verdict
+
+    def _is_total(self, name: str, parent: str, verdict: Verdict, several: bool) -> bool:
+        """The more a name suggests a total, the more of it the others may leave unexplained."""
+        track = self.parts[name]()
+        rest = self.summed(Verdict(name, repeated=verdict.repeated), [])
+        (exact, days), (close, _) = (likeness(track, rest, gap) for gap in (0.01, 0.1))
+        ours, theirs = shared(track, rest)
+        if not days:
+            return False
+        above = (np.diff(ours - theirs, prepend=0) if self.kind == "totals" else ours - theirs) >= 0
+        covers = above.mean() >= 0.9
+        explained = theirs.sum() / max(ours.sum(), 1) if covers else 0
+        near = several and (close >= 0.9 or explained >= 0.9)
+        namesake = _is_namesake(name, parent)
+        if days >= 3 and (
+            (exact >= 0.9 and (several or namesake))
+            or (near and namesake)
+            or (covers and mentions_total(name))
+        ):
+            how = "equal" if exact >= 0.9 else "hold"
+            self.notes.append(
+                f"The rows of {shown(name)} {how} the sum of the others, and were taken as the "
+                "total."
+            )
+            return True
+        doubtful = near or (several and explained >= 0.75) or (covers and namesake)
+        if doubtful and name not in verdict.repeated:
+            self.notes.append(
+                f"{shown(name)} is as large as all the others together, but was added to them. "
+                "If it is their total, choose it with --region or --where."
+            )
+        return False
 
     def summed(self, verdict: Verdict, notes: list[str]) -> Track:
-        tracks = {name: read() for name, read in self.parts.items() if name != verdict.total}
+        sums = {verdict.total, *verdict.repeated}
+        tracks = {name: read() for name, read in self.parts.items() if name not in sums}
         for name, track in tracks.items():
-            if np.isnan(track.people) and _UNASSIGNED.fullmatch(fold(name)) and len(tracks) > 1:
+            if np.isnan(track.people) and is_unassigned(name) and len(tracks) > 1:
                 tracks[name] = replace(track, people=0)
         notes.extend(note for track in tracks.values() for note in track.notes)
         parts = Parts(tracks, self.kind, notes)
@@ -144,12 +192,13 @@ class Whole:
         ]
         return Track(merged[order], values[order], np.concatenate(records), people, partial[order])
 
-    def overlap(self) -> tuple[str, str] | None:
+    def overlap(self, verdict: Verdict) -> tuple[str, str] | None:
         """Two age groups that share an age, as `0-59` and `20-29` do."""
         spans = []
-        for name in self.parts:
+        for name in self.parts.keys() - verdict.repeated:
+            span = re.sub(r"(?i)^(<|under) ?", "0-", re.sub(r"^(?:>=?|≥) ?(\d+)", r"\1+", name))
             if match := re.fullmatch(
-                r"\D{0,6}?(\d{1,3}) ?(?:\+|(?:[-–_]|to) ?\D?(\d{1,3}))\D*", name
+                r"\D{0,6}?(\d{1,3}) ?(?:\+|(?:[-–_]|to) ?\D?(\d{1,3}))\D*", span
             ):
                 spans.append((int(match[1]), int(match[2] or 999), name))
         for (_, high, one), (low, _, other) in pairwise(sorted(spans)):
@@ -161,12 +210,11 @@ class Whole:
         values = self.parts[name]().values
         return float(np.nansum(values) / max(np.isfinite(values).sum(), 1))
 
+    def _reports(self, name: str) -> int:
+        return int(np.isfinite(self.parts[name]().values).sum())
+
     def _rest(self, name: str) -> Track:
         return self.summed(Verdict(name), [])
-
-    def _are_twins(self, one: str, other: str) -> bool:
-        share, days = likeness(self.parts[one](), self.parts[other](), 0)
-        return share == 1 and days >= 5
 
     def _towers(self, name: str, rivalled: bool) -> bool:
         """Whether a part is as large as a total must be. All Saints is a parish."""
@@ -182,3 +230,9 @@ class Whole:
             ours, theirs = shared(self.parts[name](), self._rest(name))
             return bool(ours.sum() < share * theirs.sum())
         return False
+
+
+def _is_namesake(name: str, parent: str) -> bool:
+    """Whether a part's name would suit the whole."""
+    suggestive = mentions_total(name) or any(map(is_everything, words(name)))
+    return suggestive or fold(name) in ("", fold(parent))
