@@ -172,6 +172,10 @@ def _candidates(cells: Sequence[Any], options: ReadOptions) -> dict[str, list[in
         # Places nest, so naming one column of them leaves the others in play.
         if role and (role not in given or (role in PLACES and given[role])):
             found.setdefault(role, []).append(i)
+    if given.get("confirmed") == [] and options.columns["confirmed"].casefold() != "none":
+        # It may name some rows, whose counts are then in a column such as "cases".
+        for i in (i for i, name in enumerate(names) if role_of(name)[0] == "confirmed"):
+            found.setdefault("value", [i])
     if "date" not in found and "date" not in given and names[:1] == [""]:
         found["date"] = [0]  # An index, as pandas and R write it.
     for positions in found.values():

@@ -7,15 +7,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bayes_seir.series.columns import choose_series, named, no_counts, not_named
+from bayes_seir.errors import InputError
+from bayes_seir.series.columns import LINE_LIST, choose_series, named, no_counts, not_named
 from bayes_seir.series.counts import SERIES
-from bayes_seir.series.grid import Column, Ints, groups
-from bayes_seir.series.names import declared_counting, is_code, role_of, series_named
+from bayes_seir.series.grid import Column, Ints, distinct, groups
+from bayes_seir.series.names import declared_counting, is_code, is_no_case, role_of, series_named
 from bayes_seir.series.numbers import decimal_mark
 from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.records import Measure, Records, usual_mark
 from bayes_seir.series.table import Table
-from bayes_seir.series.text import listing, tidy
+from bayes_seir.series.text import listing, shown, tidy
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +59,15 @@ def read_contents(table: Table, options: ReadOptions, series: str | None = None)
                 f"{table.label} has a column for each date, and was read as {role}. Its "
                 "name, or a column named series, says whether it is confirmed, deaths or recovered."
             )
+            if (i := layout.best("series")) in spare:
+                notes[-1] += f" Check that {listing(spare[i].values, 3)} means {role}."
     else:
         measures = [Measure(layout.names[i], by_row, cells) for i, cells in spare.items()]
         counted = _chosen(measures, options, table, notes)
         spare = {i: c for i, c in spare.items() if all(c is not m.cells for m in counted.values())}
+        _check_line_list(table, options)
         if options.counts == "rows":
+            notes += _doubtful_cases(table, options)
             counted["confirmed"] = Measure("rows", by_row, Column(np.zeros_like(every), ["1"]))
         excused = options.observe or "confirmed" in options.columns
         if counted and "confirmed" not in counted and not excused:
@@ -95,6 +100,41 @@ def _chosen(
         return {series: measures[i] for series, i in chosen.items() if series in options.columns}
     notes += said
     return {series: measures[i] for series, i in chosen.items()}
+
+
+def _check_line_list(table: Table, options: ReadOptions) -> None:
+    """Refuse to count rows that have counts of their own, or to add up the numbers of cases."""
+    if (i := table.layout.best("confirmed")) not in table.columns:
+        return
+    cells, title = table.columns[i], shown(table.layout.names[i])
+    numbers = {int(text) for text in map(tidy, cells.values) if text.isdecimal() and len(text) < 16}
+    if options.counts == "rows":
+        if len(numbers - {0, 1}) > 2 and len(cells.values) < 0.95 * len(table.rows):
+            raise InputError(
+                f"{table.label}: {title} seems to give each row's number of cases. To add those "
+                "up, give --set duplicates=sum in place of --set counts=rows. If each row is one "
+                "case all the same, add --column confirmed=none."
+            )
+    elif (
+        len(numbers) == len(table.rows) >= max(10, 1.5 * distinct(table.days))
+        and max(numbers) - min(numbers) < len(numbers)
+        and "confirmed" not in options.columns
+    ):
+        raise InputError(
+            f"{table.label}: {title} numbers the rows. {LINE_LIST} If it does hold counts, name it "
+            "with --column confirmed=NAME."
+        )
+
+
+def _doubtful_cases(table: Table, options: ReadOptions) -> list[str]:
+    return [
+        f"Rows with {listing(doubtful, 3)} in the column {shown(table.layout.names[i])} were "
+        "counted too. To leave them out, choose the others with --where."
+        for i, cells in table.columns.items()
+        if len(cells.values) <= 20
+        and not any(named(n, table.layout.names) == [i] for n in options.where)
+        if (doubtful := [value for value in cells.values if is_no_case(tidy(value))])
+    ]
 
 
 def _decimal(table: Table, measures: list[Measure], options: ReadOptions, notes: list[str]) -> str:
@@ -130,8 +170,10 @@ def _stacked(table: Table, spare: dict[int, Column], options: ReadOptions) -> li
         if counted:  # A column of cases holds the other series too only if it plainly does.
             generic = role_of(layout.names[value or 0])[0] != "confirmed"
             found = "confirmed" in roles and len(roles) > 1 - (generic and len(names.values) > 1)
+            found = found or (i in declared and len(roles) > 1)
         else:
-            found = len(roles) > (i not in declared) or any(named(a, names.values) for a in asked)
+            found = len(roles) > (i not in declared and len(names.values) > 1)
+            found = found or any(named(a, names.values) for a in asked)
             found = found or (i in declared and len(names.values) > 1 and not layout.days)
         if found or (i in declared and "series" in options.columns):
             break

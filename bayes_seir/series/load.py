@@ -54,7 +54,9 @@ def load(
         raise InputError(f"population must be a number of people, not {population!r}.")
     opened = open_source(source, _options(columns=dict(columns or {}), **reading))
     if region is None and len(opened.names) > 1:
-        raise InputError(f"Name one region of {opened.label}: it has {opened.listing()}.")
+        raise InputError(
+            f"Name one region of {opened.label}: it has {opened.listing()}.{opened.whole}"
+        )
     counts = opened.get(region or opened.names[0])
     return counts if population is None else amended(counts, population=int(population))
 

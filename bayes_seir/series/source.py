@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date
-from functools import cached_property
+from functools import cached_property, partial
 
 import pandas as pd
 
@@ -42,6 +42,8 @@ class Source:
         anonymous: True if there is no region column, so that the one region takes any name.
         find: The region meant by a name that `readers` lacks, such as a code, if there is one.
         origin: What its counts give as their `source`, if not the label.
+        mixed: True if it is anonymous, but its rows differ in columns that could name places.
+        whole: A sentence on how to get the sum of all regions.
     """
 
     label: str
@@ -50,6 +52,8 @@ class Source:
     anonymous: bool = False
     find: Callable[[str], Found | None] = field(default=lambda name: None, repr=False)
     origin: str = ""
+    mixed: bool = False
+    whole: str = ""
     _confirmed: dict[date | None, pd.DataFrame] = field(default_factory=dict, init=False)
 
     def __contains__(self, name: str) -> bool:
@@ -76,7 +80,7 @@ class Source:
         if found := self._lookup(name):
             return found
         if self.anonymous:
-            return name, lambda: amended(self.readers[self.names[0]](), region=name)
+            return name, partial(self._labelled, name)
         matches = self._matches(name)
         # "South Korea" is no typo for "Korea, South", nor "Congo" for "Congo (Kinshasa)".
         wanted = {fold(word) for word in _ALIASES.get(fold(name), name).split()}
@@ -84,7 +88,14 @@ class Source:
         near = " or ".join(map(repr, (matches or containing)[:4]))
         hint = f" Did you mean {near}?" if near and wanted else did_you_mean(name, self.readers)
         hint = hint or f" It has {self.listing()}."
-        raise InputError(f"{self.label} has no region {name!r}.{hint}")
+        raise InputError(f"{self.label} has no region {name!r}.{hint}{self.whole * (not near)}")
+
+    def _labelled(self, name: str) -> Counts:
+        counts = self.readers[self.names[0]]()
+        if self.mixed and name != self.names[0]:
+            note = f"No row names {name!r}, so it is only a label for the counts of all rows."
+            counts = replace(counts, notes=(*counts.notes, note))
+        return amended(counts, region=name)
 
     def peers(self, name: str, as_of: date | None = None) -> pd.DataFrame:
         """The other regions' confirmed totals, in one vintage or else the newest.

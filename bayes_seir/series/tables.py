@@ -16,7 +16,7 @@ from bayes_seir.series.contents import Contents, read_contents
 from bayes_seir.series.counts import SERIES, Counts
 from bayes_seir.series.faults import Mask
 from bayes_seir.series.grid import Column, Grid, distinct
-from bayes_seir.series.names import is_code, series_named
+from bayes_seir.series.names import PLACES, is_code, mentions_place, role_of, series_named
 from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.places import Place, name_places
 from bayes_seir.series.reading import Reader
@@ -24,6 +24,8 @@ from bayes_seir.series.source import Found, Source
 from bayes_seir.series.table import Table, read_table
 from bayes_seir.series.text import fold, listing, matching, shown, tidy
 from bayes_seir.series.vintages import amended
+
+_MOST_IN_A_COUNTRY = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +54,20 @@ class Tables:
         readers = {name: partial(reader.read, name, place) for place, name in self._names.items()}
         if self._anonymous:
             readers = {self.stem: partial(reader.read, self.stem, ())} | readers
-            return Source(self.label, [self.stem], readers, True, self._find)
+            mixed = bool(self._paths) or any(len(c.values) > 1 for c in self._dimensions().values())
+            return Source(self.label, [self.stem], readers, True, self._find, mixed=mixed)
         depth = self._contents[0].table.places.listed
         leaves = {path[:depth] for path in self._paths}
         regions = [name for place, name in self._names.items() if place in leaves]
-        return Source(self.label, regions, readers, find=self._find)
+        return Source(self.label, regions, readers, find=self._find, whole=self._whole(regions))
+
+    def _whole(self, regions: Sequence[str]) -> str:
+        """How to add up a country's regions. The world's countries come with too many subtotals."""
+        layout = self._contents[0].table.layout
+        if layout.days or not 1 < len(regions) <= _MOST_IN_A_COUNTRY:
+            return ""
+        unplaced = " ".join(f"--column {role}=none" for role in PLACES if role in layout.found)
+        return f" For the sum of them all, give {unplaced} --set duplicates=sum."
 
     @cached_property
     def _contents(self) -> list[Contents]:
@@ -95,7 +106,8 @@ class Tables:
         if found is None and self._anonymous and name != self.stem:
             # As a mere label, a mistyped name would be given to the counts of all.
             known = [tidy(v) for _, cells in self._dimensions().items() for v in cells.values]
-            if near := get_close_matches(name, [*known, *self._names.values()], 3, 0.8):
+            columns = [t for t in self._contents[0].further if not role_of(t)[0] and t != name]
+            if near := get_close_matches(name, [*known, *self._names.values(), *columns], 3, 0.8):
                 raise InputError(
                     f"{self.label} has no region {name!r}. Did you mean {listing(near)}?"
                 )
@@ -124,6 +136,9 @@ class Tables:
             texts = cells.map(tidy)
             if values := matching(name, texts.values):
                 hits[title] = values[0], texts.where(set(values).__contains__), texts.where(bool)
+        # M is Madrid before it is male, and 01 is a code before it is the number 1.
+        ranks = {t: (mentions_place(t), fold(hit[0]) == fold(name)) for t, hit in hits.items()}
+        hits = {title: hit for title, hit in hits.items() if ranks[title] == max(ranks.values())}
         paths = contents.table.places.paths
         for _, rows, filled in hits.values():
             place = _common(paths.take(rows).values)
@@ -146,7 +161,10 @@ class Tables:
         return source.spelled(value), partial(source.get, value)
 
     def _by_column(self, name: str) -> Found | None:
-        if len(self.grids) > 1 or self._paths or {*SERIES} & {*self.options.columns}:
+        if len(self.grids) > 1 or self._paths:
+            return None
+        if {*SERIES} & {*self.options.columns}:
+            self._check_not_elsewhere(name)
             return None
         for place in column_regions(self._titles):
             if fold(place) == fold(name):
@@ -157,10 +175,25 @@ class Tables:
         title, series = titles[found[0]], series_named(self.stem) or "confirmed"
         return title, partial(self._read_columns, title, {series: title})
 
+    def _check_not_elsewhere(self, name: str) -> None:
+        """Refuse to give one column's counts the name of a region that has another."""
+        regions = {
+            fold(place): [*own.values()] for place, own in column_regions(self._titles).items()
+        }
+        own = regions.get(fold(name)) or [self._titles[i] for i in named(name, self._titles)]
+        if own and not any(named(title, own) for title in self.options.columns.values()):
+            raise InputError(
+                f"{self.label} has the counts of {name!r} in {listing(own)}, but --column names "
+                "others. Leave out either --column or --region."
+            )
+
     def _read_columns(self, name: str, roles: dict[str, str] | None = None) -> Counts:
         roles = roles or roles_among(column_regions(self._titles)[name], self.options, self.label)
         read = ", ".join(f"{shown(title)} as {role}" for role, title in roles.items())
-        columns = dict.fromkeys((*SERIES, "population"), "none") | roles
+        # Other columns are other regions', but rows that name a series are this one's too.
+        labels = self._dimensions().values() if len(roles) == 1 and name in self._titles else ()
+        stacked = {role_of(tidy(value))[0] for cells in labels for value in cells.values[:200]}
+        columns = {role: "none" for role in (*SERIES, "population") if role not in stacked} | roles
         source = self._variant(columns, f"{name} has columns of its own: read {read}.")
         counts = source.readers[source.names[0]]()
         return amended(
