@@ -14,7 +14,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from scipy import stats
+from threadpoolctl import threadpool_limits
 
+from bayes_seir.arrays import Floats
 from bayes_seir.posterior import compat
 from bayes_seir.posterior.calibration import simulated
 from bayes_seir.posterior.fit import fit_setup
@@ -100,19 +102,23 @@ def gradient() -> None:
         print(f"{len(own)} regions: {each:.0f} µs, {each / len(own):.1f} for each")
 
 
+def _clocks() -> Floats:
+    return np.array([time.perf_counter(), time.process_time()])
+
+
 def june(data: str) -> None:
-    """CPU-seconds of all threads, once compiled."""
+    """Seconds on the clock and of all threads' CPU, once compiled."""
     spec, pooled = models()
     selection = Study(data=data, preset="efimov-june").selection()
     setups = [selection.setup(name, spec) for name in selection.names]
     fit_pooled(setups[:2], models(**_SHORT | {"tune": 20, "draws": 20})[1], 0)
     for seed in range(3):
-        began = time.process_time()
+        began = _clocks()
         alone = [fit_setup(setup, spec, seed).status for setup in setups]
-        between = time.process_time()
+        between = _clocks()
         joint = fit_pooled(setups, pooled, seed)
-        print(f"seed {seed}: alone {between - began:.1f} s, {alone.count('ok')} of {len(alone)} ok")
-        print(f"  pooled {time.process_time() - between:.1f} s, {joint.attempts} attempts")
+        print(f"seed {seed}: alone {(between - began).round(1)} s, {alone.count('ok')} ok")
+        print(f"  pooled {(_clocks() - between).round(1)} s, {joint.attempts} attempts")
         print(f"  {joint.status}: {joint.diagnostics}", flush=True)
     print(joint.pooled().to_string(index=False), joint.differences().round(3), sep="\n")
 
@@ -123,6 +129,8 @@ if __name__ == "__main__":
     parser.add_argument("--simulations", type=int, default=40)
     parser.add_argument("--data", default="efimov-june")
     given = parser.parse_args()
+    # As in the commands. BLAS threads that spin while they wait would count as work.
+    threadpool_limits(1)
     match given.what:
         case "calibration":
             calibration(given.simulations)

@@ -18,6 +18,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
+import pytensor
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
@@ -26,6 +27,7 @@ from bayes_seir.disk import cache_folder, read_checked, taking_turns, write_chec
 
 _LOG = logging.getLogger(__name__)
 _TOOLCHAIN = ("pymc", "pytensor", "nutpie", "numba", "llvmlite", "numpy", "pandas")
+_FLAGS = ("floatX", "numba__fastmath", "optimizer_including", "optimizer_excluding")
 _CALLBACKS = ("compiled_logp_func", "compiled_expand_func")
 
 
@@ -106,6 +108,7 @@ def _path(description: str) -> Path:
         module_digest(__name__),
         [version(name) for name in _TOOLCHAIN],
         sys.version,
+        [getattr(pytensor.config, flag, None) for flag in _FLAGS],
         cpu_target.target_context.codegen().magic_tuple(),
     )
     return cache_folder() / "compiled" / hashlib.sha256(repr(identity).encode()).hexdigest()

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 from pytensor.graph.traversal import ancestors
@@ -136,3 +137,9 @@ def test_thinning_loses_no_divergence():
     assert thin[0].sizes["draw"] == 100
     assert (after.divergences, after.draws, after.bfmi_min) == (3, 800, before.bfmi_min)
     assert after.status == "unconverged"
+
+
+def test_a_compiled_model_is_not_served_under_other_compiler_settings():
+    usual = machine_code._path("a model")
+    with pytensor.config.change_flags(numba__fastmath=not pytensor.config.numba__fastmath):
+        assert machine_code._path("a model") != usual
