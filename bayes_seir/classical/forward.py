@@ -136,7 +136,7 @@ def _check_values(model: Equations, parameters: Mapping[str, float], keys: list[
     for key, names, fault in impossible(model, {n: (x, x) for n, x in parameters.items()}):
         if key in keys:
             given = ", ".join(f"{name} = {parameters[name]:g}" for name in names)
-            raise InputError(f"{model.name}: {key} {fault} with {given}.")
+            raise InputError(f"{model.name}: {key} {fault}{given and f' with {given}'}.")
 
 
 def _check_speeds(system: System, values: Mapping[str, float], days: int) -> None:

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator, Mapping
 
+import numpy as np
+
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.expressions import Formula, evaluate, names_in, uses
 from bayes_seir.dynamics.ranges import Range
@@ -114,6 +116,18 @@ def impossible(
             yield key, names, "can be negative"
         elif key.startswith("observe.") and value.upper == 0:
             yield key, names, "is 0, and must be above 0"
+        elif key.endswith(".share") and value.lower > 1:
+            yield key, [], "is above 1; a share of 60% is written 0.6"
+        elif _singular_at_start(formula, values):
+            yield key, [], "has no finite value at t = 0, where the model starts"
+
+
+def _singular_at_start(formula: Formula, values: Mapping[str, Range]) -> bool:
+    """As `nu / t` is. Every other name takes the value in its range that is nearest to 1."""
+    point = {name: np.clip(1.0, value.lower, value.upper) for name, value in values.items()}
+    with np.errstate(all="ignore"):
+        start, later = (evaluate([formula], point | {"t": np.float64(t)})[0] for t in (0, 1))
+    return bool(np.isfinite(later) and not np.isfinite(start))
 
 
 def ranges_of(model: Equations, ranges: Mapping[str, tuple[float, float]]) -> dict[str, Range]:
