@@ -74,8 +74,9 @@ def region_section(fits: list[StoredFit], directory: Path) -> Section:
             f"{label}: bands and bounds against the reports, a row for each model. Left of the "
             "vertical line the model runs freely from its first day; right of it, it forecasts, "
             "from the last reports if it has the papers' link to them. "
-            "Published and tight bounds are always those of the papers' "
-            f"discrete equations, and own-box bounds are the model's own. {wording.CAVEAT}"
+            + "Published and tight bounds are always those of the papers' discrete equations. "
+            * bool((rows["envelope"] == "published").any())
+            + f"Own-box bounds are those of the model's own equations. {wording.CAVEAT}"
             + f" Only the last {history} training days are shown."
             * cut,
         ),
