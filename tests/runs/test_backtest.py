@@ -174,6 +174,13 @@ def test_the_report_gives_the_answer_and_calibration_is_derived_again(calibrated
     assert "Calibrated to 95%, published is" in page and "as wide as seird-own-box" in page
 
 
+def test_a_lone_forecaster_is_not_asked_which_is_narrower(tmp_path):
+    command = ["backtest", "--region", "Italy", "--origins", "2020-04-18", "--model", "published"]
+    run(*command, "--out", tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Where and when each fails" in page and "Which is narrower" not in page
+
+
 def test_train_gives_the_same_days_and_no_paper_unless_asked():
     counts, origin = replace(bs.example("Italy"), region="Italy"), date(2020, 4, 18)
     short = setup_at(counts, origin, None, {}, 21)

@@ -77,8 +77,7 @@ def region_section(fits: list[StoredFit], directory: Path) -> Section:
             + "Published and tight bounds are always those of the papers' discrete equations. "
             * bool((rows["envelope"] == "published").any())
             + f"Own-box bounds are those of the model's own equations. {wording.CAVEAT}"
-            + f" Only the last {history} training days are shown."
-            * cut,
+            + f" Only the last {history} training days are shown." * cut,
         ),
         "estimates": estimators.estimates_table(finished),
         "statistics": estimators.statistics_table(finished),

@@ -21,7 +21,8 @@ _SHADES = {
     "90% or more": "#d3e9f7",
 }
 _EDGES = [0, 0.5, 0.75, 0.9, 1.01]
-_MOST_COLUMNS = 60
+_MOST_REGIONS = 60
+_MOST_DATES = 30
 
 
 def trade_off_figure(rows: pd.DataFrame, curves: pd.DataFrame) -> Figure:
@@ -77,10 +78,9 @@ def plot_trade_off(
         )
     style.count_axis(ax, log=True, along="x", ticks=7)
     widths = points["relative_width"]
-    ax.set(
-        xlim=(widths.min() / 1.6, widths.max() * 2),
-        ylim=(max(points["coverage"].min() - 0.1, -0.02), 1.02),
-    )
+    lowest = max(points["coverage"].min() - 0.1, -0.02)
+    # The margin is a share of the range, so that no tick falls above 100%.
+    ax.set(xlim=(widths.min() / 1.6, widths.max() * 2), ylim=(lowest, 1 + 0.03 * (1 - lowest)))
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.set_xlabel("Median width ÷ count, log scale", size=style.SMALL)
     ax.set_ylabel("Counts inside", size=style.SMALL)
@@ -93,7 +93,8 @@ def failure_figure(rows: pd.DataFrame, by: str) -> Figure:
     models = sorted(rows["model_id"].unique(), key=lambda name: name.endswith(CALIBRATED))
     # Of very many regions, the worst; of very many origins, every so many are named.
     held = rows.groupby(by)["coverage_95"].mean()
-    columns = held.sort_values().index[:_MOST_COLUMNS] if by == "location" else held.index
+    columns = held.sort_values().index[:_MOST_REGIONS] if by == "location" else held.index
+    step = 1 if by == "location" else -(-len(columns) // _MOST_DATES)
     labels = [style.plain(str(page.number(value)), 22) for value in columns]
     left = 0.2 + 0.068 * min(max(map(len, models)), 32)
     below = 0.15 + 0.055 * max(map(len, labels))
@@ -103,7 +104,7 @@ def failure_figure(rows: pd.DataFrame, by: str) -> Figure:
         margins=(left, 0.2, 0.6, below),
         gaps=(0, 0.35),
     )
-    colours, step = ListedColormap(list(_SHADES.values())), -(-len(columns) // _MOST_COLUMNS)
+    colours = ListedColormap(list(_SHADES.values()))
     for ax, (target, own) in zip(axes, targets, strict=True):
         grid = own.pivot_table("coverage_95", "model_id", by).reindex(index=models, columns=columns)
         ax.pcolormesh(

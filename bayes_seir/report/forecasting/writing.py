@@ -120,10 +120,13 @@ def _answer(run: ForecastRun, scores: pd.DataFrame) -> dict[str, Any]:
             " Each line runs through every δ or stretch, held fixed over the whole run, so it "
             "needs hindsight. The points need none."
         )
+    compared = rows["model_id"].nunique() > 1 or len(curves) > 0
     maps = {"reference_date": "origin", "location": "region"}
     return {
         "sentences": verdict.answers(rows, pairs) if len(pairs) else [],
-        "figure": page.picture(trade_off_figure(rows, curves), run.directory, "coverage", caption),
+        "figure": page.picture(trade_off_figure(rows, curves), run.directory, "coverage", caption)
+        if compared
+        else None,
         "standing": verdict.standing_table(rows),
         "ratios": verdict.ratio_table(pairs, verdict.bounds_among(scores)) if len(pairs) else None,
         "maps": [
