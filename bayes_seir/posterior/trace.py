@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from pymc.pytensorf import convert_data
 
 from bayes_seir.posterior.diagnostics import AUXILIARY
 from bayes_seir.posterior.family import Draws, Family
@@ -57,9 +58,10 @@ def checks(predictor: Predictor, chains: int, rng: np.random.Generator) -> dict[
         "log_likelihood": by_report(predictor.log_likelihood(fitted), chains),
         "observed_data": xr.Dataset({"reports": ("report", seen.counts)}, labels),
         # Without it PyMC takes the data for changed, and redraws whatever depends on them.
+        # PyMC 6 refuses them unless they have the types that `pm.Data` gave them.
         "constant_data": xr.Dataset(
             {
-                name: ([f"{name}_dim_{k}" for k in range(value.ndim)], value)
+                name: ([f"{name}_dim_{k}" for k in range(value.ndim)], convert_data(value))
                 for name, value in family.data(seen).items()
             }
         ),
