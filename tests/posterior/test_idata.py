@@ -16,15 +16,33 @@ def uncompiled():
     return {"compile_kwargs": {"mode": "FAST_COMPILE"}, "progressbar": False}
 
 
+def brief(name):
+    spec = load_spec(name)
+    effort = {"chains": 2, "tune": 200, "draws": 200, "starts": 2, "retries": 0}
+    return spec.model_copy(update={"sampler": spec.sampler.model_copy(update=effort)})
+
+
+def assert_pymc_agrees(fit):
+    stored = fit.trace["log_likelihood"]["reports"].values
+    computed = pm.compute_log_likelihood(
+        fit.idata, model=fit.model, extend_inferencedata=False, **uncompiled()
+    )
+    np.testing.assert_allclose(computed["reports"], stored, rtol=1e-4, atol=1e-5)
+    drawn = pm.sample_posterior_predictive(fit.idata, fit.model, random_seed=0, **uncompiled())
+    totals = [
+        tree["posterior_predictive"]["reports"].values.sum(axis=2) for tree in (drawn, fit.trace)
+    ]
+    middle, spread = float(np.median(totals[1])), float(totals[1].std())
+    assert np.median(totals[0]) == pytest.approx(middle, abs=0.35 * spread)
+    assert totals[0].std() == pytest.approx(spread, rel=0.35)
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     "name", [n if n == "seird" else pytest.param(n, marks=pytest.mark.slow) for n in model_names()]
 )
 def test_arviz_and_pymc_agree_with_us(name):
-    spec = load_spec(name)
-    brief = spec.sampler.model_copy(update={"tune": 200, "draws": 100, "starts": 2, "retries": 0})
-    spec = spec.model_copy(update={"sampler": brief})
-    fit = bs.fit(bs.example("Italy"), spec, end="2020-04-05", seed=1)
+    fit = bs.fit(bs.example("Italy"), brief(name), end="2020-04-05", seed=1)
     idata, ours = fit.idata, fit.summary()
     assert {variable.name for variable in fit.model.free_RVs} <= set(fit.posterior)
 
@@ -40,16 +58,11 @@ def test_arviz_and_pymc_agree_with_us(name):
     np.testing.assert_allclose(total, float(elpd.sum()), rtol=0.02)
     assert az.plot_trace(idata, var_names=[fit.model.free_RVs[0].name]) is not None
     plt.close("all")
+    assert_pymc_agrees(fit)
 
-    stored = fit.trace["log_likelihood"]["reports"].values
-    computed = pm.compute_log_likelihood(
-        idata, model=fit.model, extend_inferencedata=False, **uncompiled()
-    )
-    np.testing.assert_allclose(computed["reports"], stored, rtol=1e-4, atol=1e-5)
-    drawn = pm.sample_posterior_predictive(idata, fit.model, random_seed=0, **uncompiled())
-    totals = [
-        tree["posterior_predictive"]["reports"].values.sum(axis=2) for tree in (drawn, fit.trace)
-    ]
-    middle, spread = float(np.median(totals[1])), float(totals[1].std())
-    assert np.median(totals[0]) == pytest.approx(middle, abs=0.35 * spread)
-    assert totals[0].std() == pytest.approx(spread, rel=0.35)
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_pymc_agrees_with_a_pooled_fit():
+    regions = [bs.example(name) for name in ("Italy", "Spain")]
+    assert_pymc_agrees(bs.fit(regions, brief("seird"), pool=["sigma"], end="2020-04-05", seed=1))
