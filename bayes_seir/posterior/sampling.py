@@ -29,6 +29,9 @@ from bayes_seir.posterior.trace import completed
 from bayes_seir.progress import working
 from bayes_seir.study.specs import Sampler
 
+_CROSSING_STEP = 0.65
+"""This times √(1 − target_accept) is the step of chains that cross between modes."""
+
 # nutpie's names for its statistics, and the ones that ArviZ looks for.
 _STATISTICS = {
     "diverging": "diverging",
@@ -91,7 +94,9 @@ def sample(
     model, reached = _in_best_coordinates(model, modes, effort.pivot)
     missed = float(mass_shares(modes)[~reached].sum())
     complete = partial(completed, family, observations)
-    return replace(converged(model, effort, complete, missed, rng, began, timeout), modes=described)
+    crossing = bool((mass_shares(modes)[reached][1:] > MAX_MASS_MISSED).any())
+    result = converged(model, effort, complete, missed, rng, began, timeout, crossing=crossing)
+    return replace(result, modes=described)
 
 
 def searched(
@@ -121,17 +126,19 @@ def converged(
     began: float,
     timeout: float | None,
     thinning: int = 1,
+    crossing: bool = False,
 ) -> Sample:
     """NUTS, with more effort until the draws that `complete` makes pass, or the retries end.
 
     `missed` is the mass in modes that no chain starts in. `timeout` counts from `began`. Each
-    of the `effort`'s draws stands for `thinning` transitions.
+    of the `effort`'s draws stands for `thinning` transitions. `crossing` says that the chains
+    will cross between modes that are laid side by side.
     """
     deadline = None if timeout is None else began + timeout
     kept, attempts = effort.draws, 0
     while True:
         longer = effort.model_copy(update={"draws": thinning * effort.draws})
-        trace = _run(model, longer, int(rng.integers(2**62)), deadline)
+        trace = _run(model, longer, int(rng.integers(2**62)), deadline, crossing)
         posterior, stats = _thinned(trace, thinning * max(effort.draws // (2 * kept), 1))
         posterior = complete(posterior)
         measures = convergence(posterior)
@@ -197,7 +204,12 @@ def _thinned(trace: Any, step: int) -> tuple[xr.Dataset, xr.Dataset]:
     return posterior, stats.assign_attrs(thinning=step, bfmi_min=float(bfmi.min()))
 
 
-def _run(model: Any, effort: Sampler, seed: int, deadline: float | None) -> Any:
+def _run(model: Any, effort: Sampler, seed: int, deadline: float | None, crossing: bool) -> Any:
+    options = compat.mass_matrix_option(effort.mass_matrix == "low-rank")
+    if crossing:
+        # A crossing loses acceptance however small the step is, so tuning would shrink it without
+        # end. Leapfrog's own loss goes with the step's square, and these coordinates are standard.
+        options["step_size_adapt_method"] = str(_CROSSING_STEP * (1 - effort.target_accept) ** 0.5)
     # In the background, since nutpie's own waiting turns Ctrl-C into a short trace.
     sampler = nutpie.sample(
         model,
@@ -209,7 +221,7 @@ def _run(model: Any, effort: Sampler, seed: int, deadline: float | None) -> Any:
         save_warmup=False,
         progress_bar=False,
         blocking=False,
-        **compat.mass_matrix_option(effort.mass_matrix == "low-rank"),
+        **options,
     )
     try:
         left = None if deadline is None else max(deadline - time.monotonic(), 1e-3)
