@@ -6,7 +6,7 @@ frequency, the rest is nearly normal. `straightening` turns these fits into coor
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -32,14 +32,12 @@ class Knot:
         point, tangent: Its centre, and the centre's derivative in the pivot.
         root: A triangular root of its covariance, with the identity's row and column for the pivot.
         height: The pivot's marginal log-density, by Laplace's approximation.
-        bend: How far the ridge leaves a straight line, one standard deviation along its `driver`.
     """
 
     point: Floats
     tangent: Floats
     root: Floats
     height: float
-    bend: Floats
 
     def distance(self, point: Floats, pivot: int) -> float:
         """From the tangent, in standard deviations."""
@@ -49,14 +47,10 @@ class Knot:
 
 @dataclass(frozen=True, eq=False)
 class Ridge:
-    """One or more `branches`, each a list of knots in the order of the coordinate `pivot`.
-
-    Given the pivot, the fit is a parabola along the coordinate `driver`, which bends most.
-    """
+    """One or more `branches`, each a list of knots in the order of the coordinate `pivot`."""
 
     pivot: int
     branches: list[list[Knot]]
-    driver: int = 0
 
     def cells(self) -> list[tuple[float, float, Knot, Knot]]:
         """Stretches (from, to) of the pivot, each with its highest branch's two knots."""
@@ -101,31 +95,7 @@ def trace_ridge(log_density: LogDensity, modes: list[Mode], pivot: int) -> Ridge
         if down is None or up is None:
             return None
         ridge.branches.append([*reversed(down), knot, *up])
-    return _with_bends(log_density, ridge) if ridge.branches else None
-
-
-def _with_bends(log_density: LogDensity, ridge: Ridge) -> Ridge:
-    """Counts fix a growth rate, so the rates that give it lie on a curve, whatever the pivot is."""
-    top = max((knot for branch in ridge.branches for knot in branch), key=lambda k: k.height)
-    others = [k for k in range(len(top.point)) if k != ridge.pivot]
-    trials = {k: _bent(log_density, top, ridge.pivot, k) for k in others}
-    if not trials:
-        return ridge
-    driver = max(others, key=lambda k: np.linalg.norm(np.linalg.solve(top.root, trials[k].bend)))
-    branches = [[_bent(log_density, k, ridge.pivot, driver) for k in b] for b in ridge.branches]
-    return Ridge(ridge.pivot, branches, driver)
-
-
-def _bent(log_density: LogDensity, knot: Knot, pivot: int, driver: int) -> Knot:
-    """The knot with `driver` first in its triangular root, and the bend along that column."""
-    order = np.argsort(np.arange(len(knot.point)) != driver, kind="stable")
-    block, root = np.ix_(order, order), np.empty_like(knot.root)
-    root[block] = np.linalg.cholesky((knot.root @ knot.root.T)[block])
-    up, middle, down = (log_density(knot.point + k * root[:, driver])[1] for k in (1, 0, -1))
-    # One Newton step on the part of the gradient that is the same on both sides.
-    pull = root.T @ ((up + down) / 2 - middle)
-    pull[[pivot, driver]] = 0
-    return replace(knot, root=root, bend=root @ pull if np.isfinite(pull).all() else knot.bend)
+    return ridge if ridge.branches else None
 
 
 def _walk(
@@ -170,8 +140,7 @@ def _settle(log_density: LogDensity, point: Floats, pivot: int) -> Knot | None:
                 -covariance @ hessian[rest, pivot],
                 np.linalg.cholesky(covariance),
             )
-            height = value + gain + np.log(root.diagonal()).sum()
-            return Knot(point + move, tangent, root, height, np.zeros(len(point)))
+            return Knot(point + move, tangent, root, value + gain + np.log(root.diagonal()).sum())
         for share in 0.5 ** np.arange(12):
             if (trial := log_density(point + share * move))[0] > value:
                 break

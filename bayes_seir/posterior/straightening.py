@@ -1,14 +1,11 @@
 """Coordinates in which a posterior with a bent ridge, or several modes, is nearly standard normal.
 
-    u = Q⁻¹(Φ(zᵤ))        x = m(u) + L(u) z + b(u) zₖ²
+    u = Q⁻¹(Φ(zᵤ))        x = m(u) + L(u) z
 
-u is the pivot, and Q the distribution function of its approximate marginal. m, L and b are the
-centre, the root of the covariance and the bend along the `Ridge`, and k is its driver. L is
-triangular with k first, so the bend leaves the Jacobian as it is.
-
-NUTS moves in z, on the model's own density times the Jacobian, so a poor approximation slows it and
-leaves the posterior as it is. Q⁻¹ lays the modes side by side, each as wide as it is heavy, so
-chains visit each in proportion to its mass.
+u is the pivot, and Q the distribution function of its approximate marginal. m and L are the
+centre and the root of the covariance along the `Ridge`. NUTS moves in z, on the model's own density
+times the Jacobian, so a poor approximation slows it and leaves the posterior as it is. Q⁻¹ lays the
+modes side by side, each as wide as it is heavy, so chains visit each in proportion to its mass.
 """
 
 import math
@@ -25,8 +22,8 @@ from bayes_seir.posterior.callbacks import FATAL, NOT_FINITE, around, call
 from bayes_seir.posterior.ridge import Knot, Ridge
 
 # The table has these whole numbers, and then a row for each cell of the ridge.
-_DENSITY, _EXPAND, _DATA, _PIVOT, _DRIVER, _CELLS, _WIDTH, _HEAD = range(8)
-# A row has these, and then the point, tangent, root and bend of each of its two knots.
+_DENSITY, _EXPAND, _DATA, _PIVOT, _CELLS, _WIDTH, _HEAD = range(7)
+# A row has these, and then the point, the tangent and the root of each of its two knots.
 _BELOW, _FROM, _HEIGHT, _SLOPE, _LEFT, _LENGTH, _KNOTS = range(7)
 
 _STEEPEST = 10.0
@@ -46,9 +43,7 @@ def straightened(model: Any, ridge: Ridge) -> Any:
     masses = np.exp(rows[:, _HEIGHT]) * lengths * exprel(rows[:, _SLOPE] * lengths)
     rows[:, _BELOW] = (masses.cumsum() - masses) / masses.sum()
     rows[:, _HEIGHT] -= np.log(masses.sum())
-    head = np.array(
-        [*compat.addresses(model), ridge.pivot, ridge.driver, *rows.shape], dtype=np.int64
-    )
+    head = np.array([*compat.addresses(model), ridge.pivot, *rows.shape], dtype=np.int64)
     table = np.concatenate([head.view(float), rows.ravel()])
     return around(model, _density, _expand, table)
 
@@ -57,7 +52,9 @@ def _row(first: float, _: float, left: Knot, right: Knot, pivot: int, top: float
     start, length = left.point[pivot], right.point[pivot] - left.point[pivot]
     slope = (right.height - left.height) / length
     height = left.height - top + slope * (first - start)
-    knots = [part.ravel() for k in (left, right) for part in (k.point, k.tangent, k.root, k.bend)]
+    knots = [
+        part.ravel() for knot in (left, right) for part in (knot.point, knot.tangent, knot.root)
+    ]
     return np.concatenate([[0.0, first, height, slope, start, length], *knots])
 
 
@@ -69,8 +66,8 @@ def _opened(data: Any) -> tuple[Any, Floats]:
 
 @kernel(no_cpython_wrapper=True)
 def _place(z: Any, n: int, head: Any, table: Floats) -> tuple[Floats, float, float, float]:
-    """x, dx/du and dx/dz in one array; the log-Jacobian, its derivative in u, and du/dzᵤ."""
-    pivot, driver = head[_PIVOT], head[_DRIVER]
+    """x, dx/du and L in one array; the log-Jacobian, its derivative in u at this zᵤ, and du/dzᵤ."""
+    pivot = head[_PIVOT]
     level, cell, end = math.erfc(-z[pivot] / math.sqrt(2)) / 2, 0, head[_CELLS]
     while end - cell > 1:
         middle = (cell + end) // 2
@@ -83,7 +80,7 @@ def _place(z: Any, n: int, head: Any, table: Floats) -> tuple[Floats, float, flo
     log_stretch = -(z[pivot] ** 2 + math.log(2 * math.pi)) / 2 - row[_HEIGHT] - slope * along
 
     s = (row[_FROM] + along - row[_LEFT]) / length
-    left, right, out = row[_KNOTS:], row[_KNOTS + n * (n + 3) :], np.empty(n * (n + 2))
+    left, right, out = row[_KNOTS:], row[_KNOTS + n * (n + 2) :], np.empty(n * (n + 2))
     log_jacobian, turn = log_stretch, -slope
     for i in range(n):
         # Hermite's cubic, through both points and along both tangents.
@@ -100,12 +97,6 @@ def _place(z: Any, n: int, head: Any, table: Floats) -> tuple[Floats, float, flo
             if i == j != pivot:
                 log_jacobian += math.log(out[k])
                 turn += change / length / out[k]
-        k = n * (n + 2) + i
-        change = right[k] - left[k]
-        bend = left[k] + s * change
-        out[i] += bend * z[driver] ** 2
-        out[n + i] += change / length * z[driver] ** 2
-        out[2 * n + i * n + driver] += 2 * bend * z[driver]
     return out, log_jacobian, turn, math.exp(log_stretch)
 
 

@@ -57,22 +57,6 @@ def test_each_mode_is_drawn_in_proportion_to_its_mass(models):
     )
 
 
-def test_a_parabola_beside_the_pivot_becomes_standard_normal():
-    with pm.Model() as model:
-        x, y, u = (pm.Flat(name) for name in "xyu")
-        pm.Potential("shape", -(u**2 + y**2 + ((x - (2 + u / 4) * y**2) / 0.05) ** 2) / 2)
-    plain = nutpie.compile_pymc_model(model)
-    modes = find_modes(compat.log_density(plain), np.zeros((1, 3)))
-    ridge = trace_ridge(compat.log_density(plain), modes, 2)
-    density = compat.log_density(straightened(plain, ridge))
-    assert ridge.driver == 1
-    for z in np.random.default_rng(0).normal(size=(10, 3)):
-        value, gradient = density(z)
-        assert value + z @ z / 2 == pytest.approx(density(0 * z)[0], abs=0.05)
-        slopes = [(density(z + h)[0] - density(z - h)[0]) / 2e-6 for h in 1e-6 * np.eye(3)]
-        np.testing.assert_allclose(gradient, slopes, rtol=1e-4, atol=1e-4)
-
-
 def test_the_step_does_not_collapse_where_chains_cross_between_modes():
     fit = bs.fit(bs.example("Russia"), "periodic", holdout=40, seed=0)
     assert fit.to_dict()["modes"][1]["share"] > 0.1
