@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,6 +20,9 @@ from bayes_seir.study.specs import ModelSpec
 
 Draws = Mapping[str, Floats]
 """Each variable's draws, with the chains joined along the first axis."""
+
+_TOLERANCE = 1e-5
+"""The relative error that Runge–Kutta steps are sized for."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,23 @@ class Family(ABC):
     def steps_for(self, draws: Draws, observations: Observations) -> int:
         """The Runge–Kutta steps a day that these draws need."""
         return 1
+
+    def fewest_steps(self, draws: Draws, observations: Observations, share: float = 1.0) -> int:
+        """The fewest steps a day that keep every draw's expected reports within the tolerance.
+
+        They are held against the steps of `observations`, to `share` of the error that is allowed.
+        """
+
+        def means(steps: int) -> Floats:
+            return self.moments(
+                draws, replace(observations, steps=steps), np.random.default_rng(0)
+            )[0]
+
+        most, error = observations.steps, share * _TOLERANCE
+        if most == 1:
+            return 1
+        exact = means(most)
+        return next((n for n in range(1, most) if np.allclose(means(n), exact, error, error)), most)
 
     @abstractmethod
     def initial(self, draws: Draws, observations: Observations) -> Floats:

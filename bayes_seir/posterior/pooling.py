@@ -22,7 +22,7 @@ from bayes_seir.posterior.modes import Mode, mass_shares
 from bayes_seir.posterior.observations import Observations
 from bayes_seir.posterior.pilot import Pilot, Shared, pilot, standing_in
 from bayes_seir.posterior.pooled_fit import PooledFit
-from bayes_seir.posterior.priors import constrained, parameter_of
+from bayes_seir.posterior.priors import constrained, parameters_of
 from bayes_seir.posterior.sampling import GRAPH_LOCK, Sample, compiled, converged, searched
 from bayes_seir.posterior.trace import as_dataset, completed, flat_draws
 from bayes_seir.study.pooling import SHARED, PooledSpec
@@ -88,7 +88,7 @@ class Company:
         began = time.monotonic()
         shared = [
             Shared.before_data(place, family.spec.priors[name], family.spread(name))
-            for place, name in enumerate(_names(models[0]))
+            for place, name in enumerate(parameters_of(compat.free_sizes(models[0])))
             if name in family.spec.pool
         ]
         found: dict[int, list[Mode]] = {}
@@ -121,7 +121,7 @@ class Company:
         """The named variables, from the sampler's `point`."""
         family, priors, count = self.family, self.family.spec.priors, len(self.pilot.shared)
         shape = stored.sizes["chain"], stored.sizes["draw"]
-        names = np.array(_names(self.models[0]))
+        names = np.array(parameters_of(compat.free_sizes(self.models[0])))
         points = flat_draws(stored)["point"]
         own, shared = np.split(points, [-2 * count], axis=1)
 
@@ -146,12 +146,6 @@ class Company:
         )
         stacked = xr.concat(regions, labels).transpose("chain", "draw", REGION, ...)
         return as_dataset(common, shape, family).merge(stacked)
-
-
-def _names(model: Any) -> list[str]:
-    """The parameter at each place of a compiled model's point."""
-    sizes = compat.free_sizes(model)
-    return [parameter_of(name) for name, size in sizes.items() for _ in range(size)]
 
 
 def _require_two(count: int, left_out: dict[str, str]) -> None:

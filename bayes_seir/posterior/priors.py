@@ -79,6 +79,11 @@ def parameter_of(value_name: str) -> str:
     return re.sub(r"(_unit_logodds|_[a-z]+)__$", "", value_name)
 
 
+def parameters_of(sizes: Mapping[str, int]) -> list[str]:
+    """The parameter at each place of a point, for value variables of these `sizes`."""
+    return [parameter_of(name) for name, size in sizes.items() for _ in range(size)]
+
+
 def starting_points(
     priors: Mapping[str, Prior], sizes: Mapping[str, int], count: int, rng: np.random.Generator
 ) -> Floats:

@@ -44,6 +44,13 @@ class Knot:
         along = self.tangent * (point[pivot] - self.point[pivot])
         return float(np.linalg.norm(np.linalg.solve(self.root, point - self.point - along)))
 
+    def regression(self, places: list[int]) -> Floats:
+        """(places, coordinates): how all other coordinates move with each of these."""
+        covariance = self.root[places] @ self.root.T
+        slopes = np.linalg.solve(covariance[:, places], covariance)
+        slopes[:, places] = 0
+        return slopes
+
 
 @dataclass(frozen=True, eq=False)
 class Ridge:

@@ -17,20 +17,22 @@ from arviz_stats.base import array_stats
 from bayes_seir.arrays import Floats
 from bayes_seir.errors import InputError
 from bayes_seir.posterior import compat
-from bayes_seir.posterior.diagnostics import MAX_MASS_MISSED, Diagnostics, convergence, diagnose
+from bayes_seir.posterior.chart import Chart
+from bayes_seir.posterior.diagnostics import Diagnostics, convergence, diagnose
 from bayes_seir.posterior.family import Family
 from bayes_seir.posterior.machine_code import cached
 from bayes_seir.posterior.modes import LogDensity, Mode, find_modes, mass_shares
 from bayes_seir.posterior.observations import Observations
-from bayes_seir.posterior.priors import parameter_of, starting_points
-from bayes_seir.posterior.ridge import trace_ridge
-from bayes_seir.posterior.straightening import straightened
-from bayes_seir.posterior.trace import completed
+from bayes_seir.posterior.priors import starting_points
+from bayes_seir.posterior.trace import as_dataset, completed, flat_draws
 from bayes_seir.progress import working
 from bayes_seir.study.specs import Sampler
 
 _CROSSING_STEP = 0.65
 """This times √(1 − target_accept) is the step of chains that cross between modes."""
+
+_STARTS, _MARGIN = 200, 0.1
+"""Runge–Kutta steps are chosen at so many starts, for this share of the error that is allowed."""
 
 # nutpie's names for its statistics, and the ones that ArviZ looks for.
 _STATISTICS = {
@@ -90,13 +92,35 @@ def sample(
     model, effort = compiled(family, observations), family.spec.sampler
     began = time.monotonic()
     modes = searched(compat.log_density(model), compat.free_sizes(model), family, observations, rng)
-    described = _describe(model, modes)
-    model, reached = _in_best_coordinates(model, modes, effort.pivot)
-    missed = float(mass_shares(modes)[~reached].sum())
+    chart = Chart.of(model, modes, family.spec)
     complete = partial(completed, family, observations)
-    crossing = bool((mass_shares(modes)[reached][1:] > MAX_MASS_MISSED).any())
-    result = converged(model, effort, complete, missed, rng, began, timeout, crossing=crossing)
-    return replace(result, modes=described)
+
+    def steps_for(posterior: xr.Dataset, share: float = 1.0) -> int:
+        return family.fewest_steps(flat_draws(posterior), observations, share)
+
+    steps = observations.steps
+    if steps > 1:
+        steps = steps_for(complete(_starts(_placed(chart, model), family)), _MARGIN)
+    while True:
+        placed = _placed(chart, compiled(family, replace(observations, steps=steps)))
+        result = converged(
+            placed, effort, complete, chart.missed, rng, began, timeout, crossing=chart.crossing
+        )
+        if (needed := steps_for(result.posterior)) <= steps:
+            return replace(result, modes=_describe(model, modes))
+        steps = needed
+
+
+def _placed(chart: Chart, model: Any) -> Any:
+    with GRAPH_LOCK:
+        return chart.placed(model)
+
+
+def _starts(model: Any, family: Family) -> xr.Dataset:
+    """Where many chains would start: a rough posterior, as one chain."""
+    points = [compat.constrained(model, model.initial_point_func(seed)) for seed in range(_STARTS)]
+    draws = {name: np.array([point[name] for point in points]) for name in points[0]}
+    return as_dataset(draws, (1, _STARTS), family)
 
 
 def searched(
@@ -150,30 +174,6 @@ def converged(
     return Sample(posterior, stats, measures, diagnostics, attempts, time.monotonic() - began, [])
 
 
-def _in_best_coordinates(model: Any, modes: list[Mode], name: str | None) -> tuple[Any, np.ndarray]:
-    """The model with its chains' starts, and which of the modes those chains can reach.
-
-    It is straightened along the parameter `name` or, if a second mode has mass, along whichever
-    coordinate tells the two apart best.
-    """
-    sizes = compat.free_sizes(model)
-    names = list(np.repeat([parameter_of(value) for value in sizes], list(sizes.values())))
-    pivot = names.index(name) if name in names else None
-    if pivot is None and len(modes) > 1 and mass_shares(modes)[1] > MAX_MASS_MISSED:
-        spreads = [modes[0].spread(k) + modes[1].spread(k) for k in range(len(names))]
-        pivot = int(np.argmax(np.abs(modes[0].point - modes[1].point) / spreads))
-    ridge = None if pivot is None else trace_ridge(compat.log_density(model), modes, pivot)
-    if ridge is None:
-        model = compat.starting_from(model, lambda seed: modes[0].draw(np.random.default_rng(seed)))
-        return model, np.arange(len(modes)) == 0
-    with GRAPH_LOCK:
-        model = straightened(model, ridge)
-    model = compat.starting_from(
-        model, lambda seed: np.random.default_rng(seed).normal(size=len(names))
-    )
-    return model, np.array([ridge.holds(mode) for mode in modes])
-
-
 def _escalated(effort: Sampler, missed: Diagnostics) -> Sampler:
     """A longer warm-up, with smaller steps for divergences and longer chains for poor mixing."""
     update: dict[str, float] = {"tune": 2 * effort.tune}
@@ -205,7 +205,8 @@ def _thinned(trace: Any, step: int) -> tuple[xr.Dataset, xr.Dataset]:
 
 
 def _run(model: Any, effort: Sampler, seed: int, deadline: float | None, crossing: bool) -> Any:
-    options = compat.mass_matrix_option(effort.mass_matrix == "low-rank")
+    # A fixed step cannot shrink to make up for a poor first guess at a low-rank matrix.
+    options = compat.mass_matrix_option(effort.mass_matrix == "low-rank" and not crossing)
     if crossing:
         # A crossing loses acceptance however small the step is, so tuning would shrink it without
         # end. Leapfrog's own loss goes with the step's square, and these coordinates are standard.

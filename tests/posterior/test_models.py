@@ -1,5 +1,7 @@
 """The PyMC models, and the compiled code that nutpie runs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -10,11 +12,13 @@ from scipy import stats
 
 import bayes_seir as bs
 from bayes_seir.posterior import compat, machine_code, sampling
+from bayes_seir.posterior import family as family_module
 from bayes_seir.posterior.diagnostics import convergence, diagnose
 from bayes_seir.posterior.fit import family_of, fit_setup
 from bayes_seir.posterior.modes import find_modes, mass_shares
 from bayes_seir.posterior.observations import observe
 from bayes_seir.posterior.priors import starting_points
+from bayes_seir.posterior.trace import flat_draws
 from bayes_seir.study.setup import prepare
 from bayes_seir.study.specs import load_spec
 
@@ -37,6 +41,25 @@ def test_the_samplers_gradient_matches_finite_differences(kind):
         steps = 1e-6 * np.eye(len(x))
         differences = [(density(x + h)[0] - density(x - h)[0]) / 2e-6 for h in steps]
         np.testing.assert_allclose(density(x)[1], differences, rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_sampler_takes_more_steps_a_day_if_its_draws_need_them(monkeypatch):
+    taken, compiled = [], sampling.compiled
+    monkeypatch.setattr(sampling, "_MARGIN", 1e9)
+    monkeypatch.setattr(family_module, "_TOLERANCE", 1e-9)
+    monkeypatch.setattr(
+        sampling, "compiled", lambda f, seen: taken.append(seen.steps) or compiled(f, seen)
+    )
+    fit = fit_setup(setup_of("Spain"), "continuous", seed=1)
+    assert taken[-2] == 1 < taken[-1] <= taken[0]
+
+    family, draws = family_of(load_spec("continuous")), flat_draws(fit.posterior)
+    coarse, used, fine = (
+        family.moments(draws, replace(family.observe(fit.setup), steps=n), None)[0]
+        for n in (1, taken[-1], 64)
+    )
+    assert np.abs(used / fine - 1).max() < 2e-9 < np.abs(coarse / fine - 1).max()
 
 
 def test_the_log_likelihood_is_the_documented_one(fit):

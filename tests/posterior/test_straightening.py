@@ -5,6 +5,7 @@ import nutpie
 import pymc as pm
 import pytest
 from scipy import stats
+from scipy.special import expit
 
 import bayes_seir as bs
 from bayes_seir.posterior import compat
@@ -55,6 +56,34 @@ def test_each_mode_is_drawn_in_proportion_to_its_mass(models):
     assert (
         stats.kstest((x - np.sin(3 * u)) / (0.01 * np.exp(u / 2)), stats.loggamma(5).cdf)[1] > 0.01
     )
+
+
+def test_others_follow_the_value_of_a_parameter_with_two_limits():
+    """x is tied to a share, which levels off while its logit y runs on."""
+    with pm.Model() as model:
+        y, u = pm.Flat("y"), pm.Normal("u")
+        pm.Potential("share", 3 * (y - u) - 6 * pm.math.log1pexp(y - u))
+        pm.Normal("x", pm.math.exp(u / 2) * pm.math.sigmoid(y), 0.01)
+    plain = nutpie.compile_pymc_model(model)
+    own = compat.log_density(plain)
+    ridge = trace_ridge(own, find_modes(own, [np.array([0, 0, 0.5])]), 1)
+    sheared, linear = (straightened(plain, ridge, logits) for logits in ([0], []))
+
+    density, points = compat.log_density(sheared), np.random.default_rng(0).normal(size=(20, 3))
+    for z in points:
+        slopes = [(density(z + h)[0] - density(z - h)[0]) / 2e-6 for h in 1e-6 * np.eye(3)]
+        np.testing.assert_allclose(density(z)[1], slopes, rtol=1e-4, atol=1e-4)
+
+    def unlike_a_standard_normal(model):
+        return np.std([compat.log_density(model)(z)[0] + z @ z / 2 for z in points])
+
+    assert unlike_a_standard_normal(sheared) < 0.5 < 5 < unlike_a_standard_normal(linear)
+
+    trace = nutpie.sample(sheared, chains=4, draws=4000, seed=1, progress_bar=False)
+    x, y, u = (compat.group(trace, "posterior")[name].values[:, ::8].ravel() for name in "xyu")
+    assert stats.kstest(u, "norm")[1] > 0.01
+    assert stats.kstest(expit(y - u), stats.beta(3, 3).cdf)[1] > 0.01
+    assert stats.kstest((x - np.exp(u / 2) * expit(y)) / 0.01, "norm")[1] > 0.01
 
 
 def test_the_step_does_not_collapse_where_chains_cross_between_modes():
