@@ -47,7 +47,7 @@ class Knot:
     def regression(self, places: list[int]) -> Floats:
         """(places, coordinates): how all other coordinates move with each of these."""
         covariance = self.root[places] @ self.root.T
-        slopes = np.linalg.solve(covariance[:, places], covariance)
+        slopes = np.linalg.solve(covariance[:, places], covariance).astype(float)
         slopes[:, places] = 0
         return slopes
 
