@@ -16,6 +16,9 @@ from bayes_seir.posterior.ridge import Ridge, trace_ridge
 from bayes_seir.posterior.straightening import straightened
 from bayes_seir.study.specs import ModelSpec
 
+_VISITED = 1e-3
+"""A chain is likely to enter a mode with this share of the mass during its warm-up."""
+
 
 @dataclass(frozen=True, eq=False)
 class Chart:
@@ -48,7 +51,7 @@ class Chart:
     @property
     def crossing(self) -> bool:
         """Whether the chains will cross between modes that are laid side by side."""
-        return bool((mass_shares(self.modes)[self._reached()][1:] > MAX_MASS_MISSED).any())
+        return bool((mass_shares(self.modes)[self._reached()][1:] > _VISITED).any())
 
     def placed(self, model: Any) -> Any:
         """The compiled `model` in these coordinates, with its chains' starts."""

@@ -54,13 +54,15 @@ def failure(error: Exception, simulated: bool) -> dict[str, Any]:
 
 
 def compilations(fits: Iterable[tuple[Setup, ModelSpec]]) -> list[Callable[[], None]]:
-    """The `preparations` of `execute`: compiling each model, and then the package's kernels."""
+    """The `preparations` of `execute`: compiling each model, and the package's kernels.
+
+    The kernels come second, so that the first model leaves PyTensor's cache filled for the others.
+    """
     first: dict[str, tuple[Setup, ModelSpec]] = {}
     for setup, spec in fits:
         first.setdefault(spec.name.removesuffix(POOLED), (setup, spec))
-    models = list(first.values())
-    work = [(_compile, fit) for fit in models] + [(_rehearse, fit) for fit in models[:1]]
-    return [partial(function, *fit) for function, fit in work]
+    work = [partial(_compile, *fit) for fit in first.values()]
+    return [*work[:1], *(partial(_rehearse, *each.args) for each in work[:1]), *work[1:]]
 
 
 def _compile(setup: Setup, spec: ModelSpec) -> None:
