@@ -19,12 +19,12 @@ from bayes_seir.errors import InputError
 from bayes_seir.posterior import compat
 from bayes_seir.posterior.chart import Chart
 from bayes_seir.posterior.diagnostics import Diagnostics, convergence, diagnose
-from bayes_seir.posterior.family import Family
+from bayes_seir.posterior.family import Draws, Family
 from bayes_seir.posterior.machine_code import cached
 from bayes_seir.posterior.modes import LogDensity, Mode, find_modes, mass_shares
 from bayes_seir.posterior.observations import Observations
 from bayes_seir.posterior.priors import starting_points
-from bayes_seir.posterior.trace import as_dataset, completed, flat_draws
+from bayes_seir.posterior.trace import completed, flat_draws
 from bayes_seir.progress import working
 from bayes_seir.study.specs import Sampler
 
@@ -94,19 +94,16 @@ def sample(
     modes = searched(compat.log_density(model), compat.free_sizes(model), family, observations, rng)
     chart = Chart.of(model, modes, family.spec)
     complete = partial(completed, family, observations)
-
-    def steps_for(posterior: xr.Dataset, share: float = 1.0) -> int:
-        return family.fewest_steps(flat_draws(posterior), observations, share)
-
     steps = observations.steps
     if steps > 1:
-        steps = steps_for(complete(_starts(_placed(chart, model), family)), _MARGIN)
+        starts = _starts(_placed(chart, model), family, observations)
+        steps = family.fewest_steps(starts, observations, _MARGIN)
     while True:
         placed = _placed(chart, compiled(family, replace(observations, steps=steps)))
         result = converged(
             placed, effort, complete, chart.missed, rng, began, timeout, crossing=chart.crossing
         )
-        if (needed := steps_for(result.posterior)) <= steps:
+        if (needed := family.fewest_steps(flat_draws(result.posterior), observations)) <= steps:
             return replace(result, modes=_describe(model, modes))
         steps = needed
 
@@ -116,11 +113,11 @@ def _placed(chart: Chart, model: Any) -> Any:
         return chart.placed(model)
 
 
-def _starts(model: Any, family: Family) -> xr.Dataset:
-    """Where many chains would start: a rough posterior, as one chain."""
+def _starts(model: Any, family: Family, observations: Observations) -> Draws:
+    """Where many chains would start: a rough posterior. The prior gives the fixed parameters."""
     points = [compat.constrained(model, model.initial_point_func(seed)) for seed in range(_STARTS)]
-    draws = {name: np.array([point[name] for point in points]) for name in points[0]}
-    return as_dataset(draws, (1, _STARTS), family)
+    sampled = {name: np.array([point[name] for point in points]) for name in points[0]}
+    return {**family.prior(observations, _STARTS, np.random.default_rng(0)), **sampled}
 
 
 def searched(

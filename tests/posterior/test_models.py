@@ -62,6 +62,19 @@ def test_the_sampler_takes_more_steps_a_day_if_its_draws_need_them(monkeypatch):
     assert np.abs(used / fine - 1).max() < 2e-9 < np.abs(coarse / fine - 1).max()
 
 
+@pytest.mark.slow
+def test_a_continuous_model_takes_a_scaled_beta_prior_for_each_series(tmp_path):
+    (path := tmp_path / "limited.toml").write_text(
+        'kind = "continuous"\n[priors.dispersion]\n'
+        'distribution = "beta"\nalpha = 2\nbeta = 2\nlower = 1\nupper = 60\n'
+    )
+    fit = fit_setup(setup_of("Spain"), path, seed=1)
+    assert fit.status == "ok"
+    xr.testing.assert_allclose(
+        fit.posterior["dispersion"], 1 + 59 * fit.posterior["dispersion_unit"]
+    )
+
+
 def test_the_log_likelihood_is_the_documented_one(fit):
     """Written out again from docs/models.md, with SciPy's distribution."""
     draw = {name: x.values for name, x in fit.posterior.isel(chain=1, draw=7).items()}
