@@ -61,8 +61,10 @@ def compilations(fits: Iterable[tuple[Setup, ModelSpec]]) -> list[Callable[[], N
     first: dict[str, tuple[Setup, ModelSpec]] = {}
     for setup, spec in fits:
         first.setdefault(spec.name.removesuffix(POOLED), (setup, spec))
-    work = [partial(_compile, *fit) for fit in first.values()]
-    return [*work[:1], *(partial(_rehearse, *each.args) for each in work[:1]), *work[1:]]
+    models = list(first.values())
+    compiles = [partial(_compile, *fit) for fit in models]
+    kernels = [partial(_rehearse, *fit) for fit in models[:1]]
+    return [*compiles[:1], *kernels, *compiles[1:]]
 
 
 def _compile(setup: Setup, spec: ModelSpec) -> None:

@@ -13,7 +13,7 @@ from bayes_seir.posterior.fit import fit_setup
 from bayes_seir.posterior.hierarchy import Hierarchy
 from bayes_seir.posterior.pooling import Company, fit_pooled
 from bayes_seir.posterior.prior_forms import form_of, log_prior
-from bayes_seir.posterior.priors import constrained, parameter_of, unconstrained
+from bayes_seir.posterior.priors import constrained, parameter_of, parameters_of, unconstrained
 from bayes_seir.study.pooling import pooled_specs
 from bayes_seir.study.setup import prepare
 from bayes_seir.study.specs import Prior, load_spec
@@ -65,7 +65,7 @@ def test_the_sampled_density_is_the_pymc_models_times_the_jacobian():
     density, model = compat.log_density(company.joint), family.joint_model(regions)
     plain = model.compile_logp(mode="FAST_COMPILE")
     sizes = compat.free_sizes(company.models[0])
-    names = np.repeat([parameter_of(name) for name in sizes], list(sizes.values()))
+    names = np.array(parameters_of(sizes))
     pooled = names[np.isin(names, family.spec.pool)]
 
     def place(z):
