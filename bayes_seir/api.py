@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from bayes_seir.classical.least_squares import Identification
     from bayes_seir.classical.point import PointFit
     from bayes_seir.posterior.fit import Fit
-    from bayes_seir.posterior.pooled_fit import PooledFit
+    from bayes_seir.posterior.pooling.fit import PooledFit
 
 _LOG = logging.getLogger("bayes_seir")
 
@@ -126,7 +126,7 @@ def _pooled(
             left_out[counts.region] = str(error)
     check_company(setups)
 
-    from bayes_seir.posterior.pooling import fit_pooled
+    from bayes_seir.posterior.pooling.sampling import fit_pooled
 
     result = fit_pooled(setups, pooled, seed)
     for reason in result.left_out.values():

@@ -45,7 +45,7 @@ def _pymc(spec: Any, data: Draws, start: Draws) -> tuple[Draws, float]:
     import nutpie
     import pymc as pm
 
-    from bayes_seir.posterior.compat import group, mass_matrix_option
+    from bayes_seir.posterior.backend.compat import group, mass_matrix_option
     from benchmarks.peers import in_pymc
 
     model = in_pymc.model(spec, data)

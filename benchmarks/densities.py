@@ -18,12 +18,12 @@ import pytensor
 from numba import njit
 
 from bayes_seir.arrays import Floats
-from bayes_seir.posterior import compat
+from bayes_seir.posterior.backend import compat
 from bayes_seir.posterior.fit import family_of
-from bayes_seir.posterior.modes import LogDensity, find_modes
+from bayes_seir.posterior.models.priors import starting_points
 from bayes_seir.posterior.observations import observe
-from bayes_seir.posterior.priors import starting_points
 from bayes_seir.posterior.sampling import compiled
+from bayes_seir.posterior.transforms.modes import LogDensity, find_modes
 from bayes_seir.series.counts import Counts
 from bayes_seir.study.setup import Setup, prepare
 from bayes_seir.study.specs import load_spec

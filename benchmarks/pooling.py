@@ -17,11 +17,11 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from bayes_seir.arrays import Floats
-from bayes_seir.posterior import compat
+from bayes_seir.posterior.backend import compat
 from bayes_seir.posterior.calibration import simulated
 from bayes_seir.posterior.fit import fit_setup
-from bayes_seir.posterior.hierarchy import Hierarchy
-from bayes_seir.posterior.pooling import Company, fit_pooled
+from bayes_seir.posterior.pooling.hierarchy import Hierarchy
+from bayes_seir.posterior.pooling.sampling import Company, fit_pooled
 from bayes_seir.runs.study import Study
 from bayes_seir.study.pooling import SHARED, PooledSpec, pooled_specs
 from bayes_seir.study.setup import Setup

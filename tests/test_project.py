@@ -25,15 +25,15 @@ LAYERS = [
 
 EDGE = ("cli.", "api")
 LATE_IMPORTS = {
-    ("series.load", "series.downloads"): "requests and pooch, for a download alone",
+    ("series.load", "series.readers.downloads"): "requests and pooch, for a download alone",
     ("study.examples", "dynamics.observation"): "Numba, for a simulated region alone",
     ("study.selection", "series.load"): "a wrong setting is refused before pandas loads",
     ("study.selection", "study.examples"): "the same",
     ("study.selection", "study.observed"): "the same",
     ("evaluation.forecasting.forecast", "posterior.fit"): "PyMC, only if there is a fit to make",
     ("evaluation.forecasting.forecast", "posterior.nowcast"): "the same",
-    ("evaluation.forecasting.forecast", "posterior.pooling"): "the same",
-    ("runs.job", "posterior.pooling"): "the same",
+    ("evaluation.forecasting.forecast", "posterior.pooling.sampling"): "the same",
+    ("runs.job", "posterior.pooling.sampling"): "the same",
     ("runs.job", "posterior.fit"): "the same",
     ("runs.job", "posterior.sampling"): "the same",
     ("runs.job", "runs.results"): "the same",

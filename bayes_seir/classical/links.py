@@ -16,9 +16,9 @@ from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.observables import daily_values, over_reports
 from bayes_seir.errors import UnusableRegion
+from bayes_seir.series.cleaning.quality import reports, trusted_totals
 from bayes_seir.series.counts import SERIES, active_cases
 from bayes_seir.series.opening import MAX_AGE, first_totals
-from bayes_seir.series.quality import reports, trusted_totals
 from bayes_seir.study.observed import observed_reports
 from bayes_seir.study.setup import Setup
 

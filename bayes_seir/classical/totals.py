@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.errors import UnusableRegion
+from bayes_seir.series.cleaning.quality import findings
 from bayes_seir.series.counts import SERIES, Counts, active_cases
-from bayes_seir.series.quality import findings
 
 _ABANDONED_DAYS = 28
 """Recoveries that stand still for this long, to the end, are no longer being reported."""

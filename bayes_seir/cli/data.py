@@ -63,7 +63,7 @@ def data(
 
 
 def _in_window(selection: Selection, name: str) -> Counts:
-    from bayes_seir.series.fitness import require_series
+    from bayes_seir.series.cleaning.suitability import require_series
     from bayes_seir.study.settings import Settings
 
     whole = selection.read(name)
@@ -86,8 +86,8 @@ def _printable(counts: Counts) -> pd.DataFrame:
 
 
 def _remarks(counts: Counts) -> list[str]:
-    from bayes_seir.series.fitness import incomplete_end, require_counts
-    from bayes_seir.series.quality import findings
+    from bayes_seir.series.cleaning.quality import findings
+    from bayes_seir.series.cleaning.suitability import incomplete_end, require_counts
 
     tally = [str(counts.rows)] if counts.rows else []
     remarks = [*tally, *counts.notes, *map(str, findings(counts)), *incomplete_end(counts)]

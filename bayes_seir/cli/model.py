@@ -68,7 +68,7 @@ def _checked(
     spec: ModelSpec, data: str, regions: list[str], named: dict[str, str], settings: dict[str, Any]
 ) -> list[tuple[str, str, str]]:
     """For each region and series, the reports that a fit would have."""
-    from bayes_seir.series.quality import reports
+    from bayes_seir.series.cleaning.quality import reports
     from bayes_seir.study.observed import observed_reports, prepare_for
     from bayes_seir.study.selection import Selection
 

@@ -15,8 +15,8 @@ import numpy as np
 
 from bayes_seir.arrays import Floats
 from bayes_seir.compiling import inlined, kernel
-from bayes_seir.dynamics.coordinates import COMPLETENESS, WEEKDAYS
-from bayes_seir.dynamics.steering import ACTIVE, ALPHA, FIXED, WEEKDAY
+from bayes_seir.dynamics.adaptive.coordinates import COMPLETENESS, WEEKDAYS
+from bayes_seir.dynamics.adaptive.inversion import ACTIVE, ALPHA, FIXED, WEEKDAY
 
 _FLOOR = 0.03
 """Expected counts are kept smoothly above zero: one of 0 becomes this."""

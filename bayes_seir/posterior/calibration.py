@@ -8,8 +8,8 @@ from scipy import stats
 
 from bayes_seir.errors import InputError
 from bayes_seir.posterior.diagnostics import scalars
-from bayes_seir.posterior.family import Draws
 from bayes_seir.posterior.fit import family_of, fit_setup
+from bayes_seir.posterior.models.family import Draws
 from bayes_seir.posterior.predict import Predictor
 from bayes_seir.posterior.trace import as_dataset
 from bayes_seir.series.counts import SERIES

@@ -11,7 +11,7 @@ from bayes_seir.dynamics.expressions import evaluate
 from bayes_seir.dynamics.observables import daily_values, observables, over_reports
 from bayes_seir.dynamics.observation import draw_counts
 from bayes_seir.dynamics.system import System
-from bayes_seir.posterior.family import Draws
+from bayes_seir.posterior.models.family import Draws
 
 
 @dataclass(frozen=True, eq=False)

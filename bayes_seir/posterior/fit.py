@@ -17,15 +17,15 @@ import xarray as xr
 from bayes_seir.dynamics.schedule import Schedule
 from bayes_seir.errors import InputError
 from bayes_seir.limits import MAX_STEPS
-from bayes_seir.posterior.adaptive import Adaptive
+from bayes_seir.posterior.adaptive.model import Adaptive
 from bayes_seir.posterior.diagnostics import (
     Diagnostics,
     against_prior,
     predictive_coverage,
 )
-from bayes_seir.posterior.family import Family
-from bayes_seir.posterior.fixed_rates import FixedRates
 from bayes_seir.posterior.idata import as_idata
+from bayes_seir.posterior.models.declared import FixedRates
+from bayes_seir.posterior.models.family import Family
 from bayes_seir.posterior.predict import Predictor, Projection
 from bayes_seir.posterior.sampling import GRAPH_LOCK, Sample, sample
 from bayes_seir.posterior.trace import checks, flat_draws

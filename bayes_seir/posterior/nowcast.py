@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.arrays import Floats
+from bayes_seir.posterior.adaptive.season import WEEK
+from bayes_seir.posterior.adaptive.window import Recent
 from bayes_seir.posterior.fit import Fit
 from bayes_seir.posterior.predict import Predictor
-from bayes_seir.posterior.recent import Recent
 from bayes_seir.posterior.revisions import AGES, Revisions
-from bayes_seir.posterior.season import WEEK
 from bayes_seir.series.counts import SERIES
 
 _COLUMNS = ["target", "target_end_date", "reported", "output_type_id", "value"]

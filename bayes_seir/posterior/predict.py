@@ -11,7 +11,7 @@ from bayes_seir.dynamics.mapping import QUANTITIES, ReportMapping
 from bayes_seir.dynamics.schedule import Schedule
 from bayes_seir.dynamics.system import System
 from bayes_seir.posterior.courses import ObservedProjection
-from bayes_seir.posterior.family import Draws, Family
+from bayes_seir.posterior.models.family import Draws, Family
 from bayes_seir.posterior.observations import Observations
 
 

@@ -16,15 +16,15 @@ from arviz_stats.base import array_stats
 
 from bayes_seir.arrays import Floats
 from bayes_seir.errors import InputError
-from bayes_seir.posterior import compat
-from bayes_seir.posterior.chart import Chart
+from bayes_seir.posterior.backend import compat
+from bayes_seir.posterior.backend.machine_code import cached
 from bayes_seir.posterior.diagnostics import Diagnostics, convergence, diagnose
-from bayes_seir.posterior.family import Draws, Family
-from bayes_seir.posterior.machine_code import cached
-from bayes_seir.posterior.modes import LogDensity, Mode, find_modes, mass_shares
+from bayes_seir.posterior.models.family import Draws, Family
+from bayes_seir.posterior.models.priors import starting_points
 from bayes_seir.posterior.observations import Observations
-from bayes_seir.posterior.priors import starting_points
 from bayes_seir.posterior.trace import completed, flat_draws
+from bayes_seir.posterior.transforms.choice import Chart
+from bayes_seir.posterior.transforms.modes import LogDensity, Mode, find_modes, mass_shares
 from bayes_seir.progress import working
 from bayes_seir.study.specs import Sampler
 

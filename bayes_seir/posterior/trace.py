@@ -7,7 +7,7 @@ import xarray as xr
 from pymc.pytensorf import convert_data
 
 from bayes_seir.posterior.diagnostics import AUXILIARY
-from bayes_seir.posterior.family import Draws, Family
+from bayes_seir.posterior.models.family import Draws, Family
 from bayes_seir.posterior.observations import Observations
 from bayes_seir.posterior.predict import Predictor
 

@@ -30,7 +30,7 @@ class Job:
 def run_job(job: Job) -> dict[str, tuple[dict[str, Any], dict[str, bytes]]]:
     """Each region's record, and its files by name."""
     from bayes_seir.posterior.fit import fit_setup
-    from bayes_seir.posterior.pooling import fit_pooled
+    from bayes_seir.posterior.pooling.sampling import fit_pooled
     from bayes_seir.runs.results import compared
 
     if not isinstance(job.spec, PooledSpec):

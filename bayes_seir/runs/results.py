@@ -17,7 +17,7 @@ from bayes_seir.posterior.fit import Fit, family_of
 from bayes_seir.posterior.predict import Predictor
 from bayes_seir.runs.files import csv_text
 from bayes_seir.runs.store import POSTERIOR
-from bayes_seir.series.quality import findings
+from bayes_seir.series.cleaning.quality import findings
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec
 

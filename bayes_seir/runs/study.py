@@ -10,7 +10,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import Field
 
 from bayes_seir.errors import InputError
-from bayes_seir.series.options import DOWNLOADS
+from bayes_seir.series.readers.options import DOWNLOADS
 from bayes_seir.study.pooling import with_pooled
 from bayes_seir.study.selection import Selection
 from bayes_seir.study.settings import Frozen, validate

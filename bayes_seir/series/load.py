@@ -11,17 +11,17 @@ import pandas as pd
 from pydantic import ValidationError
 
 from bayes_seir.errors import InputError, did_you_mean
-from bayes_seir.series.archives import read_bytes
 from bayes_seir.series.counts import Counts
-from bayes_seir.series.grid import read_grid
-from bayes_seir.series.jhu import jhu_source
-from bayes_seir.series.matlab import script_source
-from bayes_seir.series.names import series_named
-from bayes_seir.series.options import DOWNLOADS, ReadOptions
-from bayes_seir.series.sheets import file_sheets, frame_sheet
-from bayes_seir.series.source import Source
-from bayes_seir.series.tables import Tables, several_sheets
-from bayes_seir.series.text import decode
+from bayes_seir.series.readers.archives import read_bytes
+from bayes_seir.series.readers.grid import read_grid
+from bayes_seir.series.readers.jhu import jhu_source
+from bayes_seir.series.readers.matlab import script_source
+from bayes_seir.series.readers.names import series_named
+from bayes_seir.series.readers.options import DOWNLOADS, ReadOptions
+from bayes_seir.series.readers.sheets import file_sheets, frame_sheet
+from bayes_seir.series.readers.source import Source
+from bayes_seir.series.readers.table_source import Tables, several_sheets
+from bayes_seir.series.readers.text import decode
 from bayes_seir.series.vintages import amended
 
 Data: TypeAlias = str | PathLike[str] | pd.DataFrame
@@ -70,7 +70,7 @@ def open_source(source: Data, options: ReadOptions = _DEFAULTS) -> Source:
     if scripted and options.where:
         raise InputError(f"{source} has no columns for --where to choose by. Use --region.")
     if isinstance(source, str) and source in DOWNLOADS:
-        from bayes_seir.series.downloads import downloaded_source
+        from bayes_seir.series.readers.downloads import downloaded_source
 
         return downloaded_source(source, options)
     path = _existing(source)

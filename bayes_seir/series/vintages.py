@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_seir.series.contents import Contents
 from bayes_seir.series.counts import Counts
-from bayes_seir.series.grid import Ints, combined, distinct
-from bayes_seir.series.names import is_code
-from bayes_seir.series.records import Measure, Records
+from bayes_seir.series.readers.grid import Ints, combined, distinct
+from bayes_seir.series.readers.layouts import Contents
+from bayes_seir.series.readers.names import is_code
+from bayes_seir.series.readers.records import Measure, Records
 
 _NEVER = date.max.toordinal()
 

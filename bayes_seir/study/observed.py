@@ -11,8 +11,8 @@ import pandas as pd
 
 from bayes_seir.dynamics.equations import Equations, Observed
 from bayes_seir.errors import InputError, UnusableRegion, did_you_mean
+from bayes_seir.series.cleaning.suitability import incomplete_totals
 from bayes_seir.series.counts import SERIES, Counts
-from bayes_seir.series.fitness import incomplete_totals
 from bayes_seir.study.presets import load_preset
 from bayes_seir.study.settings import Settings, validate
 from bayes_seir.study.setup import Setup, prepare

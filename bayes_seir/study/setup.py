@@ -16,8 +16,8 @@ from bayes_seir.dynamics.schedule import CONTACTS, Schedule
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError, UnusableRegion
 from bayes_seir.limits import MIN_TRAINING_DAYS
+from bayes_seir.series.cleaning.suitability import incomplete_end, require_counts, require_series
 from bayes_seir.series.counts import Counts
-from bayes_seir.series.fitness import incomplete_end, require_counts, require_series
 from bayes_seir.study.defaults import (
     fit_alphas,
     lockdown_from_growth,

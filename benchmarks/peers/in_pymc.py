@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from bayes_seir.posterior.priors import DIMS, declare
+from bayes_seir.posterior.models.priors import DIMS, declare
 from bayes_seir.study.specs import ModelSpec
 from benchmarks.peers import equations as eq
 

@@ -7,11 +7,12 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from bayes_seir.dynamics.coordinates import STEADY
+from bayes_seir.dynamics.adaptive.coordinates import STEADY
 from bayes_seir.errors import InputError
 from bayes_seir.evaluation.forecasting.rates import rates
-from bayes_seir.posterior import compat, sampling
-from bayes_seir.posterior.drift import LEVELS
+from bayes_seir.posterior import sampling
+from bayes_seir.posterior.adaptive.curves import LEVELS
+from bayes_seir.posterior.backend import compat
 from bayes_seir.posterior.fit import family_of, fit_setup
 from bayes_seir.posterior.observations import observe
 from bayes_seir.posterior.predict import Predictor

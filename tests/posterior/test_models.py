@@ -11,14 +11,15 @@ from pytensor.graph.traversal import ancestors
 from scipy import stats
 
 import bayes_seir as bs
-from bayes_seir.posterior import compat, machine_code, sampling
-from bayes_seir.posterior import family as family_module
+from bayes_seir.posterior import sampling
+from bayes_seir.posterior.backend import compat, machine_code
 from bayes_seir.posterior.diagnostics import convergence, diagnose
 from bayes_seir.posterior.fit import family_of, fit_setup
-from bayes_seir.posterior.modes import find_modes, mass_shares
+from bayes_seir.posterior.models import family as family_module
+from bayes_seir.posterior.models.priors import starting_points
 from bayes_seir.posterior.observations import observe
-from bayes_seir.posterior.priors import starting_points
 from bayes_seir.posterior.trace import flat_draws
+from bayes_seir.posterior.transforms.modes import find_modes, mass_shares
 from bayes_seir.study.setup import prepare
 from bayes_seir.study.specs import load_spec
 

@@ -6,14 +6,19 @@ import numpy as np
 import pytest
 
 import bayes_seir as bs
-from bayes_seir.posterior import compat
+from bayes_seir.posterior.backend import compat
 from bayes_seir.posterior.calibration import simulated
 from bayes_seir.posterior.diagnostics import convergence, diagnose
 from bayes_seir.posterior.fit import fit_setup
-from bayes_seir.posterior.hierarchy import Hierarchy
-from bayes_seir.posterior.pooling import Company, fit_pooled
+from bayes_seir.posterior.models.priors import (
+    constrained,
+    parameter_of,
+    parameters_of,
+    unconstrained,
+)
+from bayes_seir.posterior.pooling.hierarchy import Hierarchy
+from bayes_seir.posterior.pooling.sampling import Company, fit_pooled
 from bayes_seir.posterior.prior_forms import form_of, log_prior
-from bayes_seir.posterior.priors import constrained, parameter_of, parameters_of, unconstrained
 from bayes_seir.study.pooling import pooled_specs
 from bayes_seir.study.setup import prepare
 from bayes_seir.study.specs import Prior, load_spec

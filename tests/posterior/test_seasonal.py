@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bayes_seir.posterior.adaptive.window import recent
 from bayes_seir.posterior.fit import fit_setup
-from bayes_seir.posterior.recent import recent
 from bayes_seir.series.counts import Counts
 from bayes_seir.study.observed import prepare_for
 from bayes_seir.study.setup import prepare

@@ -10,8 +10,8 @@ import pytest
 
 from bayes_seir import limits
 from bayes_seir.errors import InputError
-from bayes_seir.series import downloads
 from bayes_seir.series.load import load, open_source
+from bayes_seir.series.readers import downloads
 
 SCRIPT = (
     b"I0 = [9 9 9];\r\nCountry = 'France';\r\n% I0 = [7 7 7];\r\n"

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 from bayes_seir.cli.main import app
 from bayes_seir.errors import InputError
-from bayes_seir.series.fitness import incomplete_end
+from bayes_seir.series.cleaning.suitability import incomplete_end
 from bayes_seir.series.load import load
 from bayes_seir.study.setup import prepare
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from bayes_seir.errors import InputError
-from bayes_seir.series.fitness import require_counts
+from bayes_seir.series.cleaning.suitability import require_counts
 from bayes_seir.series.load import load
 
 DAYS = pd.date_range("2021-03-01", periods=28)

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bayes_seir.series.cleaning.quality import findings, reports, trusted_totals
 from bayes_seir.series.counts import SERIES, Counts
 from bayes_seir.series.load import open_source
-from bayes_seir.series.quality import findings, reports, trusted_totals
 
 STEADY = [100] * 14
 RHYTHM = [900, 400, 400, 400, 300, 40, 20]

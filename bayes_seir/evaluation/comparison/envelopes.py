@@ -10,8 +10,8 @@ from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds.enclose import Enclosure
 from bayes_seir.dynamics.mapping import QUANTITIES
 from bayes_seir.posterior.predict import Projection
+from bayes_seir.series.cleaning.quality import trusted_totals
 from bayes_seir.series.counts import active_cases
-from bayes_seir.series.quality import trusted_totals
 from bayes_seir.study.setup import Setup
 
 BANDS = ("credible", "predictive")

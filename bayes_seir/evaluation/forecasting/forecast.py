@@ -136,7 +136,7 @@ def forecast_pooled(
     setups: Sequence[Setup], origin: date, model: PooledSpec, seed: int, timeout: float | None
 ) -> dict[str, Forecast | InputError]:
     """Each region's forecast from one joint fit, or why it was left out. All end by `origin`."""
-    from bayes_seir.posterior.pooling import fit_pooled
+    from bayes_seir.posterior.pooling.sampling import fit_pooled
 
     wanted, results = {}, dict[str, Forecast | InputError]()
     for setup in setups:

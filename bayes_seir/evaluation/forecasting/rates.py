@@ -11,7 +11,7 @@ from bayes_seir.arrays import Floats
 from bayes_seir.errors import InputError
 
 if TYPE_CHECKING:
-    from bayes_seir.posterior.adaptive import Adaptive
+    from bayes_seir.posterior.adaptive.model import Adaptive
     from bayes_seir.posterior.fit import Fit
 
 _ENDS = {"": 0.5, "_lower": 0.025, "_upper": 0.975}

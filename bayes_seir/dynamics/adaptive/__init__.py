@@ -1,0 +1,1 @@
+"""The kernels of the built-in models whose rates follow three drifting curves."""

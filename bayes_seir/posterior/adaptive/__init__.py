@@ -1,0 +1,1 @@
+"""The prior of the built-in models whose rates follow three drifting curves."""

@@ -1,0 +1,1 @@
+"""The glue to nutpie and Numba, and to the two PyMC stacks."""

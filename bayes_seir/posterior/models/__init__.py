@@ -1,0 +1,1 @@
+"""PyMC models: priors, the compiled means as Ops, and likelihoods."""

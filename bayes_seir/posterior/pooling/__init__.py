@@ -1,0 +1,1 @@
+"""One hierarchical posterior for several regions."""

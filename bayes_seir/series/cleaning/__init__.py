@@ -1,0 +1,1 @@
+"""Telling reporting faults from the epidemic."""

@@ -1,0 +1,235 @@
+"""What a table counts: long, wide, or with a column that names the series, all in one form."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bayes_seir.errors import InputError
+from bayes_seir.series.counts import SERIES
+from bayes_seir.series.readers.dimensions import Table
+from bayes_seir.series.readers.grid import Column, Ints, distinct, groups
+from bayes_seir.series.readers.header import LINE_LIST, choose_series, named, no_counts, not_named
+from bayes_seir.series.readers.names import (
+    declared_counting,
+    is_code,
+    is_no_case,
+    role_of,
+    series_named,
+)
+from bayes_seir.series.readers.numbers import decimal_mark
+from bayes_seir.series.readers.options import ReadOptions
+from bayes_seir.series.readers.records import Measure, Records, usual_mark
+from bayes_seir.series.readers.text import listing, shown, tidy
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """A table's columns, by what they are for.
+
+    Attributes:
+        further: What goes into `Counts.columns`.
+        labels: The columns in which rows of one day and place may differ, by name.
+    """
+
+    table: Table
+    series: dict[str, Measure]
+    further: dict[str, Measure]
+    population: Measure | None
+    labels: dict[str, Column]
+    notes: list[str] = field(default_factory=list)
+
+
+def read_contents(table: Table, options: ReadOptions, series: str | None = None) -> Contents:
+    """`series` is what a wide table counts, if that is known from elsewhere."""
+    layout, notes = table.layout, list(table.notes)
+    every = np.arange(len(table.rows))
+    by_row = Records(table, every, every)
+    spare = dict(table.columns)
+    population = None
+    if (i := layout.best("population")) is not None:
+        population = Measure(layout.names[i], by_row, spare.pop(i))
+
+    if measures := _stacked(table, spare, options):
+        # If the column of values was named as confirmed, that has served its purpose.
+        columns = {role: n for role, n in options.columns.items() if role not in layout.found}
+        counted = _chosen(measures, options.model_copy(update={"columns": columns}), table, notes)
+    elif layout.days:
+        title = series or table.grid.sheet.name
+        role = series or series_named(title) or "confirmed"
+        counted = {role: _unrolled(table, every, title)}
+        if series is None:
+            notes.append(
+                f"{table.label} has a column for each date, and was read as {role}. Its "
+                "name, or a column named series, says whether it is confirmed, deaths or recovered."
+            )
+            if (i := layout.best("series")) in spare:
+                notes[-1] += f" Check that {listing(spare[i].values, 3)} means {role}."
+    else:
+        measures = [Measure(layout.names[i], by_row, cells) for i, cells in spare.items()]
+        counted = _chosen(measures, options, table, notes)
+        spare = {i: c for i, c in spare.items() if all(c is not m.cells for m in counted.values())}
+        _check_line_list(table, options)
+        if options.counts == "rows":
+            notes += _doubtful_cases(table, options)
+            counted["confirmed"] = Measure("rows", by_row, Column(np.zeros_like(every), ["1"]))
+        excused = options.observe or "confirmed" in options.columns
+        if counted and "confirmed" not in counted and not excused:
+            raise no_counts(layout.names, table.label)
+    unused = [measure for measure in measures if measure.title and measure not in counted.values()]
+    further = _further(measures, unused, options, table.label)
+    if not (counted or further):
+        raise no_counts(layout.names, table.label)
+    if unused and options.counts != "rows":
+        notes += _passed_over(counted, [measure.title for measure in unused], options)
+
+    if population:  # It may be all that tells two places apart.
+        spare[layout.found["population"][0]] = population.cells
+    decimal = _decimal(table, [*counted.values(), *filter(None, [population])], options, notes)
+    return Contents(
+        table,
+        {name: replace(counted[name], decimal=decimal) for name in SERIES if name in counted},
+        {name: replace(measure, decimal=options.decimal) for name, measure in further.items()},
+        population and replace(population, decimal=decimal),
+        {layout.names[i] or f"column {i + 1}": spare[i] for i in sorted({*spare} - {*layout.days})},
+        notes,
+    )
+
+
+def _chosen(
+    measures: list[Measure], options: ReadOptions, table: Table, notes: list[str]
+) -> dict[str, Measure]:
+    chosen, said = choose_series([measure.title for measure in measures], options, table.label)
+    if options.counts == "rows":
+        return {series: measures[i] for series, i in chosen.items() if series in options.columns}
+    notes += said
+    return {series: measures[i] for series, i in chosen.items()}
+
+
+def _check_line_list(table: Table, options: ReadOptions) -> None:
+    """Refuse to count rows that have counts of their own, or to add up the numbers of cases."""
+    if (i := table.layout.best("confirmed")) not in table.columns:
+        return
+    cells, title = table.columns[i], shown(table.layout.names[i])
+    numbers = {int(text) for text in map(tidy, cells.values) if text.isdecimal() and len(text) < 16}
+    if options.counts == "rows":
+        if len(numbers - {0, 1}) > 2 and len(cells.values) < 0.95 * len(table.rows):
+            raise InputError(
+                f"{table.label}: {title} seems to give each row's number of cases. To add those "
+                "up, give --set duplicates=sum in place of --set counts=rows. If each row is one "
+                "case all the same, add --column confirmed=none."
+            )
+    elif (
+        len(numbers) == len(table.rows) >= max(10, 1.5 * distinct(table.days))
+        and max(numbers) - min(numbers) < len(numbers)
+        and "confirmed" not in options.columns
+    ):
+        raise InputError(
+            f"{table.label}: {title} numbers the rows. {LINE_LIST} If it does hold counts, name it "
+            "with --column confirmed=NAME."
+        )
+
+
+def _doubtful_cases(table: Table, options: ReadOptions) -> list[str]:
+    return [
+        f"Rows with {listing(doubtful, 3)} in the column {shown(table.layout.names[i])} were "
+        "counted too. To leave them out, choose the others with --where."
+        for i, cells in table.columns.items()
+        if len(cells.values) <= 20
+        and not any(named(n, table.layout.names) == [i] for n in options.where)
+        if (doubtful := [value for value in cells.values if is_no_case(tidy(value))])
+    ]
+
+
+def _decimal(table: Table, measures: list[Measure], options: ReadOptions, notes: list[str]) -> str:
+    usual = usual_mark(table)
+    cells = [measure.cells.values for measure in measures]
+    decimal = options.decimal or decimal_mark(cells, usual, table.label)
+    if decimal != (options.decimal or usual):
+        notes.append(
+            f"In numbers, {usual!r} was read as the thousands mark and {decimal!r} as the "
+            "decimal mark. To change that, give --set decimal=point or --set decimal=comma."
+        )
+    return decimal
+
+
+def _stacked(table: Table, spare: dict[int, Column], options: ReadOptions) -> list[Measure]:
+    """If one column says what each row counts, a measure for each of its values.
+
+    The columns that this uses up are taken out of `spare`.
+    """
+    layout = table.layout
+    counted = [series for series in SERIES if series in layout.found]
+    value = layout.best("confirmed" if counted else "value")
+    if options.counts == "rows" or counted not in ([], ["confirmed"]):
+        return []
+    if value is None and not layout.days:
+        return []
+    asked = {*options.observe, *(options.columns.get(series, "") for series in SERIES)} - {""}
+    declared = layout.found.get("series", [])
+    others = [] if "series" in options.columns else sorted({*spare} - {*declared, *layout.days})
+    for i in (i for i in (*declared, *others) if i != value and len(spare[i].values) <= 200):
+        names = spare[i].map(tidy)
+        roles = {role_of(name)[0] for name in names.values} & {*SERIES}
+        if counted:  # A column of cases holds the other series too only if it plainly does.
+            generic = role_of(layout.names[value or 0])[0] != "confirmed"
+            found = "confirmed" in roles and len(roles) > 1 - (generic and len(names.values) > 1)
+            found = found or (i in declared and len(roles) > 1)
+        else:
+            found = len(roles) > (i not in declared and len(names.values) > 1)
+            found = found or any(named(a, names.values) for a in asked)
+            found = found or (i in declared and len(names.values) > 1 and not layout.days)
+        if found or (i in declared and "series" in options.columns):
+            break
+    else:
+        return []
+    del spare[i]
+    rows = {names.values[code]: at for code, at in groups(names.codes).items()}
+    if value is None:
+        return [_unrolled(table, at, name) for name, at in rows.items()]
+    cells, title = spare.pop(value), layout.names[value]
+    suffix = f" ({title})" * bool(declared_counting(title))
+    return [
+        Measure(name, Records(table, at, at), cells.take(at), suffix=suffix)
+        for name, at in rows.items()
+    ]
+
+
+def _unrolled(table: Table, rows: Ints, title: str) -> Measure:
+    """Those rows of a wide table, a day at a time."""
+    columns = [table.columns[i] for i in table.layout.days]
+    codes = np.column_stack([column.codes[rows] for column in columns]).ravel()
+    dated = np.tile(np.arange(len(columns), dtype=np.int32), len(rows))
+    records = Records(table, np.repeat(rows.astype(np.int32), len(columns)), dated)
+    return Measure(title, records, Column(codes, columns[0].values))
+
+
+def _further(
+    measures: list[Measure], unused: list[Measure], options: ReadOptions, label: str
+) -> dict[str, Measure]:
+    """Every column that may be an amount, and those that a model needs under its own names."""
+    titles = [measure.title for measure in measures]
+    amounts = [m for m in unused if m.cells.numeric and not is_code(m.title)]
+    further = {m.title: m for m in amounts if m.title not in SERIES and options.counts != "rows"}
+    for name in (name for name in options.observe if name not in SERIES):
+        if not (found := named(name, titles)):
+            raise not_named(name, titles, "for the model to observe", label)
+        if titles[found[0]] not in options.observe:
+            further.pop(titles[found[0]], None)
+        further[name] = measures[found[0]]
+    return further
+
+
+def _passed_over(
+    counted: Mapping[str, Measure], unused: list[str], options: ReadOptions
+) -> list[str]:
+    if not counted:
+        return ["No column was read as confirmed, deaths or recovered."] * (not options.observe)
+    return [
+        f"No column was read as {series}. If it is among {listing(unused)}, "
+        f"give --column {series}=NAME."
+        for series in SERIES
+        if series not in counted and series not in options.columns and not options.observe
+    ]

@@ -1,0 +1,107 @@
+"""The choices that settle how a file is read."""
+
+from __future__ import annotations
+
+import codecs
+from collections.abc import Mapping
+from datetime import date
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from bayes_seir.series.readers.text import tidy
+
+DOWNLOADS = ("jhu", "efimov-april", "efimov-june")
+_SERIES = ("confirmed", "deaths", "recovered")
+ROLES = (
+    *("date", "region", "province", "district", *_SERIES, "population"),
+    *("as_of", "series", "value", "year", "month"),
+)
+_MARKS = {"comma": ",", "point": ".", "dot": ".", "semicolon": ";", "tab": "\t", "\\t": "\t"}
+
+
+class ReadOptions(BaseModel):
+    """Each is worked out from the file if left unset; a file that leaves it open is refused.
+
+    Attributes:
+        columns: The column that holds each role, as `{"confirmed": "totale_casi"}`. The name
+            `none` leaves a role without a column.
+        date_order: The order of day, month and year in dates written with numbers.
+        counts: Whether the numbers are running totals or new counts since the previous row, or
+            each row is one case.
+        daily: The series that are new counts, in a table whose others are running totals.
+        weeks: Numbered weeks are ISO's, to Sunday, or MMWR's, to Saturday. With `start`, each
+            date is the first day of the week that it counts.
+        year: The year of the earliest date, if dates have none.
+        first_day: The date of the lowest number, if days or weeks are numbered from an outbreak's
+            start.
+        encoding: A text encoding that Python knows, such as `cp1251`.
+        separator: The character between cells, or `comma`, `semicolon` or `tab`.
+        decimal: The decimal mark. The other of point and comma then groups thousands.
+        sheet: The worksheet of an xlsx file, or the file in a zip archive.
+        where: Keep only the rows that have one of these values in each of these columns.
+        observe: Further columns that a model needs, to be read into `Counts.columns`. With any,
+            the table need not have confirmed cases.
+        duplicates: What to do with different rows for one date and region.
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    columns: dict[str, str] = {}
+    date_order: Literal["ymd", "dmy", "mdy", "ydm"] | None = None
+    counts: Literal["cumulative", "daily", "rows"] | None = None
+    daily: tuple[str, ...] = ()
+    weeks: Literal["iso", "mmwr", "start"] | None = None
+    year: Annotated[int, Field(ge=1800, le=2200)] | None = None
+    first_day: Annotated[date, Field(ge=date(1800, 1, 1), le=date(2200, 1, 1))] | None = None
+    encoding: str | None = None
+    separator: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+    duplicates: Literal["first", "last", "sum"] | None = None
+    where: dict[str, tuple[str, ...]] = {}
+    observe: tuple[str, ...] = ()
+
+    @field_validator("columns")
+    @classmethod
+    def _known_roles(cls, columns: dict[str, str]) -> dict[str, str]:
+        for role in columns:
+            if role.casefold() not in ROLES:
+                raise ValueError(f"{role!r} is not a role; use one of {', '.join(ROLES)}")
+        return {role.casefold(): name for role, name in columns.items()}
+
+    @field_validator("daily", "observe", mode="before")
+    @classmethod
+    def _listed_names(cls, names: Any) -> Any:
+        return [name.strip() for name in names.split(",")] if isinstance(names, str) else names
+
+    @field_validator("daily")
+    @classmethod
+    def _known_series(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        if not {name.casefold() for name in names} <= set(_SERIES):
+            raise ValueError(f"name some of {', '.join(_SERIES)}, with commas between them")
+        return tuple(name.casefold() for name in names)
+
+    @field_validator("where", mode="before")
+    @classmethod
+    def _listed_values(cls, where: Any) -> Any:
+        if not isinstance(where, Mapping):
+            raise ValueError("give columns with their values, as --where sex=female")
+        return {
+            column: tuple(map(tidy, values if isinstance(values, list | tuple | set) else [values]))
+            for column, values in where.items()
+        }
+
+    @field_validator("separator", "decimal", mode="before")
+    @classmethod
+    def _named_marks(cls, mark: Any) -> Any:
+        return _MARKS.get(mark.casefold(), mark) if isinstance(mark, str) else mark
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, encoding: str | None) -> str | None:
+        try:
+            "a".encode(encoding or "utf-8")
+        except (LookupError, UnicodeError):
+            raise ValueError("not a known text encoding; try utf-8 or cp1252") from None
+        return encoding and codecs.lookup(encoding).name

@@ -1,0 +1,218 @@
+"""One region's counts, from the tables that hold its series."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from datetime import date
+from functools import cached_property, partial
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from bayes_seir.errors import InputError
+from bayes_seir.series.cleaning.faults import Values
+from bayes_seir.series.counts import SERIES, Counts
+from bayes_seir.series.readers.counting import Shape, daily_series, roughly_merged
+from bayes_seir.series.readers.grid import Ints, check_days
+from bayes_seir.series.readers.header import no_counts
+from bayes_seir.series.readers.layouts import Contents
+from bayes_seir.series.readers.merging import Merger
+from bayes_seir.series.readers.names import declared_counting
+from bayes_seir.series.readers.options import ReadOptions
+from bayes_seir.series.readers.parts import Kind, Track
+from bayes_seir.series.readers.place_totals import Verdict
+from bayes_seir.series.readers.places import Place
+from bayes_seir.series.readers.records import Measure, Records, tally
+from bayes_seir.series.vintages import Vintages, replaced_on
+
+_SAMPLED_PLACES = 25
+_LONG_GAP = 90
+_MOST_NOTES = 10
+_MOST_SPARE_CELLS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    tables: Sequence[Contents]
+    options: ReadOptions
+    label: str
+    populations: Mapping[Place, int]
+    notes: Sequence[str]
+    _countings: dict[int | None, tuple[set[str], list[str]]] = field(default_factory=dict)
+    _versioned: dict[tuple[str, Place], Counts] = field(default_factory=dict)
+
+    def read(self, name: str, place: Place) -> Counts:
+        """The newest vintage, with the others attached."""
+        if not self._issues:
+            return self._counts(name, place, None)
+        if (name, place) not in self._versioned:
+            self._versioned[name, place] = self._with_vintages(name, place)
+        return self._versioned[name, place]
+
+    def _with_vintages(self, name: str, place: Place) -> Counts:
+        stamps = [
+            issued[records.origin[records.within(place)]].min(initial=self._issues[-1])
+            for records in self._lifetimes
+            if (issued := records.table.issued) is not None
+        ]
+        days = [date.fromordinal(day) for day in self._issues if day >= min(stamps)]
+        vintages = Vintages(days, partial(self._vintage, name, place))
+        newest = vintages[days[-1]]
+        note = f"The table has {len(days)} vintage(s) of these counts. The newest is of {days[-1]}."
+        return replace(newest, notes=(*newest.notes, note), vintages=vintages)
+
+    def counting(self, as_of: int | None = None) -> tuple[set[str], list[str]]:
+        """The series that are new counts, and notes. A vintage is judged by itself alone."""
+        as_of = as_of or max(self._issues, default=None)
+        if as_of not in self._countings:
+            series = {name: measure for name, (measure, _) in self._series.items()}
+            unsettled = {} if self.options.counts or self.options.daily else series
+            shapes = {s: Shape.of(self._samples(m, as_of)) for s, m in unsettled.items()}
+            titles = {name: measure.title + measure.suffix for name, measure in series.items()}
+            self._countings[as_of] = daily_series(titles, shapes, self.options, self.label)
+        return self._countings[as_of]
+
+    def _vintage(self, name: str, place: Place, day: date) -> Counts:
+        return self._counts(name, place, day.toordinal())
+
+    def _counts(self, name: str, place: Place, as_of: int | None) -> Counts:
+        daily, counting_notes = self.counting(as_of)
+        own: list[str] = []
+        tracks = self._tracks(place, as_of, daily, own)
+        own = list(dict.fromkeys(own))
+        if len(own) > _MOST_NOTES:
+            own[_MOST_NOTES:] = [f"{len(own) - _MOST_NOTES} more notes on its parts are not shown."]
+
+        values = {}
+        for key, (track, _) in tracks.items():
+            values[key] = (
+                track.days,
+                _accumulated(key, track, own) if key in daily else track.values,
+            )
+        spanning = [
+            key for key in values if key in (*SERIES, *self.options.observe) or not self._series
+        ]
+        days = self._span(name, [values[key] for key in spanning], own)
+        further = [key for key in values if key not in SERIES]
+        table = _frame(values, SERIES, days)
+        if (table.to_numpy() % 1 > 0).any():
+            own.append(
+                "Some counts are not whole numbers. If the mark in them groups thousands, name "
+                "the decimal mark with --set decimal=point or --set decimal=comma."
+            )
+        sizes = [round(track.people) for track, _ in tracks.values() if track.people >= 1]
+        shared = [note for contents in self.tables for note in contents.notes]
+        return Counts(
+            name,
+            table,
+            self.populations.get(place) or (sizes[0] if sizes else None),
+            self.label,
+            tuple(dict.fromkeys([*shared, *counting_notes, *self.notes, *own])),
+            columns=_frame(values, further, days) if further else None,
+            incident=tuple(series for series in SERIES if series in daily),
+            titles={s: m.title for s, (m, c) in self._series.items() if not c.table.layout.days},
+            rows=tally(
+                [c.table for c in self.tables],
+                [(tracks[k][1], tracks[k][0].records) for k in spanning],
+            ),
+        )
+
+    def _tracks(
+        self, place: Place, as_of: int | None, daily: set[str], notes: list[str]
+    ) -> dict[str, tuple[Track, Records]]:
+        verdicts: dict[Hashable, Verdict] = {}
+        tracks, refusals = {}, []
+        wanted = [(name, *held) for name, held in self._series.items()]
+        for key, measure, contents in [*wanted, *self._further(place, as_of)]:
+            kind: Kind = "new" if key in daily else "totals"
+            if key not in SERIES:
+                new = declared_counting(measure.title + measure.suffix) == "daily"
+                kind = "new" if new or self.options.counts == "daily" else "other"
+            needed = key in (*SERIES, *self.options.observe)
+            said = notes if needed or not (self._series or self.options.observe) else []
+            # No further column can be trusted to show the structure of the others.
+            known = verdicts if self._series else {}
+            try:
+                at = self._current(measure.records, measure.records.within(place), as_of)
+                if len(at := measure.dated(at, self.options, said)):
+                    merger = Merger(key, measure, contents, kind, self.options, known, said)
+                    tracks[key] = merger.place(at, place), measure.records
+            except InputError as refusal:
+                if needed:
+                    raise
+                refusals.append(refusal)
+        if refusals and not tracks and not self._series:
+            names = self.tables[0].table.layout.names
+            raise InputError(f"{refusals[0]} Also, {no_counts(names, 'it')}")
+        return tracks
+
+    def _further(self, place: Place, as_of: int | None) -> Iterator[tuple[str, Measure, Contents]]:
+        """Columns that nothing asked for are not worth a long wait."""
+        for contents in self.tables:
+            cells = 0
+            for title, measure in contents.further.items():
+                cells += len(self._current(measure.records, measure.records.within(place), as_of))
+                if title in self.options.observe or not self._series or cells <= _MOST_SPARE_CELLS:
+                    yield title, measure, contents
+
+    def _span(self, name: str, values: list[tuple[Ints, Values]], notes: list[str]) -> range:
+        known = np.unique(np.concatenate([[], *(d[np.isfinite(v)] for d, v in values)])).astype(int)
+        if not len(known):
+            raise InputError(f"{self.label} has no counts for {name!r}.")
+        first, last = date.fromordinal(known[0]), date.fromordinal(known[-1])
+        check_days(known[-1] - known[0] + 1, f"{self.label}: {name!r}, from {first} to {last},")
+        for i in np.flatnonzero(np.diff(known) > _LONG_GAP)[:1]:
+            before, after = map(date.fromordinal, known[i : i + 2])
+            notes.append(f"There are no rows between {before} and {after}. Is a date mistyped?")
+        return range(known[0], known[-1] + 1)
+
+    def _samples(self, measure: Measure, as_of: int | None) -> Iterator[tuple[Ints, Values]]:
+        """The days and values of some places."""
+        records, adding = measure.records, self.options.duplicates == "sum"
+        places = records.by_place.values()
+        for at in islice(places, 0, None, len(places) // _SAMPLED_PLACES + 1):
+            at = self._current(records, at[records.days[at] > 0], as_of)
+            with suppress(InputError):  # It is raised again if that region is asked for.
+                yield roughly_merged(records.days[at], measure.numbers(at), adding)
+
+    def _current(self, records: Records, at: Ints, as_of: int | None) -> Ints:
+        """Those that stood on the day `as_of`."""
+        if as_of is None or (issued := records.table.issued) is None:
+            return at
+        return at[(issued[records.origin[at]] <= as_of) & (self._lifetimes[records][at] > as_of)]
+
+    @cached_property
+    def _series(self) -> dict[str, tuple[Measure, Contents]]:
+        return {s: (c.series[s], c) for s in SERIES for c in self.tables if s in c.series}
+
+    @cached_property
+    def _lifetimes(self) -> dict[Records, Ints]:
+        return {records: days for c in self.tables for records, days in replaced_on(c).items()}
+
+    @cached_property
+    def _issues(self) -> list[int]:
+        stamps = [c.table.issued for c in self.tables if c.table.issued is not None]
+        return np.unique(np.concatenate(stamps)).tolist() if stamps else []
+
+
+def _accumulated(series: str, track: Track, notes: list[str]) -> Values:
+    unknown = np.isnan(track.values)
+    if unknown[unknown.argmin() :].any():
+        notes.append(f"Some daily {series} are unknown, and later totals omit them.")
+    return np.where(unknown, np.nan, track.least.cumsum())
+
+
+def _frame(
+    values: Mapping[str, tuple[Ints, Values]], keys: Sequence[str], days: range
+) -> pd.DataFrame:
+    cells = np.full((len(days), len(keys)), np.nan)
+    for i, key in enumerate(keys):
+        if key in values:
+            own, numbers = values[key]
+            inside = (own >= days.start) & (own < days.stop)
+            cells[own[inside] - days.start, i] = numbers[inside]
+    first, last = date.fromordinal(days[0]), date.fromordinal(days[-1])
+    return pd.DataFrame(cells, pd.date_range(first, last, name="date"), list(keys))
