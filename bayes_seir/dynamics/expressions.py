@@ -7,7 +7,9 @@ import math
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import reduce
-from typing import Any, TypeAlias
+from typing import Annotated, Any, TypeAlias
+
+from pydantic import AfterValidator
 
 from bayes_seir.dynamics.arithmetic import FUNCTIONS, PARTIALS, Quantity, apply
 from bayes_seir.errors import did_you_mean
@@ -109,6 +111,17 @@ def parse(text: str | float) -> Formula:
     return _finite(build(syntax(text), 0))
 
 
+def _expression(text: Any) -> Any:
+    if isinstance(text, bool) or not isinstance(text, str | int | float):
+        raise ValueError("it must be a number, or an expression in quotes")
+    parse(text)
+    return text
+
+
+Text = Annotated[Any, AfterValidator(_expression)]
+"""An expression, as the value of a key in a model file."""
+
+
 def _call(name: str, arguments: list[Formula]) -> Formula:
     if name not in FUNCTIONS:
         raise ValueError(f"{name} is not a function.{did_you_mean(name, FUNCTIONS)}")
@@ -159,13 +172,13 @@ def gradient(formula: Formula, names: Sequence[str]) -> list[Formula]:
             order[node] = None
 
     visit(formula)
-    worth: dict[Formula, Any] = {formula: 1.0}
+    adjoint: dict[Formula, Any] = {formula: 1.0}
     for node in reversed(order):
         for rule, argument in zip(PARTIALS.get(node.head, ()), node.arguments, strict=False):
             if argument in order:
-                term = worth[node] * rule(node, *node.arguments)
-                worth[argument] = worth.get(argument, 0.0) + term
-    return [worth.get(Node(name), 0.0) for name in names]
+                term = adjoint[node] * rule(node, *node.arguments)
+                adjoint[argument] = adjoint.get(argument, 0.0) + term
+    return [adjoint.get(Node(name), 0.0) for name in names]
 
 
 def linear(formula: Formula, names: Collection[str]) -> dict[str, Formula] | None:

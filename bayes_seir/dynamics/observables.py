@@ -6,15 +6,80 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Annotated, Any, Literal, Protocol, Self
 
 import numpy as np
+from pydantic import Field, model_validator
 
 from bayes_seir.arrays import Floats
-from bayes_seir.dynamics.equations import Delay, Equations
-from bayes_seir.dynamics.expressions import Formula, Node, evaluate
+from bayes_seir.dynamics.expressions import Formula, Node, Text, evaluate
+from bayes_seir.validation import Frozen
 
 _DELAY_TAIL = 1e-9
+
+
+class Delay(Frozen):
+    """A gamma distribution, in days."""
+
+    mean: Annotated[float, Field(gt=0, le=365)]
+    shape: Annotated[float, Field(ge=0.1, le=1000)]
+
+
+class Observed(Frozen):
+    """What one column counts. `or_columns` stand in for it where the data lack it."""
+
+    level: str | None = None
+    flow: str | None = None
+    total: str | None = None
+    share: Text = 1.0
+    delay: Delay | None = None
+    distribution: Literal["negative-binomial", "poisson"] = "negative-binomial"
+    dispersion: Text = None
+    optional: bool = False
+    or_columns: tuple[str, ...] = ()
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if [self.level, self.flow, self.total].count(None) != 2:
+            raise ValueError("it needs exactly one of level, flow and total")
+        if self.distribution == "poisson" and self.dispersion is not None:
+            raise ValueError("a poisson distribution has no dispersion")
+        if self.distribution != "poisson" and self.dispersion is None:
+            raise ValueError('a negative-binomial needs a dispersion; or choose "poisson"')
+        return self
+
+    @property
+    def kind(self) -> str:
+        return next(key for key in ("level", "flow", "total") if getattr(self, key) is not None)
+
+    @property
+    def terms(self) -> list[str]:
+        """The compartments, or the flows, that are added up."""
+        return [term.strip() for term in getattr(self, self.kind).split("+")]
+
+
+class Reports(Frozen):
+    """The papers' link: the compartments that are α times the reported cases of each kind."""
+
+    active: str
+    recovered: str
+    deaths: str
+
+
+class Declared(Protocol):
+    """What this module reads of a model's `Equations`, which are built on it."""
+
+    compartments: tuple[str, ...]
+    observe: dict[str, Observed]
+    reports: Reports | None
+
+    @property
+    def formulas(self) -> dict[str, Formula]: ...
+    @property
+    def reported(self) -> tuple[str, ...]: ...
+    @property
+    def counted(self) -> tuple[str, ...]: ...
+    def __hash__(self) -> int: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +112,7 @@ PAPERS_FLOOR = 0.03
 
 
 @cache
-def observables(equations: Equations) -> dict[str, Observable]:
+def observables(equations: Declared) -> dict[str, Observable]:
     """By series: those of `[observe]`, or the papers' confirmed, deaths and recovered."""
     if equations.reports:
         per_case = {
@@ -79,7 +144,7 @@ def observables(equations: Equations) -> dict[str, Observable]:
 
 
 def daily_values(
-    equations: Equations, series: str, states: Floats, values: Mapping[str, Any]
+    equations: Declared, series: str, states: Floats, values: Mapping[str, Any]
 ) -> Floats:
     """A declared observation's expected level, total or new count on each day, (…, days + 1).
 

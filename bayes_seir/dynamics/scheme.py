@@ -58,11 +58,11 @@ class Scheme:
 
     @cached_property
     def pulled_back(self) -> dict[str, Formula]:
-        """The gradient of Σ `worth COLUMN` × its change, in all that it depends on."""
+        """The gradient of Σ `adjoint COLUMN` × its change, in all that it depends on."""
         total: Formula = 0.0
         for name, flow in self.equations.flows.items():
             gained, lost, counted = (
-                Node(f"worth {column}") if column in self.columns else 0.0
+                Node(f"adjoint {column}") if column in self.columns else 0.0
                 for column in (flow.to, flow.source, name)
             )
             total += (gained - lost + counted) * self._amounts[name]
@@ -71,8 +71,8 @@ class Scheme:
 
     @cached_property
     def pulled_to_parameters(self) -> list[Formula]:
-        """The gradient of Σ `worth COEFFICIENT` × that coefficient, in the parameters."""
-        total = sum(Node(f"worth {name}") * value for name, value in self.coefficients.items())
+        """The gradient of Σ `adjoint COEFFICIENT` × that coefficient, in the parameters."""
+        total = sum(Node(f"adjoint {name}") * value for name, value in self.coefficients.items())
         return gradient(total, self.equations.parameters)
 
     @cached_property

@@ -90,21 +90,21 @@ class Course:
         """The gradient of Σ `weights` · states in the first state; it adds to `d_parameters`."""
         code, scheme, width = self.code, self.scheme, len(self.scheme.columns)
         count = len(scheme.coefficients)
-        worth = code.local(weights.at(self.days * width).read(width))
+        adjoint = code.local(weights.at(self.days * width).read(width))
         with code.loop(0, self.days, backward=True) as day:
             inputs, known = self._coefficients(day)
             sums = code.local([0.0] * count)
             with code.loop(0, self._steps, backward=True) as step:
                 totals = dict(zip(scheme.coefficients, sums.read(count), strict=True))
-                worth.write(self._step_back(worth.read(width), totals, known, tape, day, step))
+                adjoint.write(self._step_back(adjoint.read(width), totals, known, tape, day, step))
                 sums.write(list(totals.values()))
-            inputs |= {f"worth {name}": sums[k] for k, name in enumerate(scheme.coefficients)}
+            inputs |= {f"adjoint {name}": sums[k] for k, name in enumerate(scheme.coefficients)}
             row = self._row(d_parameters, day)
             for k, slope in enumerate(evaluate(scheme.pulled_to_parameters, inputs)):
                 row[k] += slope
             for k in range(width):
-                worth[k] += weights[day * width + k]
-        return worth.read(width)
+                adjoint[k] += weights[day * width + k]
+        return adjoint.read(width)
 
     def _step_back(
         self,
@@ -115,9 +115,9 @@ class Course:
         day: Any,
         step: Any,
     ) -> list[Any]:
-        """The worth of the state before a step, from `w` after it. It adds to `totals`."""
+        """The adjoint of the state before a step, from `w` after it. It adds to `totals`."""
         scheme, tableau = self.scheme, self._tableau
-        later = [w]  # The worth of the step's result, then of each stage from the last back.
+        later = [w]  # The adjoint of the step's result, then of each stage from the last back.
         for j in reversed(range(len(tableau) - 1)):
             column = [row[j] for row in reversed(tableau[j + 1 :])]
             slope = self._moved([0.0] * len(w), column, later)
@@ -125,7 +125,7 @@ class Course:
             values = (
                 known | dict(zip(self._taped, taped, strict=True)) | {"t": self._time(day, step, j)}
             )
-            values |= {f"worth {name}": x for name, x in zip(scheme.columns, slope, strict=True)}
+            values |= {f"adjoint {name}": x for name, x in zip(scheme.columns, slope, strict=True)}
             pulled = evaluate(scheme.pulled_back.values(), values)
             d = dict(zip(scheme.pulled_back, pulled, strict=True))
             later.append([d.get(name, 0.0) for name in scheme.columns])

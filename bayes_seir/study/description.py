@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from bayes_seir.dynamics import notation
-from bayes_seir.dynamics.equations import Equations, Observed
+from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.notation import symbol, written
+from bayes_seir.dynamics.observables import Observed
 from bayes_seir.dynamics.schedule import PHASES
 from bayes_seir.study.specs import ModelSpec
 

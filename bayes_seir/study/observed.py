@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_seir.dynamics.equations import Equations, Observed
+from bayes_seir.dynamics.equations import Equations
+from bayes_seir.dynamics.observables import Observed
 from bayes_seir.errors import InputError, UnusableRegion, did_you_mean
 from bayes_seir.series.cleaning.suitability import incomplete_totals
 from bayes_seir.series.counts import SERIES, Counts
