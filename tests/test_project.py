@@ -50,7 +50,7 @@ PAPERS = (
 )
 NAMING = {
     **dict.fromkeys(
-        ("api", "cli.scenario", "cli.simulate", "runs.outlook", "runs.study"), "default"
+        ("api", "cli.scenario", "cli.simulate", "runs.forecast_study", "runs.study"), "default"
     ),
     **dict.fromkeys(("evaluation.forecasting.forecast", "study.forecasters"), "default"),
     "study.settings": "the choices of the papers' least squares",

@@ -60,7 +60,7 @@ def compare(
     settled.selection(), settled.specs()
 
     from bayes_seir.runs.compare import run_study
-    from bayes_seir.runs.pool import keeping_helpers
+    from bayes_seir.runs.processes import keeping_helpers
 
     with keeping_helpers():
         run = run_study(settled, lambda line: print(line, file=sys.stderr))
@@ -79,7 +79,7 @@ def report(run: _Run) -> None:
 
 
 def _report(stored: Any) -> None:
-    from bayes_seir.runs.pool import cores
+    from bayes_seir.runs.processes import cores
     from bayes_seir.runs.store import Run
 
     if isinstance(stored, Run):

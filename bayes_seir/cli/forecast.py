@@ -55,7 +55,7 @@ _Calibrate = Annotated[
         "--calibrate", help="Add MODEL-calibrated, which learns from earlier origins to hold 95%."
     ),
 ]
-_Lessons = Annotated[
+_CalibrationRun = Annotated[
     Path | None,
     typer.Option(
         "--calibrate", metavar="RUN", help="Apply what this run of backtest --calibrate learned."
@@ -94,7 +94,7 @@ def forecast(
     end: _Origin = None,
     holdout: _Holdout = None,
     train: _Train = None,
-    calibrate: _Lessons = None,
+    calibrate: _CalibrationRun = None,
     hub: _Hub = None,
     target: _Target = None,
     locations: _Locations = None,
@@ -113,7 +113,7 @@ def forecast(
         study,
         command="forecast",
         train=train,
-        lessons=calibrate,
+        calibration_run=calibrate,
         hub=hub,
         target=target,
         locations=locations,
@@ -166,7 +166,7 @@ def backtest(
     timeout: opt.Timeout = None,
 ) -> None:
     """Refit at past origins, score the forecasts against what followed, and write a report."""
-    from bayes_seir.runs.outlook import parse_origins
+    from bayes_seir.runs.forecast_study import parse_origins
 
     run = _run(
         study,
@@ -206,20 +206,20 @@ def _print(table: pd.DataFrame) -> None:
     print(table.to_string(index=False, float_format="{:.3f}".format, na_rep=""))
 
 
-def _run(study: Path | None, **flags: Any) -> ForecastRun:
-    from bayes_seir.runs.outlook import Outlook
+def _run(file: Path | None, **flags: Any) -> ForecastRun:
+    from bayes_seir.runs.forecast_study import ForecastStudy
     from bayes_seir.runs.study import load_options
 
     given = {key: None if value == [] else value for key, value in flags.items()}
-    outlook = load_options(Outlook, study, given)
-    if "out" not in outlook.model_fields_set:
-        outlook = outlook.model_copy(update={"out": Path(f"bayes-seir-{outlook.command}")})
+    study = load_options(ForecastStudy, file, given)
+    if "out" not in study.model_fields_set:
+        study = study.model_copy(update={"out": Path(f"bayes-seir-{study.command}")})
     # Checked here as well, to refuse before pandas is imported.
-    outlook.selection(), outlook.forecasters()
+    study.selection(), study.forecasters()
 
     from bayes_seir.runs.forecasts import run_forecasts
 
-    return run_forecasts(outlook, lambda line: print(line, file=sys.stderr))
+    return run_forecasts(study, lambda line: print(line, file=sys.stderr))
 
 
 def _finish(run: ForecastRun, result: Path) -> None:

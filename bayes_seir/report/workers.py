@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from bayes_seir.progress import working
-from bayes_seir.runs.pool import Pool
+from bayes_seir.runs.processes import Processes
 
 MAX_PROCESSES = 4
 """Each costs 200 MB and seconds of imports, which a report does not repay beyond this many."""
@@ -20,19 +20,19 @@ Task = Callable[[], Any]
 def share_out(tasks: Sequence[Task], processes: int) -> list[Any]:
     """The tasks' results, in order. This process is one of the `processes`."""
     size = min(processes, MAX_PROCESSES, len(tasks))
-    pool = Pool(size, "bayes_seir.report.comparison.writing")
+    workers = Processes(size, "bayes_seir.report.comparison.writing")
     # Or each of the many collections that drawing sets off walks through every library.
     gc.freeze()
     try:
         with working("Drawing the report", len(tasks)) as step:
             results = []
-            for future in [pool.submit(_alone, task) for task in tasks]:
+            for future in [workers.submit(_alone, task) for task in tasks]:
                 results.append(future.result())
                 step.done += 1
             return results
     finally:
         gc.unfreeze()
-        pool.shutdown()
+        workers.shutdown()
 
 
 def _alone(task: Task) -> Any:

@@ -37,7 +37,7 @@ _REFUSED = "refused"
 
 
 @dataclass(frozen=True)
-class Plan:
+class FitPlan:
     """The setup of each region and model, or the reason why it has none."""
 
     settings: dict[str, Any]
@@ -106,7 +106,9 @@ def run_study(study: Study, say: Callable[[str], None] = lambda line: None) -> R
     """
     specs = {spec.name: spec for spec in study.specs(say)}
     settings = study.model_dump(mode="json", exclude={"out", "jobs", "scheduler"})
-    plan = Plan(settings, study.seed, specs, _prepare(study.selection(specs.values()), specs, say))
+    plan = FitPlan(
+        settings, study.seed, specs, _prepare(study.selection(specs.values()), specs, say)
+    )
     resources = Resources(study.jobs, study.scheduler)
     resources.check()
     directory = claim(study.out, "compare")
@@ -133,7 +135,7 @@ def run_study(study: Study, say: Callable[[str], None] = lambda line: None) -> R
 
 
 def _missing(
-    plan: Plan, directory: Path, timeout: float | None, say: Callable[[str], None]
+    plan: FitPlan, directory: Path, timeout: float | None, say: Callable[[str], None]
 ) -> list[Job]:
     """The fits that `directory` lacks, the pooled ones first as they take longest."""
     jobs = []

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from bayes_seir.errors import InputError
 from bayes_seir.progress import working
-from bayes_seir.runs.pool import Pool, cores
+from bayes_seir.runs.processes import Processes, cores
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -89,11 +89,11 @@ def _executor(
 ) -> Iterator[tuple[Executor, Callable[[], int]]]:
     if resources.scheduler is None:
         jobs = resources.jobs or min(cores(), _MAX_PROCESSES)
-        pool = Pool(min(jobs, most or jobs), "bayes_seir.posterior.fit")
+        processes = Processes(min(jobs, most or jobs), "bayes_seir.posterior.fit")
         try:
-            yield pool, lambda: jobs
+            yield processes, lambda: jobs
         finally:
-            pool.shutdown(wait=False)
+            processes.shutdown(wait=False)
         return
 
     try:

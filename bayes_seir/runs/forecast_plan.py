@@ -13,8 +13,8 @@ from bayes_seir.errors import InputError, UnusableRegion
 from bayes_seir.evaluation.forecasting.origin import as_known, as_of, setup_at, vintages_digest
 from bayes_seir.evaluation.forecasting.weekly import WEEK
 from bayes_seir.limits import MIN_TRAINING_DAYS
+from bayes_seir.runs.forecast_study import ForecastStudy
 from bayes_seir.runs.keys import fit_key, pooled_keys, versions
-from bayes_seir.runs.outlook import Outlook
 from bayes_seir.runs.store import FORMAT, json_text
 from bayes_seir.series.counts import Counts
 from bayes_seir.study.forecasters import Forecaster, has_fixed_rates, spec_of
@@ -35,13 +35,13 @@ class Entry(NamedTuple):
 
 
 @dataclass
-class Plan:
+class ForecastPlan:
     """Each forecast's key, or the reason to skip it.
 
     It holds no counts, which are prepared again when their turn comes, so that memory stays flat.
     """
 
-    outlook: Outlook
+    study: ForecastStudy
     say: Callable[[str], None]
     keys: dict[Entry, str] = field(default_factory=dict)
     reasons: dict[Entry, str] = field(default_factory=dict)
@@ -51,8 +51,8 @@ class Plan:
     """The pooled forecasts of each model, origin and vintage: only those may share a fit."""
 
     def __post_init__(self) -> None:
-        self.models = {model.name: model for model in self.outlook.forecasters(self.say)}
-        self.selection = self.outlook.selection(self.outlook.specs())
+        self.models = {model.name: model for model in self.study.forecasters(self.say)}
+        self.selection = self.study.selection(self.study.specs())
         for line in self.selection.notes:
             self.say(line)
         for region in self.selection.names:
@@ -102,7 +102,7 @@ class Plan:
 
     def known(self, counts: Counts, origin: date) -> Counts:
         """The vintage of a region's counts that a forecast from `origin` starts from."""
-        return as_known(counts, origin) if self.outlook.command == "backtest" else counts
+        return as_known(counts, origin) if self.study.command == "backtest" else counts
 
     def truth(self, region: str) -> Counts:
         return self._truth.read(region).between(end=self._settings(region).end)
@@ -110,8 +110,8 @@ class Plan:
     def manifest(self) -> dict[str, Any]:
         return {
             "format_version": FORMAT,
-            "settings": self.outlook.model_dump(mode="json", exclude={"out", "jobs", "scheduler"}),
-            "seed": self.outlook.seed,
+            "settings": self.study.model_dump(mode="json", exclude={"out", "jobs", "scheduler"}),
+            "seed": self.study.seed,
             "data_hash": hashlib.sha256(json_text(self.digests).encode()).hexdigest(),
             "region_hashes": self.digests,
             "versions": versions(),
@@ -119,13 +119,13 @@ class Plan:
 
     @cached_property
     def _truth(self) -> Selection:
-        file = self.outlook.truth
+        file = self.study.truth
         return self.selection if file is None else replace(self.selection, data=str(file))
 
     def _add(self, region: str) -> None:
         try:
             counts = self.selection.read(region)
-            if self.outlook.truth is not None:
+            if self.study.truth is not None:
                 self.truth(region)
         except InputError as error:
             self.reasons |= {Entry(region, name, None): self._reason(error) for name in self.models}
@@ -133,7 +133,7 @@ class Plan:
         for line in counts.notes:
             self.say(f"{region}: {line}")
         self.digests[region] = counts.digest()
-        origins = self.outlook.origins or self._default_origins(region, counts)
+        origins = self.study.origins or self._default_origins(region, counts)
         entries = [Entry(region, name, origin) for origin in origins for name in self.models]
         said = set()
         for entry, setup in self.setups(entries):
@@ -141,7 +141,7 @@ class Plan:
                 self.reasons[entry] = self._reason(setup)
                 continue
             model, earlier = self.models[entry.model], vintages_digest(setup.counts)
-            self.keys[entry] = fit_key(setup, spec_of(model), self.outlook.seed, *entry, earlier)
+            self.keys[entry] = fit_key(setup, spec_of(model), self.study.seed, *entry, earlier)
             if isinstance(model, PooledSpec):
                 known = entry.model, entry.origin, as_of(setup.counts)
                 self.companies.setdefault(known, []).append(entry)
@@ -158,14 +158,14 @@ class Plan:
         spec = spec_of(model)
         pools = spec is not None and spec.options.get("pooling", 0) > 0
         own = spec.name if spec is not None and not spec.equations.reports else None
-        return self.outlook.train if has_fixed_rates(model) else None, pools, own
+        return self.study.train if has_fixed_rates(model) else None, pools, own
 
     def _setup(self, region: str, counts: Counts, origin: date, model: Forecaster) -> Setup:
         known, (train, pools, _) = self.known(counts, origin), self._needs(model)
         if pools:
             known = replace(known, peers=self.selection.peers(region, as_of(known)))
         given = self.selection.overrides(region)
-        return setup_at(known, origin, self.outlook.preset, given, train, spec_of(model))
+        return setup_at(known, origin, self.study.preset, given, train, spec_of(model))
 
     def _settings(self, region: str) -> Settings:
         given = {"holdout": 0, **self.selection.overrides(region)}
@@ -175,7 +175,7 @@ class Plan:
         """The end; for a backtest, three origins two weeks apart whose weeks are all known."""
         settings = self._settings(region)
         first, last = counts.dates[0].date(), counts.dates[-1].date()
-        if self.outlook.command == "forecast":
+        if self.study.command == "forecast":
             return [(settings.end or last) - timedelta(settings.holdout)]
         last = min(last, settings.end or last)
         origins = [last - timedelta(weeks=weeks) for weeks in _DEFAULT_WEEKS_BACK]

@@ -26,7 +26,7 @@ from bayes_seir.evaluation.forecasting.weekly import (
     weeks_ending,
 )
 from bayes_seir.runs.files import write_csv
-from bayes_seir.runs.forecast_plan import Entry, Plan
+from bayes_seir.runs.forecast_plan import Entry, ForecastPlan
 from bayes_seir.runs.forecast_store import FINISHED, marked, read_table
 from bayes_seir.runs.store import REPORT, fit_folder
 from bayes_seir.series.counts import Counts
@@ -50,19 +50,19 @@ def folder_of(directory: Path, entry: Entry) -> Path:
 
 def gather(
     directory: Path,
-    plan: Plan,
+    plan: ForecastPlan,
     records: Records,
-    lessons: pd.DataFrame | None,
+    conformity: pd.DataFrame | None,
     rivals: Rivals | None,
 ) -> None:
-    """Write every table. `lessons` are the conformity scores of a backtest, to calibrate by."""
+    """Write every table. `conformity` are the conformity scores of a backtest, to calibrate by."""
     stored = _Stored(directory, plan, records)
     tables = {"forecasts": pd.DataFrame(columns=HUB_COLUMNS)}
     if len(stored.forecasts):
-        tables = stored.tables(lessons)
+        tables = stored.tables(conformity)
     if rivals is not None and "scores" in tables:
         try:
-            tables["against"] = rivals.beside(tables["scores"], plan.outlook.target, plan.say)
+            tables["against"] = rivals.beside(tables["scores"], plan.study.target, plan.say)
         except InputError as error:  # The forecasts are made, and must not be lost to this.
             plan.say(f"--against: {error}")
     for name, table in (tables | {"summary": stored.summary}).items():
@@ -73,7 +73,7 @@ def gather(
 @dataclass(frozen=True, eq=False)
 class _Stored:
     directory: Path
-    plan: Plan
+    plan: ForecastPlan
     records: Records
 
     @cached_property
@@ -99,22 +99,20 @@ class _Stored:
         stored = (record.get("targets", {}) for record in self.records.values())
         return {name: Target(*target) for own in stored for name, target in own.items()}
 
-    def tables(self, lessons: pd.DataFrame | None) -> dict[str, pd.DataFrame]:
-        outlook = self.plan.outlook
-        ladders = self._ladders() if outlook.calibrates else []
-        taught = [self._taught(ladder, lessons) for ladder in ladders]
-        calibrated = [ladder.issue(own) for ladder, own in zip(ladders, taught, strict=True)]
+    def tables(self, conformity: pd.DataFrame | None) -> dict[str, pd.DataFrame]:
+        study = self.plan.study
+        ladders = self._ladders() if study.calibrates else []
+        learned = [self._calibration(ladder, conformity) for ladder in ladders]
+        calibrated = [ladder.issue(own) for ladder, own in zip(ladders, learned, strict=True)]
         forecasts = pd.concat([self.forecasts, *filter(len, calibrated)], ignore_index=True)
         tables = {
             "forecasts": _whole_as_such(forecasts[list(HUB_COLUMNS)]),
             "rates": self._stacked("rates"),
             "nowcast": self._stacked("nowcast"),
             "observed": self._observed(),
-            "calibration": pd.concat(taught) if taught else pd.DataFrame(),
+            "calibration": pd.concat(learned) if learned else pd.DataFrame(),
         }
-        return (
-            tables | self._scored(forecasts, ladders) if outlook.command == "backtest" else tables
-        )
+        return tables | self._scored(forecasts, ladders) if study.command == "backtest" else tables
 
     def _scored(self, forecasts: pd.DataFrame, ladders: list[Ladder]) -> dict[str, pd.DataFrame]:
         plan = self.plan
@@ -152,11 +150,11 @@ class _Stored:
                 ladders.append(Ladder.of_bounds(rungs.assign(target_end_date=ends)))
         return ladders
 
-    def _taught(self, ladder: Ladder, lessons: pd.DataFrame | None) -> pd.DataFrame:
-        """What is learned at each origin: from `lessons`, or from the counts as they then stood."""
+    def _calibration(self, ladder: Ladder, conformity: pd.DataFrame | None) -> pd.DataFrame:
+        """What each origin learns: from `conformity`, or from the counts as they then stood."""
         weeks, parts = ladder.weeks, []
         for origin in sorted(weeks["reference_date"].unique()):
-            needed = lessons
+            needed = conformity
             if needed is None:
                 seen = self._seen[origin].reindex(pd.MultiIndex.from_frame(weeks[REPORTED_WEEK]))
                 needed = weeks.assign(needed=ladder.needed(seen.to_numpy()))

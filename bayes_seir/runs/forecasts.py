@@ -16,14 +16,14 @@ from bayes_seir.evaluation.forecasting.conformal import DELTAS
 from bayes_seir.evaluation.forecasting.forecast import Forecast, forecast_pooled, forecast_setup
 from bayes_seir.evaluation.forecasting.origin import as_of
 from bayes_seir.evaluation.forecasting.rivals import Rivals
+from bayes_seir.runs.conformity import read_conformity
 from bayes_seir.runs.execute import Resources, execute, failure_text
 from bayes_seir.runs.files import claim, csv_text
-from bayes_seir.runs.forecast_plan import Entry, Plan
+from bayes_seir.runs.forecast_plan import Entry, ForecastPlan
 from bayes_seir.runs.forecast_store import ForecastRun
+from bayes_seir.runs.forecast_study import ForecastStudy
 from bayes_seir.runs.forecast_tables import GATHERED, folder_of, gather
 from bayes_seir.runs.job import compilations
-from bayes_seir.runs.lessons import read_lessons
-from bayes_seir.runs.outlook import Outlook
 from bayes_seir.runs.reuse import set_aside
 from bayes_seir.runs.store import MANIFEST, json_text, read_record, write_fit
 from bayes_seir.runs.submission import Submission, remove_submissions
@@ -45,22 +45,24 @@ class _Task:
     deltas: Sequence[float]
 
 
-def run_forecasts(outlook: Outlook, say: Callable[[str], None] = lambda line: None) -> ForecastRun:
-    """Make the forecasts of `outlook` that its folder lacks, and gather them all into tables.
+def run_forecasts(
+    study: ForecastStudy, say: Callable[[str], None] = lambda line: None
+) -> ForecastRun:
+    """Make the forecasts of `study` that its folder lacks, and gather them all into tables.
 
     A region that gives nothing to fit is skipped, with the reason; if all do, `InputError` is
     raised. A fit that fails is recorded as such, and leaves the others alone. `say` is given a line
     for each note and each forecast.
     """
-    outlook, lessons = read_lessons(outlook, say)
-    rivals = None if outlook.against is None else Rivals.read(outlook.against)
-    plan = Plan(outlook, say)
+    study, conformity = read_conformity(study, say)
+    rivals = None if study.against is None else Rivals.read(study.against)
+    plan = ForecastPlan(study, say)
     if rivals is not None:
-        rivals.check({(entry.region, entry.origin) for entry in plan.keys}, outlook.target)
-    submission = None if outlook.hub is None else Submission.planned(plan)
-    resources = Resources(outlook.jobs, outlook.scheduler)
+        rivals.check({(entry.region, entry.origin) for entry in plan.keys}, study.target)
+    submission = None if study.hub is None else Submission.planned(plan)
+    resources = Resources(study.jobs, study.scheduler)
     resources.check()
-    directory = claim(outlook.out, outlook.command)
+    directory = claim(study.out, study.command)
     for name in GATHERED:
         (directory / name).unlink(missing_ok=True)
     remove_submissions(directory)
@@ -69,7 +71,7 @@ def run_forecasts(outlook: Outlook, say: Callable[[str], None] = lambda line: No
     write_atomic(directory / MANIFEST, json_text(manifest))
 
     records = _make(plan, directory, resources)
-    gather(directory, plan, records, lessons, rivals)
+    gather(directory, plan, records, conformity, rivals)
     run = ForecastRun(directory, manifest)
     if (run.summary()["status"] == "skipped").all():
         raise InputError(run.summary()["reason"].iloc[0])
@@ -78,7 +80,7 @@ def run_forecasts(outlook: Outlook, say: Callable[[str], None] = lambda line: No
     return run
 
 
-def _make(plan: Plan, directory: Path, resources: Resources) -> dict[Entry, dict[str, Any]]:
+def _make(plan: ForecastPlan, directory: Path, resources: Resources) -> dict[Entry, dict[str, Any]]:
     """Every entry's record, from an earlier run where that still holds."""
     records: dict[Entry, dict[str, Any]] = {}
 
@@ -125,13 +127,13 @@ def _make(plan: Plan, directory: Path, resources: Resources) -> dict[Entry, dict
     return {entry: records[entry] for entry in plan.entries}
 
 
-def _deltas(plan: Plan, entry: Entry) -> list[float]:
-    wanted = plan.outlook.calibrates and isinstance(plan.models[entry.model], Predictor)
+def _deltas(plan: ForecastPlan, entry: Entry) -> list[float]:
+    wanted = plan.study.calibrates and isinstance(plan.models[entry.model], Predictor)
     return list(DELTAS) if wanted else []
 
 
-def _tasks(plan: Plan, groups: list[list[Entry]]) -> Iterator[_Task]:
-    seed, timeout = plan.outlook.seed, plan.outlook.timeout
+def _tasks(plan: ForecastPlan, groups: list[list[Entry]]) -> Iterator[_Task]:
+    seed, timeout = plan.study.seed, plan.study.timeout
     prepared = plan.setups([entry for group in groups for entry in group])
     for group in groups:
         setups = {e: setup for e, setup in islice(prepared, len(group)) if isinstance(setup, Setup)}

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from bayes_seir.posterior.fit import Fit
-from bayes_seir.runs.compare import Plan
+from bayes_seir.runs.compare import FitPlan
 from bayes_seir.runs.files import write_csv
 from bayes_seir.runs.results import sampled
 from bayes_seir.runs.store import Run, fit_folder, write_fit
@@ -23,7 +23,7 @@ def store_fit(fit: Fit, directory: Path, say: Callable[[str], None]) -> Run:
         "settings": fit.whole.settings.model_dump(mode="json"),
         "seed": fit.seed,
     }
-    plan = Plan(settings, fit.seed, {model: fit.spec}, {(region, model): fit.whole})
+    plan = FitPlan(settings, fit.seed, {model: fit.spec}, {(region, model): fit.whole})
     run = plan.begin(directory, say)
     write_fit(fit_folder(directory, region, model), plan.keys[region, model], *results)
     write_csv(directory / "parameters.csv", run.table("parameters"))

@@ -14,7 +14,7 @@ from bayes_seir.disk import write_atomic
 from bayes_seir.errors import InputError
 from bayes_seir.evaluation.forecasting.hub import Task, read_task
 from bayes_seir.evaluation.forecasting.weekly import our_target
-from bayes_seir.runs.forecast_plan import Plan
+from bayes_seir.runs.forecast_plan import ForecastPlan
 from bayes_seir.runs.forecast_store import ForecastRun
 from bayes_seir.series.readers.text import fold
 from bayes_seir.shipped import DATA
@@ -34,22 +34,22 @@ class Submission:
     team: str
 
     @classmethod
-    def planned(cls, plan: Plan) -> Submission:
+    def planned(cls, plan: ForecastPlan) -> Submission:
         """Refuses, before anything is fitted, what the hub could not take."""
-        outlook = plan.outlook
-        assert outlook.hub is not None
+        study = plan.study
+        assert study.hub is not None
         if all(isinstance(model, Predictor) for model in plan.models.values()):
             raise InputError("A hub takes quantiles, and bounds have none. Add another --model.")
         origins = {entry.region: entry.origin for entry in plan.keys if entry.origin}
-        task = read_task(outlook.hub, outlook.target, max(origins.values()))
+        task = read_task(study.hub, study.target, max(origins.values()))
         round_date = task.round_of(max(origins.values()))
-        known = _codes(task, outlook.locations)
+        known = _codes(task, study.locations)
         codes: dict[str, str] = {}
         for region, origin in origins.items():
             try:
                 if fold(region) not in known:
                     raise InputError(
-                        f"{outlook.hub} has no location {region!r}. Give its code in a file with "
+                        f"{study.hub} has no location {region!r}. Give its code in a file with "
                         "the columns location and location_name, with --locations."
                     )
                 if known[fold(region)] in codes.values():
@@ -62,7 +62,7 @@ class Submission:
                     raise
                 plan.say(f"{region} is left out of the submission: {error}")
         task.check_complete("location", set(codes.values()))
-        return cls(task, round_date, codes, outlook.team)
+        return cls(task, round_date, codes, study.team)
 
     def write(self, run: ForecastRun, say: Callable[[str], None]) -> None:
         rows = run.table("forecasts")

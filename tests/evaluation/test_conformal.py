@@ -67,10 +67,10 @@ def test_coverage_stays_near_95_percent_even_after_a_wild_start(regions, horizon
 def test_a_level_that_no_rung_reaches_is_said():
     assert choose(past(np.r_[np.arange(1.0, 37), [np.inf] * 4]))[:4] == (36, 40, 0.9, False)
     assert np.isnan(choose(past(np.full(20, np.inf)))[0])
-    lessons = pd.DataFrame(
+    learned = pd.DataFrame(
         {"model_id": ["tight", "few"], "weeks": [40, 7], "reached": [False, None], "held": 0.9}
     ).assign(setting="delta", target="inc death")
-    short, few = verdict.shortfalls(lessons)
+    short, few = verdict.shortfalls(learned)
     assert "no δ below 1" in short and "90%" in short
     assert "no few-calibrated" in few and "had 7" in few
 
@@ -82,10 +82,10 @@ def test_a_band_three_times_too_narrow_is_stretched_threefold_and_then_holds():
     needed = ladder.weeks.assign(needed=ladder.needed(observed))
 
     assert ladder.issue(ladder.learn(needed, FIRST)).empty
-    lesson = ladder.learn(needed, SECOND)
-    assert lesson["weeks"].item() == 1500
-    assert lesson["value"].item() == pytest.approx(3, rel=0.07)
-    issued = side_by_side(ladder.issue(lesson))
+    learned = ladder.learn(needed, SECOND)
+    assert learned["weeks"].item() == 1500
+    assert learned["value"].item() == pytest.approx(3, rel=0.07)
+    issued = side_by_side(ladder.issue(learned))
     later = observed[ladder.weeks["reference_date"] == SECOND]
     held = (issued["0.025"] <= later) & (later <= issued["0.975"])
     assert held.mean() == pytest.approx(0.95, abs=0.02)

@@ -12,7 +12,7 @@ import pytest
 
 from bayes_seir.errors import InputError
 from bayes_seir.evaluation.scenarios import search
-from bayes_seir.evaluation.scenarios.outlook import Outlook
+from bayes_seir.evaluation.scenarios.horizon import Horizon
 from bayes_seir.evaluation.scenarios.plans import (
     ALWAYS,
     DEFAULT_PLANS,
@@ -37,7 +37,7 @@ CENTRE |= {"p_quarantine": 0.5, "p_cluster": 0.2, "r_relaxed": 1.6, "p_relaxed":
 PLANS = ["none", "always", "2+1", "1+2@0.3", "2020-06-10:2020-06-30,2020-07-10:@1.5"]
 
 
-def outlook_of(days=DAYS, immediate=False, lag=0, counts=None, centre=None, **settings):
+def horizon_of(days=DAYS, immediate=False, lag=0, counts=None, centre=None, **settings):
     """France, whose lockdown ran from 16 March to 10 May; the data end on 1 June 2020."""
     french = {"holdout": 0, "lockdown": "2020-03-16", "alpha1": 16.7, "alpha2": 16.7, "tau_p": 15}
     setup = prepare(counts or example("France (simulated)"), "efimov-june", french | settings)
@@ -46,22 +46,22 @@ def outlook_of(days=DAYS, immediate=False, lag=0, counts=None, centre=None, **se
     totals = example("France (simulated)").table.to_numpy()[first]
     initial = mapping.states(totals, 5e5 * rng.lognormal(0, 0.05, 200), setup.population)
     draws = Projection(setup.system("seird"), mapping, first, values, initial[:, None], None)
-    return Outlook(setup, draws, days, immediate)
+    return Horizon(setup, draws, days, immediate)
 
 
-def by_hand(outlook, orders, factor=1.0):
+def by_hand(horizon, orders, factor=1.0):
     """Active cases and deaths, (draws, days + 1), when `orders` follow the data."""
-    settings, origin = outlook.setup.settings, outlook.setup.origin
-    v, delay = outlook.draws.parameters, settings.tau_r
+    settings, origin = horizon.setup.settings, horizon.setup.origin
+    v, delay = horizon.draws.parameters, settings.tau_r
     past = [0 <= t - 4 < 7 * settings.strict_weeks for t in range(origin + 1)]
     felt = [False] * delay + past + list(orders)
-    s, e, i, _, d = outlook.draws.states[:, 0].T
+    s, e, i, _, d = horizon.draws.states[:, 0].T
     history = [(i, d)]
-    for t in range(outlook.draws.first_day, origin + outlook.days):
+    for t in range(horizon.draws.first_day, origin + horizon.days):
         p, r = v["p_relaxed"], v["r_relaxed"]
         if felt[t]:
             new, lasted = t - delay > origin, felt[t::-1].index(False)
-            early = lasted <= settings.tau_p - delay and not (new and outlook.immediate)
+            early = lasted <= settings.tau_p - delay and not (new and horizon.immediate)
             p = r = v["p_quarantine" if early else "p_cluster"] * (factor if new else 1)
         f = v["b"] * (p * i + r * e) * s / settings.population
         s, e, i, d = (
@@ -71,12 +71,12 @@ def by_hand(outlook, orders, factor=1.0):
             d + v["mu"] * i,
         )
         history.append((i, d))
-    infectious, dead = np.transpose(history[-outlook.days - 1 :], (1, 2, 0))
+    infectious, dead = np.transpose(history[-horizon.days - 1 :], (1, 2, 0))
     return infectious / settings.alpha1, dead
 
 
 def compared(schedules=("2+1",), capacity=None, failures=(), **options):
-    return compare_plans(outlook_of(**options), parse_plans(schedules), capacity, None, failures)
+    return compare_plans(horizon_of(**options), parse_plans(schedules), capacity, None, failures)
 
 
 @pytest.fixture(scope="module")
@@ -97,16 +97,16 @@ def test_orders_fall_on_the_days_written():
     ids=["relaxed", "immediate", "stale report", "still strict", "early in a lockdown"],
 )
 def test_courses_are_the_model_and_stay_within_their_bounds(options):
-    outlook = outlook_of(**options)
-    guarantee = outlook.posterior_guarantee()
-    inside = guarantee.box.contains(outlook.draws.parameters, outlook.draws.states[:, 0])
+    horizon = horizon_of(**options)
+    guarantee = horizon.posterior_guarantee()
+    inside = guarantee.box.contains(horizon.draws.parameters, horizon.draws.states[:, 0])
     assert 0.95 <= inside.mean() < 1
     for plan in parse_plans(PLANS):
-        expected = by_hand(outlook, plan.strict(outlook.today, DAYS), plan.factor)
+        expected = by_hand(horizon, plan.strict(horizon.today, DAYS), plan.factor)
         for name, paths in zip(("active", "deaths"), expected, strict=True):
-            ours = outlook.states(plan) @ outlook.draws.mapping.weights(name)
+            ours = horizon.states(plan) @ horizon.draws.mapping.weights(name)
             np.testing.assert_allclose(ours, paths, rtol=1e-10)
-            bounds = outlook.bounds(plan, guarantee, name)
+            bounds = horizon.bounds(plan, guarantee, name)
             assert (bounds.lower[name] <= paths[inside]).all()
             assert (paths[inside] <= bounds.upper[name]).all()
 
@@ -114,14 +114,14 @@ def test_courses_are_the_model_and_stay_within_their_bounds(options):
 @pytest.mark.parametrize("immediate", [False, True])
 @pytest.mark.parametrize("vary_p", [False, True])
 def test_a_box_of_no_width_gives_the_least_squares_course(immediate, vary_p):
-    outlook = outlook_of(immediate=immediate, delta=0, vary_p=vary_p)
-    paper = outlook.paper_guarantee()
+    horizon = horizon_of(immediate=immediate, delta=0, vary_p=vary_p)
+    paper = horizon.paper_guarantee()
     values = {name: np.array([paper.box.parameters[name][0]]) for name in CENTRE}
     start = {"first_day": paper.box.first_day, "states": paper.box.central_state[None, None]}
-    point = replace(outlook, draws=replace(outlook.draws, parameters=values, **start))
+    point = replace(horizon, draws=replace(horizon.draws, parameters=values, **start))
     for plan in parse_plans(PLANS):
-        (active,), _ = by_hand(point, plan.strict(outlook.today, DAYS), plan.factor)
-        bounds = outlook.bounds(plan, paper, "active")
+        (active,), _ = by_hand(point, plan.strict(horizon.today, DAYS), plan.factor)
+        bounds = horizon.bounds(plan, paper, "active")
         np.testing.assert_allclose([bounds.lower["active"], bounds.upper["active"]], [active] * 2)
 
 
@@ -132,19 +132,19 @@ def test_the_march_mapping_gives_no_negative_cases():
 
 
 def test_no_plan_changes_the_past_or_beats_the_delay():
-    outlook = outlook_of(strict_weeks=20, immediate=True)
-    origin, delay = outlook.setup.origin, outlook.setup.settings.tau_r
+    horizon = horizon_of(strict_weeks=20, immediate=True)
+    origin, delay = horizon.setup.origin, horizon.setup.settings.tau_r
     for plan in parse_plans(PLANS):
         assert (
-            outlook.schedule(plan).phases(origin) == outlook.setup.schedule.phases(origin)
+            horizon.schedule(plan).phases(origin) == horizon.setup.schedule.phases(origin)
         ).all()
     # Contacts change on day 1 + delay, the exposed a day later, and the cases a day after that.
-    differ = outlook.states(NONE)[0, :, 2] != outlook.states(ALWAYS)[0, :, 2]
+    differ = horizon.states(NONE)[0, :, 2] != horizon.states(ALWAYS)[0, :, 2]
     assert differ.argmax() == delay + 3
 
 
 def test_the_summary_is_of_each_draws_own_peak(result):
-    active, deaths = by_hand(result.outlook, [True] * 42 + [False] * 14)
+    active, deaths = by_hand(result.horizon, [True] * 42 + [False] * 14)
     row = result.summary.set_index("schedule").loc["6+2"]
     assert row["strict_days"] == 42
     expected = np.percentile(active.max(axis=1), [2.5, 50, 97.5])
@@ -156,8 +156,8 @@ def test_the_summary_is_of_each_draws_own_peak(result):
 
 
 def test_a_phase_grows_exactly_when_its_reproduction_number_passes_one(result):
-    v, start = result.outlook.draws.parameters, result.outlook.draws.states[:, 0]
-    force = v["b"] * start[:, 0] / result.outlook.setup.population
+    v, start = result.horizon.draws.parameters, result.horizon.draws.states[:, 0]
+    force = v["b"] * start[:, 0] / result.horizon.setup.population
     new = np.array([[force * v["r_relaxed"], force * v["p_relaxed"]], [0 * force] * 2])
     moves = np.array([[1.1 * v["sigma"], 0 * force], [-v["sigma"], v["gamma"] + v["mu"]]])
     generation = new.transpose(2, 0, 1) @ np.linalg.inv(moves.transpose(2, 0, 1))
@@ -169,23 +169,23 @@ def test_a_phase_grows_exactly_when_its_reproduction_number_passes_one(result):
 @pytest.mark.parametrize("early", [0.5, 1.6], ids=["lockdowns help", "they first do harm"])
 @pytest.mark.parametrize("box", ["posterior", "paper"])
 def test_the_search_agrees_with_exhaustive_enumeration(early, box):
-    outlook = outlook_of(centre={"p_quarantine": early}, r_relaxed=1.6, p_relaxed=1.0)
-    guarantee = getattr(outlook, f"{box}_guarantee")()
+    horizon = horizon_of(centre={"p_quarantine": early}, r_relaxed=1.6, p_relaxed=1.0)
+    guarantee = getattr(horizon, f"{box}_guarantee")()
     tops, proven, strict = {}, {}, {}
     for weeks in product(range(10), repeat=2):
         orders = tuple(any(weeks) and t // 7 % sum(weeks) < weeks[0] for t in range(DAYS))
         plan = cycle(*weeks) if weeks[0] else NONE
-        tops[orders], strict[orders] = by_hand(outlook, orders)[0].max(axis=1), sum(orders)
-        proven[orders] = outlook.bounds(plan, guarantee, "active").upper["active"].max()
-    plans = search.cycles(outlook)
-    assert sorted(tuple(plan.strict(outlook.today, DAYS)) for plan in plans) == sorted(tops)
+        tops[orders], strict[orders] = by_hand(horizon, orders)[0].max(axis=1), sum(orders)
+        proven[orders] = horizon.bounds(plan, guarantee, "active").upper["active"].max()
+    plans = search.cycles(horizon)
+    assert sorted(tuple(plan.strict(horizon.today, DAYS)) for plan in plans) == sorted(tops)
     assert any(
         strict[a] > strict[b] and np.median(tops[a]) > np.median(tops[b])
         for a, b in product(tops, repeat=2)
     ), "this case should punish a search that takes more strict days to be safer"
 
-    probable = search.frontier(outlook, plans, search.probable_ceiling(outlook))
-    certain = search.frontier(outlook, plans, search.proven_ceiling(outlook, guarantee))
+    probable = search.frontier(horizon, plans, search.probable_ceiling(horizon))
+    certain = search.frontier(horizon, plans, search.proven_ceiling(horizon, guarantee))
     edges = [np.sort(top)[189] for top in tops.values()] + list(proven.values())
     answers_seen = set()
     for capacity in np.outer(edges, [1 - 1e-9, 1 + 1e-9]).ravel():
@@ -195,7 +195,7 @@ def test_the_search_agrees_with_exhaustive_enumeration(early, box):
         for steps, allowed in ((probable, likely), (certain, safe)):
             step = search.cheapest(steps, capacity)
             assert (step and step.strict_days) == min(map(strict.get, allowed), default=None)
-            assert not step or tuple(step.plan.strict(outlook.today, DAYS)) in allowed
+            assert not step or tuple(step.plan.strict(horizon.today, DAYS)) in allowed
             answers_seen.add(step and step.strict_days)
     assert None in answers_seen
     assert len(answers_seen) > 3
@@ -229,7 +229,7 @@ def test_a_guarantee_that_ends_early_is_none(tmp_path):
     wild = compared(["none"], 1e12, days=28, centre={"b": 3.0})
     row = wild.bounds.set_index("envelope").loc["posterior-box"]
     assert row["verdict"] == "no guarantee"
-    assert row["guaranteed_through"] < wild.outlook.end
+    assert row["guaranteed_through"] < wild.horizon.end
     assert math.isnan(row["peak_upper"])
     assert pd.isna(wild.search.set_index("criterion")["schedule"]["posterior-box"])
     assert "proof ends" in answers(wild)["Guaranteed for the posterior box"]
@@ -316,20 +316,20 @@ def test_a_declared_model_is_held_between_whole_days(tmp_path):
     spec = declared(
         tmp_path, ("[flows]", waning), ("b * (p * I + r * E)", "(b * p * I + r * E / 17)")
     )
-    outlook = outlook_of(days=21, immediate=True, centre={"gamma": 0.1, "r_relaxed": 4.0})
-    draws = replace(outlook.draws, system=outlook.setup.system(spec.equations))
-    outlook, [plan] = replace(outlook, draws=draws), parse_plans(["always@0.2"])
-    result = compare_plans(outlook, [plan], 1e9)
+    horizon = horizon_of(days=21, immediate=True, centre={"gamma": 0.1, "r_relaxed": 4.0})
+    draws = replace(horizon.draws, system=horizon.setup.system(spec.equations))
+    horizon, [plan] = replace(horizon, draws=draws), parse_plans(["always@0.2"])
+    result = compare_plans(horizon, [plan], 1e9)
     assert "least squares cover only" in result.unavailable["tight"]
     guarantee = result.guarantees["posterior-box"]
     inside = guarantee.box.contains(draws.parameters, draws.states[:, 0])
-    active = outlook.states(plan)[inside] @ draws.mapping.weights("active")
-    bounds = outlook.bounds(plan, guarantee, "active")
+    active = horizon.states(plan)[inside] @ draws.mapping.weights("active")
+    bounds = horizon.bounds(plan, guarantee, "active")
     assert ((bounds.lower["active"] <= active) & (active <= bounds.upper["active"])).all()
-    ceiling = search.proven_ceiling(outlook, guarantee)(plan, math.inf)
+    ceiling = search.proven_ceiling(horizon, guarantee)(plan, math.inf)
     assert ceiling == result.bounds["peak_upper"][0] > bounds.upper["active"].max()
 
-    v, share = draws.parameters, draws.states[:, 0, 0] / outlook.setup.population
+    v, share = draws.parameters, draws.states[:, 0, 0] / horizon.setup.population
     each = v["r_relaxed"] / 17 / v["sigma"] + v["b"] * v["p_relaxed"] / (v["gamma"] + v["mu"])
     assert result.phases.set_index("phase")["r"]["relaxed"] == pytest.approx(
         np.median(share * each / 1.1)

@@ -14,8 +14,8 @@ from typer.testing import CliRunner
 import bayes_seir as bs
 from bayes_seir.cli.main import app
 from bayes_seir.evaluation.forecasting.origin import as_known, setup_at
+from bayes_seir.runs.forecast_study import ForecastStudy
 from bayes_seir.runs.forecasts import run_forecasts
-from bayes_seir.runs.outlook import Outlook
 from bayes_seir.study.forecasters import load_forecasters
 
 FIRST_RELEASE = Path(__file__).parents[1] / "fixtures" / "outlook-format-1"
@@ -57,7 +57,7 @@ def backtest(folder, table, **options):
     usual = {"models": ["published"], "origins": ORIGINS, "train": 21, "calibrate": True, "jobs": 1}
     data = str(folder / "in.csv")
     return run_forecasts(
-        Outlook(command="backtest", data=data, out=folder / "out", **usual | options)
+        ForecastStudy(command="backtest", data=data, out=folder / "out", **usual | options)
     )
 
 
@@ -67,8 +67,8 @@ def calibrated(tmp_path_factory):
 
 
 def test_calibration_starts_at_twenty_finished_weeks(calibrated):
-    lessons = calibrated.table("calibration").query("target == 'inc case'")
-    weeks = lessons.pivot(index="reference_date", columns="horizon", values="weeks")
+    learned = calibrated.table("calibration").query("target == 'inc case'")
+    weeks = learned.pivot(index="reference_date", columns="horizon", values="weeks")
     assert weeks.to_numpy().tolist() == [[0, 0, 0, 0], [10, 0, 0, 0], [20, 10, 0, 0]]
     rows = calibrated.table("forecasts").query("model_id == 'published-calibrated'")
     assert set(zip(rows["reference_date"].astype(str), rows["horizon"], strict=True)) == {
@@ -168,8 +168,8 @@ def test_the_report_gives_the_answer_and_calibration_is_derived_again(calibrated
         'train = 21\nout = "out"\ncalibrate = true'
     )
     assert run("backtest", tmp_path / "study.toml").stderr.count("kept from") == 30
-    lessons = bs.open_run(tmp_path / "out").table("calibration").query("model_id == 'published'")
-    pd.testing.assert_frame_equal(lessons, calibrated.table("calibration"))
+    learned = bs.open_run(tmp_path / "out").table("calibration").query("model_id == 'published'")
+    pd.testing.assert_frame_equal(learned, calibrated.table("calibration"))
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert "Calibrated to 95%, published is" in page and "as wide as seird-own-box" in page
 

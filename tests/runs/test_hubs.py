@@ -11,8 +11,8 @@ from bayes_seir.errors import InputError
 from bayes_seir.evaluation.forecasting.hub import read_task
 from bayes_seir.evaluation.forecasting.rivals import Rivals
 from bayes_seir.evaluation.forecasting.weekly import LEVELS
+from bayes_seir.runs.forecast_study import ForecastStudy
 from bayes_seir.runs.forecasts import run_forecasts
-from bayes_seir.runs.outlook import Outlook
 
 FLU = "wk inc flu hosp"
 
@@ -23,7 +23,7 @@ def tasks(reference_data):
 
 
 @pytest.fixture
-def outlook(tmp_path, tasks):
+def study(tmp_path, tasks):
     """Made-up weekly admissions up to Saturday 2024-01-06."""
     dates = pd.date_range(end="2024-01-06", periods=14, freq="7D")
     table = pd.MultiIndex.from_product([["Alabama", "Atlantis"], dates], names=["region", "date"])
@@ -34,7 +34,7 @@ def outlook(tmp_path, tasks):
     (tmp_path / "my model.toml").write_text(
         "kind = 'adaptive'\n[sampler]\nchains = 2\ntune = 100\ndraws = 60\nretries = 0"
     )
-    return Outlook(
+    return ForecastStudy(
         data=str(tmp_path / "in.csv"),
         regions=("Alabama",),
         models=(str(tmp_path / "my model.toml"),),
@@ -46,10 +46,10 @@ def outlook(tmp_path, tasks):
     )
 
 
-def test_a_submission_is_what_flusight_allows(outlook, tasks):
+def test_a_submission_is_what_flusight_allows(study, tasks):
     said = []
-    run = run_forecasts(outlook.model_copy(update={"regions": ("all",), "jobs": 1}), said.append)
-    (path,) = (outlook.out / "model-output").rglob("*.csv")
+    run = run_forecasts(study.model_copy(update={"regions": ("all",), "jobs": 1}), said.append)
+    (path,) = (study.out / "model-output").rglob("*.csv")
     assert path.parts[-2:] == ("bayes_seir-my_model", "2024-01-13-bayes_seir-my_model.csv")
     rows = pd.read_csv(path, dtype=str)
     task = json.loads(tasks.read_text())["rounds"][0]["model_tasks"][1]
@@ -85,10 +85,10 @@ def test_a_submission_is_what_flusight_allows(outlook, tasks):
         ({"settings": {"counts": "daily", "end": "2024-01-04"}}, "end on a Saturday"),
     ],
 )
-def test_what_a_hub_could_not_take_is_refused_before_any_fit(outlook, change, message):
+def test_what_a_hub_could_not_take_is_refused_before_any_fit(study, change, message):
     with pytest.raises(InputError, match=message):
-        run_forecasts(outlook.model_copy(update=change))
-    assert not outlook.out.exists()
+        run_forecasts(study.model_copy(update=change))
+    assert not study.out.exists()
 
 
 def test_the_shipped_codes_are_the_hubs(reference_data):

@@ -8,8 +8,8 @@ import pytest
 from bayes_seir.errors import InputError
 from bayes_seir.report.comparison.writing import write_report
 from bayes_seir.runs.compare import run_study
+from bayes_seir.runs.forecast_study import ForecastStudy
 from bayes_seir.runs.forecasts import run_forecasts
-from bayes_seir.runs.outlook import Outlook
 from bayes_seir.runs.study import Study
 
 
@@ -67,7 +67,7 @@ def test_a_pooled_backtest_sees_no_regions_later_days(study, tmp_path):
         table.to_csv(tmp_path / "all.csv", index=False)
         given = {"command": "backtest", "origins": origin, "pool": ["mu"], "jobs": 1}
         where = {"data": str(tmp_path / "all.csv"), "out": tmp_path / name}
-        return run_forecasts(Outlook(models=study.models, **given, **where), say)
+        return run_forecasts(ForecastStudy(models=study.models, **given, **where), say)
 
     first, lines = forecasts("first"), []
     statuses = first.summary().set_index(["model", "region"])["status"]["quick-pooled"]

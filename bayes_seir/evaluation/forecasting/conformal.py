@@ -36,7 +36,7 @@ _STEP = 0.02
 _AT_ONCE = 30
 """The most weeks that can count before a correction is seen to work. More would make it swing."""
 
-LESSON = ["model_id", "reference_date", "target", "horizon"]
+CALIBRATED_WEEK = ["model_id", "reference_date", "target", "horizon"]
 LEARNED = ["setting", "value", "weeks", "held", "reached", "level"]
 
 
@@ -88,18 +88,20 @@ class Ladder:
 
         `needed` has past weeks' `FORECAST_WEEK` and `needed`. Any not over by then is unused.
         """
-        issued = self.weeks.loc[self.weeks["reference_date"] == origin, LESSON].drop_duplicates()
+        issued = self.weeks.loc[
+            self.weeks["reference_date"] == origin, CALIBRATED_WEEK
+        ].drop_duplicates()
         past = needed[needed["target_end_date"] <= origin].dropna(subset="needed")
         groups = dict(iter(past.groupby(["model_id", "target", "horizon"])))
         rows = [
             (model, origin, *week, self.setting, *choose(groups.get((model, *week), past[:0])))
             for model, _, *week in issued.itertuples(index=False)
         ]
-        return pd.DataFrame(rows, columns=LESSON + LEARNED)
+        return pd.DataFrame(rows, columns=CALIBRATED_WEEK + LEARNED)
 
-    def issue(self, lessons: pd.DataFrame) -> pd.DataFrame:
-        """The calibrated forecaster's rows of `forecasts.csv`, for the weeks with a lesson."""
-        chosen = self.weeks.merge(lessons, "left", LESSON)["value"].to_numpy(float)
+    def issue(self, learned: pd.DataFrame) -> pd.DataFrame:
+        """The calibrated forecaster's rows of `forecasts.csv`, for weeks with a setting."""
+        chosen = self.weeks.merge(learned, "left", CALIBRATED_WEEK)["value"].to_numpy(float)
         known = np.flatnonzero(~np.isnan(chosen))
         if self.quantiles is None or self.ceiling is None:
             kind, names = "bound", ["lower", "upper"]

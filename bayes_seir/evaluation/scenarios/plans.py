@@ -32,7 +32,7 @@ _FORMS = "Write weeks as 8+4, dates as 2020-06-10:2020-07-20, none or always."
 
 
 @dataclass(frozen=True)
-class Plan:
+class LockdownPlan:
     """On which days after the data a lockdown is ordered, and how strict it is.
 
     Attributes:
@@ -57,14 +57,14 @@ class Plan:
         return ordered
 
 
-NONE, ALWAYS = Plan("none"), Plan("always", (1, 0))
+NONE, ALWAYS = LockdownPlan("none"), LockdownPlan("always", (1, 0))
 
 
-def cycle(strict_weeks: int, relaxed_weeks: int) -> Plan:
-    return Plan(f"{strict_weeks}+{relaxed_weeks}", (strict_weeks, relaxed_weeks))
+def cycle(strict_weeks: int, relaxed_weeks: int) -> LockdownPlan:
+    return LockdownPlan(f"{strict_weeks}+{relaxed_weeks}", (strict_weeks, relaxed_weeks))
 
 
-def parse_plans(texts: Iterable[str]) -> list[Plan]:
+def parse_plans(texts: Iterable[str]) -> list[LockdownPlan]:
     """Each of `8+4`, `FIRST:LAST,FIRST:`, `none` or `always`, perhaps followed by `@FACTOR`."""
     plans = list(dict.fromkeys(map(_parse, [texts] if isinstance(texts, str) else texts)))
     if not 1 <= len(plans) <= MAX_PLANS:
@@ -97,7 +97,7 @@ def check_question(spec: ModelSpec, days: int, capacity: float | None) -> None:
         raise InputError(f"The capacity is a number of active cases above 0, not {capacity:g}.")
 
 
-def check_dates(plans: Iterable[Plan], today: date, days: int) -> None:
+def check_dates(plans: Iterable[LockdownPlan], today: date, days: int) -> None:
     """Refuse a lockdown that would change the fitted days, or that the horizon never reaches."""
     tomorrow, end = today + timedelta(days=1), today + timedelta(days=days)
     for plan in plans:
@@ -123,7 +123,7 @@ def continued(past: Schedule, origin: int, strict: np.ndarray) -> Schedule:
     return replace(past, switches=kept + added)
 
 
-def _parse(text: str) -> Plan:
+def _parse(text: str) -> LockdownPlan:
     body, at, strictness = "".join(text.lower().split()).partition("@")
     if body in ("none", "always"):
         plan = NONE if body == "none" else ALWAYS
@@ -132,7 +132,7 @@ def _parse(text: str) -> Plan:
             raise InputError(f"The schedule {text!r} has no strict week. For no lockdown use none.")
         plan = cycle(int(weeks[1]), int(weeks[2]))
     else:
-        plan = Plan(body, periods=_periods(body, text))
+        plan = LockdownPlan(body, periods=_periods(body, text))
     if not at:
         return plan
     if plan is NONE:

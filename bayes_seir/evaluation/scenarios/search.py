@@ -14,8 +14,8 @@ import numpy as np
 from bayes_seir.bounds.analysis import peaks
 from bayes_seir.bounds.inner import steep_corners
 from bayes_seir.evaluation.comparison.envelopes import LEVEL
-from bayes_seir.evaluation.scenarios.outlook import Guarantee, Outlook
-from bayes_seir.evaluation.scenarios.plans import ALWAYS, NONE, Plan, cycle
+from bayes_seir.evaluation.scenarios.horizon import Guarantee, Horizon
+from bayes_seir.evaluation.scenarios.plans import ALWAYS, NONE, LockdownPlan, cycle
 
 MAX_WEEKS = 26
 """The longest strict, and the longest relaxed, part of a cycle that is searched."""
@@ -23,7 +23,7 @@ MAX_WEEKS = 26
 _SOLVER_ERROR = 1e-3
 """Far above the relative error of a course in continuous time."""
 
-Ceiling = Callable[[Plan, float], float]
+Ceiling = Callable[[LockdownPlan, float], float]
 """The least capacity that a plan keeps to. Given a height to beat, it may answer with infinity
 as soon as it knows that the plan does not beat it."""
 
@@ -32,30 +32,30 @@ as soon as it knows that the plan does not beat it."""
 class Step:
     """A plan whose `ceiling` is below that of every plan with fewer strict days."""
 
-    plan: Plan
+    plan: LockdownPlan
     strict_days: int
     ceiling: float
 
 
-def cycles(outlook: Outlook) -> list[Plan]:
+def cycles(horizon: Horizon) -> list[LockdownPlan]:
     """No lockdown, a permanent one and every whole-week cycle that differs within the horizon.
 
     They come in order of strict days, and then the shortest cycle first.
     """
     weeks = sorted(product(range(1, MAX_WEEKS + 1), repeat=2), key=sum)
-    distinct: dict[bytes, Plan] = {}
+    distinct: dict[bytes, LockdownPlan] = {}
     for plan in (NONE, ALWAYS, *(cycle(*pair) for pair in weeks)):
-        distinct.setdefault(plan.strict(outlook.today, outlook.days).tobytes(), plan)
-    return sorted(distinct.values(), key=outlook.strict_days)
+        distinct.setdefault(plan.strict(horizon.today, horizon.days).tobytes(), plan)
+    return sorted(distinct.values(), key=horizon.strict_days)
 
 
-def frontier(outlook: Outlook, plans: Iterable[Plan], ceiling: Ceiling) -> list[Step]:
+def frontier(horizon: Horizon, plans: Iterable[LockdownPlan], ceiling: Ceiling) -> list[Step]:
     """The answer for every capacity at once: by rising strict days, ever lower ceilings."""
     steps: dict[int, Step] = {}
     lowest = math.inf
-    for plan in sorted(plans, key=outlook.strict_days):
+    for plan in sorted(plans, key=horizon.strict_days):
         if (height := ceiling(plan, lowest)) < lowest:
-            lowest, days = height, outlook.strict_days(plan)
+            lowest, days = height, horizon.strict_days(plan)
             steps[days] = Step(plan, days, height)
     return list(steps.values())
 
@@ -65,20 +65,20 @@ def cheapest(steps: list[Step], capacity: float) -> Step | None:
     return next((step for step in steps if step.ceiling <= capacity), None)
 
 
-def probable_ceiling(outlook: Outlook) -> Ceiling:
+def probable_ceiling(horizon: Horizon) -> Ceiling:
     """The height that 95% of the draws never pass on any day."""
-    count = len(outlook.draws.states)
+    count = len(horizon.draws.states)
     spare = count - math.ceil(LEVEL * count - 1e-9)
-    active = outlook.draws.mapping.weights("active")
+    active = horizon.draws.mapping.weights("active")
     worst_first = np.arange(count)
 
-    def ceiling(plan: Plan, to_beat: float) -> float:
+    def ceiling(plan: LockdownPlan, to_beat: float) -> float:
         nonlocal worst_first
         # Once more than `spare` draws reach the height, the others cannot save the plan. Trying
         # those first that were worst before changes only how soon that is known.
         tops = np.full(count, -math.inf)
         for block in np.array_split(worst_first, min(count, 16)):
-            tops[block] = (outlook.states(plan, block) @ active).max(axis=1)
+            tops[block] = (horizon.states(plan, block) @ active).max(axis=1)
             if (tops >= to_beat).sum() > spare:
                 return math.inf
         worst_first = np.argsort(-tops)
@@ -87,16 +87,16 @@ def probable_ceiling(outlook: Outlook) -> Ceiling:
     return ceiling
 
 
-def proven_ceiling(outlook: Outlook, guarantee: Guarantee) -> Ceiling:
+def proven_ceiling(horizon: Horizon, guarantee: Guarantee) -> Ceiling:
     """The pessimistic peak; infinite if the proof ends before the horizon does."""
-    fastest, active = _fastest(outlook, guarantee), guarantee.mapping.weights("active")
+    fastest, active = _fastest(horizon, guarantee), guarantee.mapping.weights("active")
     error = _SOLVER_ERROR * guarantee.box.system.continuous
 
-    def ceiling(plan: Plan, to_beat: float) -> float:
+    def ceiling(plan: LockdownPlan, to_beat: float) -> float:
         # No bound is below a course from its own box, and a course is far quicker to compute.
         if (fastest.states(plan) @ active).max() * (1 - error) >= to_beat:
             return math.inf
-        bounds = outlook.bounds(plan, guarantee, "active")
+        bounds = horizon.bounds(plan, guarantee, "active")
         if not bounds.guaranteed.all() or bounds.upper["active"].max() >= to_beat:
             return math.inf
         return peaks(bounds, "active").pessimistic
@@ -104,12 +104,12 @@ def proven_ceiling(outlook: Outlook, guarantee: Guarantee) -> Ceiling:
     return ceiling
 
 
-def _fastest(outlook: Outlook, guarantee: Guarantee) -> Outlook:
+def _fastest(horizon: Horizon, guarantee: Guarantee) -> Horizon:
     """Two corners of the box as draws: with many active cases early on, and throughout."""
-    box, days = guarantee.box, np.arange(outlook.days + 1)
+    box, days = guarantee.box, np.arange(horizon.days + 1)
     seeds = np.array([days <= 14, days >= 0])[..., None] * guarantee.mapping.weights("active")
     corners, states = steep_corners(box, seeds)
     draws = replace(
-        outlook.draws, first_day=box.first_day, parameters=corners, states=states[:, None]
+        horizon.draws, first_day=box.first_day, parameters=corners, states=states[:, None]
     )
-    return replace(outlook, draws=draws)
+    return replace(horizon, draws=draws)

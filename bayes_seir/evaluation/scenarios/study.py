@@ -13,22 +13,22 @@ from bayes_seir.dynamics.mapping import QUANTITIES
 from bayes_seir.errors import InputError
 from bayes_seir.evaluation.comparison.envelopes import reported
 from bayes_seir.evaluation.scenarios import search
-from bayes_seir.evaluation.scenarios.outlook import Guarantee, Outlook
-from bayes_seir.evaluation.scenarios.plans import (
-    DEFAULT_DAYS,
-    DEFAULT_PLANS,
-    Plan,
-    check_dates,
-    check_question,
-    parse_plans,
-)
-from bayes_seir.evaluation.scenarios.tables import (
+from bayes_seir.evaluation.scenarios.horizon import Guarantee, Horizon
+from bayes_seir.evaluation.scenarios.outcomes import (
     BOUNDS_COLUMNS,
     TAILS,
     Row,
     bounds_row,
     phase_table,
     posterior_row,
+)
+from bayes_seir.evaluation.scenarios.plans import (
+    DEFAULT_DAYS,
+    DEFAULT_PLANS,
+    LockdownPlan,
+    check_dates,
+    check_question,
+    parse_plans,
 )
 
 if TYPE_CHECKING:
@@ -57,10 +57,10 @@ class Scenarios:
         searched: How many cycles were examined.
     """
 
-    outlook: Outlook
+    horizon: Horizon
     model: str
     capacity: float | None
-    plans: list[Plan]
+    plans: list[LockdownPlan]
     failures: tuple[str, ...]
     guarantees: dict[str, Guarantee]
     unavailable: dict[str, str]
@@ -74,7 +74,7 @@ class Scenarios:
 
     def __repr__(self) -> str:
         names = ", ".join(plan.name for plan in self.plans)
-        return f"<Scenarios {names} for {self.outlook.setup.region}: {self.status}>"
+        return f"<Scenarios {names} for {self.horizon.setup.region}: {self.status}>"
 
     @property
     def status(self) -> str:
@@ -98,27 +98,27 @@ def scenarios(
         immediate: New lockdowns have a lockdown's late contacts from their start.
     """
     check_question(fit.spec, days, capacity)
-    outlook = Outlook(fit.setup, fit.project(1), days, immediate)
+    horizon = Horizon(fit.setup, fit.project(1), days, immediate)
     return compare_plans(
-        outlook, parse_plans(schedules), capacity, fit.spec.name, fit.diagnostics.failures
+        horizon, parse_plans(schedules), capacity, fit.spec.name, fit.diagnostics.failures
     )
 
 
 def compare_plans(
-    outlook: Outlook,
-    plans: Sequence[Plan],
+    horizon: Horizon,
+    plans: Sequence[LockdownPlan],
     capacity: float | None = None,
     model: str | None = None,
     failures: Sequence[str] = (),
 ) -> Scenarios:
     """`scenarios` for plain draws."""
-    check_dates(plans, outlook.today, outlook.days)
-    guarantees, unavailable = _guarantees(outlook)
-    candidates = [] if capacity is None else search.cycles(outlook)
-    frontiers = _frontiers(outlook, candidates, guarantees) if candidates else {}
+    check_dates(plans, horizon.today, horizon.days)
+    guarantees, unavailable = _guarantees(horizon)
+    candidates = [] if capacity is None else search.cycles(horizon)
+    frontiers = _frontiers(horizon, candidates, guarantees) if candidates else {}
     chosen = {name: search.cheapest(steps, capacity or 0) for name, steps in frontiers.items()}
     shown = list(dict.fromkeys([*plans, *(step.plan for step in chosen.values() if step)]))
-    outcomes = [_outcome(outlook, plan, guarantees, capacity) for plan in shown]
+    outcomes = [_outcome(horizon, plan, guarantees, capacity) for plan in shown]
     steps = [_step_row(name, step) for name, found in frontiers.items() for step in found]
     tables = {
         "summary": pd.DataFrame(row for row, _, _ in outcomes),
@@ -126,19 +126,19 @@ def compare_plans(
             [r for _, rows, _ in outcomes for r in rows], columns=BOUNDS_COLUMNS
         ),
         "envelopes": pd.concat([curves for _, _, curves in outcomes], ignore_index=True),
-        "phases": phase_table(outlook, [*shown, *candidates]),
+        "phases": phase_table(horizon, [*shown, *candidates]),
         "search": _answers(frontiers, chosen),
         "frontier": pd.DataFrame(steps, columns=list(_step_row("", None))),
     }
-    model = model or outlook.draws.system.equations.name
+    model = model or horizon.draws.system.equations.name
     marks = {
-        "region": outlook.setup.region,
+        "region": horizon.setup.region,
         "model": model,
         "status": "unconverged" if failures else "ok",
-        "simulated": outlook.setup.counts.simulated,
+        "simulated": horizon.setup.counts.simulated,
     }
     return Scenarios(
-        outlook,
+        horizon,
         model,
         capacity,
         shown,
@@ -150,9 +150,9 @@ def compare_plans(
     )
 
 
-def _guarantees(outlook: Outlook) -> tuple[dict[str, Guarantee], dict[str, str]]:
+def _guarantees(horizon: Horizon) -> tuple[dict[str, Guarantee], dict[str, str]]:
     built, unavailable = {}, {}
-    builders = {"posterior-box": outlook.posterior_guarantee, "tight": outlook.paper_guarantee}
+    builders = {"posterior-box": horizon.posterior_guarantee, "tight": horizon.paper_guarantee}
     for name, build in builders.items():
         try:
             built[name] = build()
@@ -162,11 +162,11 @@ def _guarantees(outlook: Outlook) -> tuple[dict[str, Guarantee], dict[str, str]]
 
 
 def _frontiers(
-    outlook: Outlook, candidates: list[Plan], guarantees: dict[str, Guarantee]
+    horizon: Horizon, candidates: list[LockdownPlan], guarantees: dict[str, Guarantee]
 ) -> dict[str, list[search.Step]]:
-    ceilings = {"probability": search.probable_ceiling(outlook)}
-    ceilings |= {name: search.proven_ceiling(outlook, one) for name, one in guarantees.items()}
-    return {name: search.frontier(outlook, candidates, one) for name, one in ceilings.items()}
+    ceilings = {"probability": search.probable_ceiling(horizon)}
+    ceilings |= {name: search.proven_ceiling(horizon, one) for name, one in guarantees.items()}
+    return {name: search.frontier(horizon, candidates, one) for name, one in ceilings.items()}
 
 
 def _step_row(criterion: str, step: search.Step | None) -> Row:
@@ -196,27 +196,27 @@ def _answers(
 
 
 def _outcome(
-    outlook: Outlook, plan: Plan, guarantees: dict[str, Guarantee], capacity: float | None
+    horizon: Horizon, plan: LockdownPlan, guarantees: dict[str, Guarantee], capacity: float | None
 ) -> tuple[Row, list[Row], pd.DataFrame]:
     """A plan's row of `summary`, its rows of `bounds`, and those of `envelopes`."""
-    setup = outlook.setup
-    deaths = reported(setup)["deaths"].iloc[: outlook.draws.first_day + 1].tail(_STALE_AFTER + 1)
+    setup = horizon.setup
+    deaths = reported(setup)["deaths"].iloc[: horizon.draws.first_day + 1].tail(_STALE_AFTER + 1)
     quantities = [name for name in QUANTITIES if name != "deaths" or deaths.notna().any()]
-    states = outlook.states(plan)
-    paths = {name: states @ outlook.draws.mapping.weights(name) for name in quantities}
+    states = horizon.states(plan)
+    paths = {name: states @ horizon.draws.mapping.weights(name) for name in quantities}
     curves = {("credible", name): np.quantile(path, TAILS, axis=0) for name, path in paths.items()}
     rows = []
     for envelope, guarantee in guarantees.items():
         # One quantity at a time, so that active cases get the very bounds that the search saw.
-        bounds = {name: outlook.bounds(plan, guarantee, name) for name in quantities}
+        bounds = {name: horizon.bounds(plan, guarantee, name) for name in quantities}
         named = {"schedule": plan.name, "envelope": envelope}
-        rows.append(named | bounds_row(outlook, bounds, capacity))
+        rows.append(named | bounds_row(horizon, bounds, capacity))
         for name, one in bounds.items():
             lower, upper = one.lower[name], one.upper[name]
             curves[envelope, name] = np.array([lower, lower * np.nan, upper])
     days = {
-        "date": setup.dates(outlook.days, setup.origin),
-        "strict": outlook.schedule(plan).strict(setup.origin + np.arange(outlook.days + 1)),
+        "date": setup.dates(horizon.days, setup.origin),
+        "strict": horizon.schedule(plan).strict(setup.origin + np.arange(horizon.days + 1)),
     }
     envelopes = pd.concat(
         pd.DataFrame(
@@ -225,5 +225,5 @@ def _outcome(
         )
         for (envelope, name), values in curves.items()
     )
-    row = {"schedule": plan.name, "strict_days": outlook.strict_days(plan)}
-    return row | posterior_row(outlook, paths, capacity), rows, envelopes
+    row = {"schedule": plan.name, "strict_days": horizon.strict_days(plan)}
+    return row | posterior_row(horizon, paths, capacity), rows, envelopes

@@ -105,7 +105,7 @@ def ratio_table(pairs: pd.DataFrame, bounds: set[str]) -> Markup:
     return page.table(table)
 
 
-def next_lessons(scores: pd.DataFrame) -> pd.DataFrame:
+def next_calibration(scores: pd.DataFrame) -> pd.DataFrame:
     """As `calibration.csv`, for a forecast made after every scored week."""
     rows, bounds = [], bounds_among(scores)
     groups = scores.dropna(subset="needed").groupby(["model_id", "target", "horizon"], sort=False)
@@ -115,18 +115,18 @@ def next_lessons(scores: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["model_id", "target", "horizon", *LEARNED])
 
 
-def lesson_table(lessons: pd.DataFrame) -> Markup:
+def calibration_table(learned: pd.DataFrame) -> Markup:
     table = []
-    for (model, target), rows in lessons.groupby(["model_id", "target"], sort=False):
+    for (model, target), rows in learned.groupby(["model_id", "target"], sort=False):
         setting = rows["setting"].iloc[0].replace("delta", "δ")
         cells = {
-            f"Week {row.horizon}": _lesson(row) for row in rows.sort_values("horizon").itertuples()
+            f"Week {row.horizon}": _setting(row) for row in rows.sort_values("horizon").itertuples()
         }
         table.append({"Forecaster": model, "Target": target, "Setting": setting} | cells)
     return page.table(table)
 
 
-def _lesson(row: Any) -> str:
+def _setting(row: Any) -> str:
     if row.weeks < FEWEST:
         return f"{row.weeks} of {FEWEST} weeks"
     if np.isnan(row.value):
@@ -136,10 +136,10 @@ def _lesson(row: Any) -> str:
     )
 
 
-def shortfalls(lessons: pd.DataFrame) -> list[str]:
+def shortfalls(learned: pd.DataFrame) -> list[str]:
     """A sentence for each forecaster that calibration left out, or could not bring to 95%."""
     lines = []
-    for model, rows in lessons.groupby("model_id", sort=False) if len(lessons) else ():
+    for model, rows in learned.groupby("model_id", sort=False) if len(learned) else ():
         if not len(enough := rows[rows["weeks"] >= FEWEST]):
             lines.append(
                 f"There is no {model}{CALIBRATED}: it needs {FEWEST} finished weeks of one target "

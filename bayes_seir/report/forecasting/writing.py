@@ -75,23 +75,23 @@ def _forecast(run: ForecastRun) -> dict[str, Any]:
         )
     for fit in run.summary().reindex(columns=["region", "model", "notes"]).dropna().itertuples():
         notes.setdefault(fit.region, []).append(f"{fit.model}: {fit.notes}")
-    lessons = run.table("calibration")
+    learned = run.table("calibration")
     latest = (
-        lessons[lessons["reference_date"] == lessons["reference_date"].max()]
-        if len(lessons)
-        else lessons
+        learned[learned["reference_date"] == learned["reference_date"].max()]
+        if len(learned)
+        else learned
     )
     return {
         "weeks": weeks,
         "notes": notes,
-        "lessons": verdict.lesson_table(latest) if len(latest) else None,
+        "learned": verdict.calibration_table(latest) if len(latest) else None,
     }
 
 
 def _backtest(run: ForecastRun) -> dict[str, Any]:
     scores, against = run.table("scores"), run.table("against")
     if scores.empty:
-        return {"scores": {}, "answer": {}, "calibration": None, "against": {}, "lessons": None}
+        return {"scores": {}, "answer": {}, "calibration": None, "against": {}, "learned": None}
     return {
         "scores": {name: _table(summarise(scores, by)) for name, by in _POOLED.items()},
         "answer": _answer(run, scores),
@@ -103,7 +103,7 @@ def _backtest(run: ForecastRun) -> dict[str, Any]:
         }
         if len(against)
         else {},
-        "lessons": verdict.lesson_table(verdict.next_lessons(scores))
+        "learned": verdict.calibration_table(verdict.next_calibration(scores))
         if "needed" in scores
         else None,
     }

@@ -26,7 +26,7 @@ _TOP = 0.85
 
 def courses(result: Scenarios, quantity: str) -> Figure:
     """A panel for each schedule, all on one scale."""
-    outlook, count = result.outlook, len(result.plans)
+    horizon, count = result.horizon, len(result.plans)
     columns = count if count < 3 else 2 if count == 4 else 3
     fig, axes = style.figure(
         -(-count // columns),
@@ -37,21 +37,21 @@ def courses(result: Scenarios, quantity: str) -> Figure:
         margins=(0.72, 0.2, _TOP, 0.45),
     )
     curves = result.envelopes[result.envelopes["quantity"] == quantity]
-    seen = reported(outlook.setup)[quantity].loc[pd.Timestamp(outlook.date_of(-outlook.days)) :]
+    seen = reported(horizon.setup)[quantity].loc[pd.Timestamp(horizon.date_of(-horizon.days)) :]
     x = date2num(seen.index)
     capacity = result.capacity if quantity == "active" else None
-    bottom, top, log = _range(curves, seen.loc[: pd.Timestamp(outlook.today)], capacity)
+    bottom, top, log = _range(curves, seen.loc[: pd.Timestamp(horizon.today)], capacity)
     for ax, plan in zip(axes, result.plans, strict=True):
         style.count_axis(ax, log=log)
-        ax.set(xlim=(x[0], date2num(outlook.end)), ylim=(bottom, top))
+        ax.set(xlim=(x[0], date2num(horizon.end)), ylim=(bottom, top))
         ax.set_autoscale_on(False)
         style.date_axis(ax, 4)
         style.y_label(ax, wording.quantity_label(quantity) + ", log scale" * log)
         style.title(ax, style.plain(plan.name, 100 // columns))
         _draw(ax, curves[curves["schedule"] == plan.name], bottom / 10 if log else -top)
         ax.add_line(Line2D(x, seen.where(seen > 0), **_REPORTS))
-        mark_end_of_training(ax, date2num(outlook.today))
-        mark_lockdowns(ax, outlook.lockdowns(plan))
+        mark_end_of_training(ax, date2num(horizon.today))
+        mark_lockdowns(ax, horizon.lockdowns(plan))
         if capacity is not None:
             ax.axhline(capacity, **_CAPACITY)
     handles: list[Artist] = [
@@ -70,7 +70,7 @@ def trade_off(result: Scenarios) -> Figure:
     """For each criterion, the lowest capacity that so many strict days can keep to."""
     assert result.capacity is not None
     fig, (ax,) = style.figure(width=8.5, panel_height=3, margins=(0.72, 0.2, _TOP - 0.15, 0.55))
-    heights, days = np.r_[result.frontier["ceiling"], result.capacity], result.outlook.days
+    heights, days = np.r_[result.frontier["ceiling"], result.capacity], result.horizon.days
     log = bool(heights.max() > 5 * heights.min() > 0)
     style.count_axis(ax, log=log, ticks=7)
     handles: list[Artist] = []

@@ -10,9 +10,9 @@ import pandas as pd
 from bayes_seir.bounds.draws import box_probability, unopened
 from bayes_seir.dynamics.schedule import NORMAL, PHASES
 from bayes_seir.evaluation.comparison.envelopes import reported
-from bayes_seir.evaluation.scenarios.plans import ALWAYS, NONE, Plan
+from bayes_seir.evaluation.scenarios.outcomes import TAILS
+from bayes_seir.evaluation.scenarios.plans import ALWAYS, NONE, LockdownPlan
 from bayes_seir.evaluation.scenarios.study import Scenarios
-from bayes_seir.evaluation.scenarios.tables import TAILS
 from bayes_seir.report.page import day, number
 from bayes_seir.report.wording import CAVEAT, counted, fit_label, listed, region_label
 
@@ -33,14 +33,14 @@ _JUMP, _FEW_A_DAY = 2.5, 10
 
 def subject(result: Scenarios) -> str:
     """Heads every table and figure, so that none travels without its warnings."""
-    setup = result.outlook.setup
+    setup = result.horizon.setup
     region = region_label(setup.region, setup.counts.simulated)
     return f"{region}, {fit_label(result.model, result.status)}"
 
 
 def label(result: Scenarios, name: str) -> str:
     """A criterion of the search, or a box."""
-    delta = 100 * result.outlook.setup.settings.delta
+    delta = 100 * result.horizon.setup.settings.delta
     names = {"probability": "95% probability", "posterior-box": "posterior box"}
     return names.get(name, f"±{delta:g}% box")
 
@@ -50,7 +50,7 @@ def chance(share: float) -> str:
     return "<0.1%" if share < 0.001 else ">99.9%" if share > 0.999 else f"{share:.1%}"
 
 
-def describe(plan: Plan) -> str:
+def describe(plan: LockdownPlan) -> str:
     if plan.cycle and plan.cycle[1]:
         text = f"{counted(plan.cycle[0], 'week')} strict, then {plan.cycle[1]} relaxed, repeated"
     elif plan.periods:
@@ -83,7 +83,7 @@ def _answer(result: Scenarios, row: dict[Any, Any]) -> str:
         )
     found = _spoken(row["schedule"]).capitalize()
     text = (
-        f"{found}: {counted(row['strict_days'], 'strict day')} of {result.outlook.days}, with at "
+        f"{found}: {counted(row['strict_days'], 'strict day')} of {result.horizon.days}, with at "
         f"most {np.ceil(row['ceiling']):,.0f} active cases."
     )
     cost = row["extra_strict_days"]
@@ -96,7 +96,7 @@ def _answer(result: Scenarios, row: dict[Any, Any]) -> str:
 
 def warnings(result: Scenarios) -> list[str]:
     """What could make a reader of these numbers decide wrongly, the gravest first."""
-    setup, lines = result.outlook.setup, []
+    setup, lines = result.horizon.setup, []
     if result.failures:
         lines.append(
             f"The fit is unconverged ({'; '.join(result.failures)}). Do not rely on its bands, "
@@ -110,38 +110,38 @@ def warnings(result: Scenarios) -> list[str]:
 
 def assumptions(result: Scenarios) -> list[str]:
     """What holds for any such comparison, with this one's dates and settings."""
-    outlook = result.outlook
-    settings, past = outlook.setup.settings, outlook.lockdowns(NONE)
+    horizon = result.horizon
+    settings, past = horizon.setup.settings, horizon.lockdowns(NONE)
     spans = listed(f"{day(first)} to {day(last)}" for first, last in past)
     delay = f"{counted(settings.tau_r, 'day')} later" if settings.tau_r else "at once"
     lines = [
-        f"Schedules start on {day(outlook.date_of(1))}, and an order changes contacts {delay}. "
+        f"Schedules start on {day(horizon.date_of(1))}, and an order changes contacts {delay}. "
         "For the days before, the settings lockdown, strict_weeks and relaxed_weeks give "
         + (f"lockdown from {spans}." if past else "no lockdown.")
     ]
-    if past and past[-1][1] == outlook.today:
+    if past and past[-1][1] == horizon.today:
         lines.append(
             "A lockdown is still in force. A cycle adds its first strict weeks to it, and a "
             "schedule that does not start strict lifts it at once."
         )
-    if outlook.free_phase != NORMAL:
+    if horizon.free_phase != NORMAL:
         lines.append(
             "Outside lockdowns, contacts are the model's relaxed ones, not those from before the "
             "epidemic. Behaviour, season, testing and treatment never change."
         )
-    if outlook.immediate:
+    if horizon.immediate:
         lines.append("New lockdowns have a lockdown's late contacts at once (--immediate).")
     if settings.holdout:
         lines.append(f"The last {counted(settings.holdout, 'day')} of data are held out, unused.")
     lines.append(
         "Counts are reported cases and deaths, without the noise of reporting. Probabilities are "
-        f"shares of {len(outlook.draws.states):,} posterior draws, and assume that the model is "
+        f"shares of {len(horizon.draws.states):,} posterior draws, and assume that the model is "
         "right."
     )
     if paper := result.guarantees.get("tight"):
-        schedule = outlook.schedule(outlook.every_phase)
+        schedule = horizon.schedule(horizon.every_phase)
         box = replace(paper.box, system=replace(paper.box.system, schedule=schedule))
-        share = box_probability(box, outlook.draws.parameters, days=outlook.days)
+        share = box_probability(box, horizon.draws.parameters, days=horizon.days)
         shut = [name for name in unopened(box) if name in box.parameters]
         aside = f", leaving aside {listed(shut)}, which ±δ does not open" if shut else ""
         lines.append(
@@ -155,19 +155,19 @@ def assumptions(result: Scenarios) -> list[str]:
 
 
 def _passed(result: Scenarios) -> Iterator[str]:
-    outlook = result.outlook
+    horizon = result.horizon
     now = _median(result, "active")[0]
     if result.capacity is not None and now > result.capacity:
         yield (
             f"The capacity of {number(result.capacity)} is already passed: there are {now:,.0f} "
-            f"active cases on {day(outlook.today)}. No schedule can stay under it; compare the "
+            f"active cases on {day(horizon.today)}. No schedule can stay under it; compare the "
             "days over capacity."
         )
 
 
 def _jumps(result: Scenarios) -> Iterator[str]:
     """Rates fitted to the whole window can be far from those of its last days."""
-    setup = result.outlook.setup
+    setup = result.horizon.setup
     week = reported(setup).iloc[: setup.origin + 1].tail(8)
     for quantity, noun in (("confirmed", "cases"), ("deaths", "deaths")):
         known, median = week[quantity].dropna(), _median(result, quantity)
@@ -185,11 +185,11 @@ def _jumps(result: Scenarios) -> Iterator[str]:
 
 
 def _phases(result: Scenarios) -> Iterator[str]:
-    outlook = result.outlook
-    latest = outlook.setup.schedule.phases(1, outlook.draws.first_day - 1)[0]
+    horizon = result.horizon
+    latest = horizon.setup.schedule.phases(1, horizon.draws.first_day - 1)[0]
     for row in result.phases.to_dict("records"):
         phase, seen = PHASES.index(row["phase"]), row["days_in_data"]
-        users = [_spoken(plan.name) for plan in result.plans if phase in outlook.phases(plan)]
+        users = [_spoken(plan.name) for plan in result.plans if phase in horizon.phases(plan)]
         users = ["every schedule"] if len(users) == len(result.plans) else users
         affects = f"This bears on {listed(users + ['the search'] * bool(result.searched))}."
         contacts = f"Contacts {PHASE_NAMES[row['phase']]}"
@@ -213,7 +213,7 @@ def _phases(result: Scenarios) -> Iterator[str]:
 
 
 def _why_early(result: Scenarios) -> str:
-    settings = result.outlook.setup.settings
+    settings = result.horizon.setup.settings
     return (
         f" As in the June report, every lockdown repeats the first "
         f"{counted(settings.tau_p - settings.tau_r, 'day')} of the first one, when contacts were "
@@ -222,7 +222,7 @@ def _why_early(result: Scenarios) -> str:
 
 
 def _edges(result: Scenarios) -> Iterator[str]:
-    summary, bounds, end = result.summary, result.bounds, day(result.outlook.end)
+    summary, bounds, end = result.summary, result.bounds, day(result.horizon.end)
     cut = summary[summary["p_peak_at_end"] > TAILS[0]]
     if len(cut):
         yield (
@@ -250,12 +250,12 @@ def _edges(result: Scenarios) -> Iterator[str]:
 
 
 def _gaps(result: Scenarios) -> Iterator[str]:
-    outlook = result.outlook
+    horizon = result.horizon
     for name, reason in result.unavailable.items():
         yield f"There are no bounds for the {label(result, name)}. {reason}"
     if result.summary["deaths"].isna().all():
         yield "The data have no recent count of deaths, so none are projected."
-    if pd.isna(reported(outlook.setup)["active"].iloc[outlook.draws.first_day]):
+    if pd.isna(reported(horizon.setup)["active"].iloc[horizon.draws.first_day]):
         yield (
             "The data do not give the last day's active cases. Their level is the model's "
             "estimate, and so is their distance from any capacity."
@@ -270,7 +270,7 @@ def _median(result: Scenarios, quantity: str) -> np.ndarray:
     """Under the first plan; all plans share their first two days."""
     rows = result.envelopes
     chosen = rows[(rows["envelope"] == "credible") & (rows["quantity"] == quantity)]
-    return chosen["middle"].to_numpy()[: result.outlook.days + 1]
+    return chosen["middle"].to_numpy()[: result.horizon.days + 1]
 
 
 def _with_chances(names: Iterable[str], chances: Iterable[float]) -> str:

@@ -57,13 +57,13 @@ def write_scenarios(result: Scenarios, directory: Path, seed: int | None = None)
     for name, table in tables.items():
         write_csv(directory / f"{name}.csv", table)
     said = {"warnings": words.warnings(result), "assumptions": words.assumptions(result)}
-    outlook = result.outlook
+    horizon = result.horizon
     record = said | {
         "seed": seed,
-        "days": outlook.days,
+        "days": horizon.days,
         "capacity": result.capacity,
-        "immediate": outlook.immediate,
-        "settings": outlook.setup.settings.model_dump(mode="json"),
+        "immediate": horizon.immediate,
+        "settings": horizon.setup.settings.model_dump(mode="json"),
         "boxes": {name: one.box.to_json() for name, one in result.guarantees.items()},
     }
     write_atomic(directory / "scenario.json", json_text(record))
@@ -99,7 +99,7 @@ def _html(table: Table) -> Markup:
 def _question(result: Scenarios) -> str:
     return (
         f"Of {result.searched} cycles, which has the fewest strict days and stays under "
-        f"{page.number(result.capacity)} active cases until {day(result.outlook.end)}?"
+        f"{page.number(result.capacity)} active cases until {day(result.horizon.end)}?"
     )
 
 
@@ -128,9 +128,9 @@ def _pictures(result: Scenarios, directory: Path) -> dict[str, page.Picture]:
 
 
 def _posterior(result: Scenarios) -> Table:
-    outlook, rows = result.outlook, []
+    horizon, rows = result.horizon, []
     for row in result.summary.to_dict("records"):
-        edge = _AT_EDGE * (row["peak_date_upper"] == outlook.end)
+        edge = _AT_EDGE * (row["peak_date_upper"] == horizon.end)
         cells = {
             "schedule": row["schedule"],
             "strict days": row["strict_days"],
@@ -144,8 +144,8 @@ def _posterior(result: Scenarios) -> Table:
             cells["days over"] = _estimate(row, "days_over_capacity", "{:.0f}".format)
         rows.append(cells)
     caption = (
-        f"{words.subject(result)}. Posterior medians and 95% intervals, {day(outlook.today)} "
-        f"(now) to {day(outlook.end)}. A peak of now means that no day ahead is higher."
+        f"{words.subject(result)}. Posterior medians and 95% intervals, {day(horizon.today)} "
+        f"(now) to {day(horizon.end)}. A peak of now means that no day ahead is higher."
     )
     return caption + _edge_note(result, result.summary), pd.DataFrame(rows)
 
@@ -162,7 +162,7 @@ def _bounds(result: Scenarios) -> Table:
         }
         if row["verdict"] == "no guarantee":
             cells["peak of active cases"] = f"proof ends {day(row['guaranteed_through'])}"
-        elif row["peak_date_upper"] == result.outlook.end:
+        elif row["peak_date_upper"] == result.horizon.end:
             cells["peak of active cases"] += _AT_EDGE
         rows.append(cells | ({} if result.capacity is None else {"capacity": row["verdict"]}))
     caption = (
@@ -183,7 +183,7 @@ def _outward(row: dict[Any, Any]) -> dict[Any, Any]:
 
 
 def _edge_note(result: Scenarios, table: pd.DataFrame) -> str:
-    return _EDGE_NOTE if (table["peak_date_upper"] == result.outlook.end).any() else ""
+    return _EDGE_NOTE if (table["peak_date_upper"] == result.horizon.end).any() else ""
 
 
 def _phases(result: Scenarios) -> Table:
@@ -204,11 +204,11 @@ def _phases(result: Scenarios) -> Table:
 
 def _short_date(result: Scenarios) -> Callable[[Any], str]:
     """Dates without the year, wherever the horizon leaves no doubt about it."""
-    outlook = result.outlook
+    horizon = result.horizon
 
     def show(when: Any) -> str:
-        text = day(when) if outlook.days >= 365 else day(when).rsplit(" ", 1)[0]
-        return "now" if when == outlook.today else text
+        text = day(when) if horizon.days >= 365 else day(when).rsplit(" ", 1)[0]
+        return "now" if when == horizon.today else text
 
     return show
 

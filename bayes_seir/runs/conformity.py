@@ -6,46 +6,46 @@ import pandas as pd
 
 from bayes_seir.errors import InputError
 from bayes_seir.runs.forecast_store import ForecastRun
-from bayes_seir.runs.outlook import Outlook
+from bayes_seir.runs.forecast_study import ForecastStudy
 from bayes_seir.runs.store import open_run
 from bayes_seir.study.settings import Settings
 
 _OF_THE_DATA = ("population", "start", "end", "holdout")
 
 
-def read_lessons(
-    outlook: Outlook, say: Callable[[str], None]
-) -> tuple[Outlook, pd.DataFrame | None]:
-    """The backtest's conformity scores, and `outlook` with its models and `train` by default.
+def read_conformity(
+    study: ForecastStudy, say: Callable[[str], None]
+) -> tuple[ForecastStudy, pd.DataFrame | None]:
+    """The backtest's conformity scores, and `study` with its models and `train` by default.
 
     A δ or a stretch belongs to the way in which the forecasts were made, so another `train` is
     refused, and any other setting that differs is said.
     """
-    folder = outlook.lessons
+    folder = study.calibration_run
     if folder is None:
-        return outlook, None
+        return study, None
     run = open_run(folder)
     if not isinstance(run, ForecastRun) or "needed" not in (scores := run.table("scores")):
         raise InputError(
             f"{folder} has learned nothing: it is not a scored run of backtest --calibrate. "
             "Adding --calibrate to a finished backtest refits no posterior."
         )
-    theirs, given = run.settings, outlook.model_fields_set
+    theirs, given = run.settings, study.model_fields_set
     inherited = {"models": tuple(theirs["models"]), "train": theirs["train"]}
     if "models" not in given:
         inherited["pool"] = tuple(theirs.get("pool", ()))
-    outlook = outlook.model_copy(update={k: v for k, v in inherited.items() if k not in given})
-    if outlook.train != theirs["train"]:
+    study = study.model_copy(update={k: v for k, v in inherited.items() if k not in given})
+    if study.train != theirs["train"]:
         used = f"--train {theirs['train']}" if theirs["train"] else "no --train"
         raise InputError(f"{folder} was made with {used}. Leave --train out to do the same.")
     scores = scores.dropna(subset="needed")
     tested = list(scores["model_id"].unique())
-    for model in outlook.forecasters():
+    for model in study.forecasters():
         if model.name not in tested and "models" in given:
             raise InputError(
                 f"{folder} has no scores of {model.name}. It has {', '.join(tested) or 'none'}."
             )
-    then, now = ({"preset": s["preset"], **s["settings"]} for s in (theirs, outlook.model_dump()))
+    then, now = ({"preset": s["preset"], **s["settings"]} for s in (theirs, study.model_dump()))
     for key in ("preset", *Settings.model_fields):
         if key not in (*_OF_THE_DATA, "delta") and str(then.get(key)) != str(now.get(key)):
             say(
@@ -54,4 +54,4 @@ def read_lessons(
             )
     if scores["simulated"].any():
         say(f"{folder} learned from simulated data, which say nothing about real epidemics.")
-    return outlook, scores
+    return study, scores

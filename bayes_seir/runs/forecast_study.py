@@ -7,7 +7,7 @@ from datetime import date, timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AliasChoices, Field, field_validator, model_validator
 
 from bayes_seir.errors import InputError
 from bayes_seir.limits import MAX_DAYS, MIN_TRAINING_DAYS
@@ -17,13 +17,13 @@ from bayes_seir.study.pooling import with_pooled
 from bayes_seir.study.specs import ModelSpec
 
 
-class Outlook(Study):
+class ForecastStudy(Study):
     """A study with origins. Without any, `forecast` takes the last day and `backtest` a few.
 
     Attributes:
         train: The days up to each origin that fixed-rate models and bounds are given.
         calibrate: In a backtest, whether to add calibrated forecasters.
-        lessons: For a forecast, the backtest whose calibration it applies.
+        calibration_run: For a forecast, the backtest whose calibration it applies.
         truth, against: For a backtest, the counts to score on, and other forecasters' scores.
         hub, target, locations, team: For a forecast, the submission to write.
     """
@@ -33,7 +33,9 @@ class Outlook(Study):
     origins: Annotated[tuple[date, ...], Field(max_length=MAX_DAYS)] = ()
     train: Annotated[int, Field(ge=MIN_TRAINING_DAYS, le=MAX_DAYS)] | None = None
     calibrate: bool = False
-    lessons: Path | None = None
+    calibration_run: Path | None = Field(
+        None, validation_alias=AliasChoices("calibration_run", "lessons")
+    )
     truth: Path | None = None
     against: Path | None = None
     hub: Path | None = None
@@ -51,7 +53,7 @@ class Outlook(Study):
         others = (
             ("calibrate", "origins", "truth", "against")
             if self.command == "forecast"
-            else ("lessons", "hub")
+            else ("calibration_run", "hub")
         )
         if "command" in self.model_fields_set and (
             misplaced := [key for key in others if getattr(self, key)]
@@ -63,7 +65,7 @@ class Outlook(Study):
 
     @property
     def calibrates(self) -> bool:
-        return self.calibrate or self.lessons is not None
+        return self.calibrate or self.calibration_run is not None
 
     def specs(self, say: Callable[[str], None] = lambda line: None) -> list[ModelSpec]:
         return [spec for model in self.forecasters(say) if (spec := spec_of(model))]

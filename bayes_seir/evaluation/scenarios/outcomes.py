@@ -12,8 +12,8 @@ from bayes_seir.bounds.enclose import Enclosure
 from bayes_seir.dynamics.expressions import evaluate, gradient, names_in
 from bayes_seir.dynamics.schedule import PHASES
 from bayes_seir.evaluation.comparison.envelopes import LEVEL
-from bayes_seir.evaluation.scenarios.outlook import Outlook
-from bayes_seir.evaluation.scenarios.plans import Plan
+from bayes_seir.evaluation.scenarios.horizon import Horizon
+from bayes_seir.evaluation.scenarios.plans import LockdownPlan
 
 TAILS = ((1 - LEVEL) / 2, 0.5, (1 + LEVEL) / 2)
 BOUNDS_COLUMNS = (
@@ -24,17 +24,17 @@ BOUNDS_COLUMNS = (
 Row = dict[str, Any]
 
 
-def posterior_row(outlook: Outlook, paths: dict[str, Floats], capacity: float | None) -> Row:
+def posterior_row(horizon: Horizon, paths: dict[str, Floats], capacity: float | None) -> Row:
     """From each quantity's (draws, days + 1). Every draw has its own peak and date of peak."""
     active = paths["active"]
     deaths = paths.get("deaths", np.full((1, 2), np.nan))
     tops, when = active.max(axis=1), active.argmax(axis=1)
-    dates = [outlook.date_of(day) for day in np.quantile(when, TAILS, method="inverted_cdf")]
+    dates = [horizon.date_of(day) for day in np.quantile(when, TAILS, method="inverted_cdf")]
     over = np.full((1, 2), np.nan) if capacity is None else active > capacity
     return {
         **_spread("peak", np.quantile(tops, TAILS)),
         **_spread("peak_date", dates),
-        "p_peak_at_end": np.mean(when == outlook.days),
+        "p_peak_at_end": np.mean(when == horizon.days),
         "p_rising_at_end": np.mean(active[:, -1] > active[:, -2]),
         **_spread("deaths", np.quantile(deaths[:, -1], TAILS)),
         **_spread("further_deaths", np.quantile(deaths[:, -1] - deaths[:, 0], TAILS)),
@@ -43,11 +43,11 @@ def posterior_row(outlook: Outlook, paths: dict[str, Floats], capacity: float | 
     }
 
 
-def bounds_row(outlook: Outlook, bounds: dict[str, Enclosure], capacity: float | None) -> Row:
+def bounds_row(horizon: Horizon, bounds: dict[str, Enclosure], capacity: float | None) -> Row:
     """From each quantity's enclosure. A proof that ends early bounds neither peak nor deaths."""
-    origin, active = outlook.setup.origin, bounds["active"]
+    origin, active = horizon.setup.origin, bounds["active"]
     through = active.certificate["guaranteed_through"] - origin
-    row: Row = {"guaranteed_through": outlook.date_of(through), "verdict": "no guarantee"}
+    row: Row = {"guaranteed_through": horizon.date_of(through), "verdict": "no guarantee"}
     if not active.guaranteed.all():
         return row
     top = peaks(active, "active")
@@ -63,21 +63,21 @@ def bounds_row(outlook: Outlook, bounds: dict[str, Enclosure], capacity: float |
     return row | {
         "peak_lower": top.optimistic,
         "peak_upper": top.pessimistic,
-        "peak_date_lower": outlook.date_of(top.earliest_day - origin),
-        "peak_date_upper": outlook.date_of(top.latest_day - origin),
+        "peak_date_lower": horizon.date_of(top.earliest_day - origin),
+        "peak_date_upper": horizon.date_of(top.latest_day - origin),
     }
 
 
-def phase_table(outlook: Outlook, plans: Iterable[Plan]) -> pd.DataFrame:
+def phase_table(horizon: Horizon, plans: Iterable[LockdownPlan]) -> pd.DataFrame:
     """For each phase that the plans use: its days in the data, and its reproduction number.
 
     `p_above_no_lockdown` is the posterior probability that it transmits more than `none` does.
     """
-    draws = outlook.draws
+    draws = horizon.draws
     seen = np.bincount(draws.system.schedule.phases(draws.first_day), minlength=len(PHASES))
-    used = np.unique([outlook.phases(plan) for plan in plans])
-    numbers = _reproduction_numbers(outlook)
-    free = numbers[outlook.free_phase]
+    used = np.unique([horizon.phases(plan) for plan in plans])
+    numbers = _reproduction_numbers(horizon)
+    free = numbers[horizon.free_phase]
     return pd.DataFrame(
         {"phase": PHASES[phase], "days_in_data": int(seen[phase])}
         | _spread("r", np.quantile(numbers[phase], TAILS))
@@ -86,13 +86,13 @@ def phase_table(outlook: Outlook, plans: Iterable[Plan]) -> pd.DataFrame:
     )
 
 
-def _reproduction_numbers(outlook: Outlook) -> Floats:
+def _reproduction_numbers(horizon: Horizon) -> Floats:
     """(phases, draws): infections for each infection, with the susceptibles of the last report.
 
     It is the spectral radius of the next-generation matrix. A flow is an infection if its rate
     depends on the compartments, and the infected are those on the way from it to these.
     """
-    draws, equations = outlook.draws, outlook.draws.system.equations
+    draws, equations = horizon.draws, horizon.draws.system.equations
     system, flows, rates = draws.system, equations.flows, equations.rates
     values: dict[str, Any] = {**system.known, **draws.parameters, "t": draws.first_day}
     values |= zip(system.compartments, draws.states[:, 0].T, strict=True)

@@ -19,7 +19,7 @@ from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.schedule import CLUSTER, QUARANTINE, Schedule
 from bayes_seir.errors import InputError
 from bayes_seir.evaluation.comparison.envelopes import LEVEL
-from bayes_seir.evaluation.scenarios.plans import NONE, Plan, continued
+from bayes_seir.evaluation.scenarios.plans import NONE, LockdownPlan, continued
 from bayes_seir.posterior.predict import Projection
 from bayes_seir.study.setup import Setup
 
@@ -33,7 +33,7 @@ class Guarantee:
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class Horizon:
     """Every curve here has `days` + 1 values: the last fitted day, and then the horizon.
 
     Attributes:
@@ -58,14 +58,14 @@ class Outlook:
     def date_of(self, days_ahead: int) -> date:
         return self.today + timedelta(days=int(days_ahead))
 
-    def strict_days(self, plan: Plan) -> int:
+    def strict_days(self, plan: LockdownPlan) -> int:
         return int(plan.strict(self.today, self.days).sum())
 
-    def schedule(self, plan: Plan) -> Schedule:
+    def schedule(self, plan: LockdownPlan) -> Schedule:
         strict = plan.strict(self.today, self.days)
         return continued(self.draws.system.schedule, self.setup.origin, strict)
 
-    def phases(self, plan: Plan) -> Ints:
+    def phases(self, plan: LockdownPlan) -> Ints:
         """The phase whose contacts apply on each day from the last fitted one."""
         phases = self.schedule(plan).phases(self.days, self.setup.origin)
         return np.where(self._locked(plan, self.setup.origin) & self.immediate, CLUSTER, phases)
@@ -76,11 +76,11 @@ class Outlook:
         schedule = self.schedule(NONE)
         return int(schedule.phases(1, self.setup.origin + 1 + schedule.tau_r)[0])
 
-    def lockdowns(self, plan: Plan) -> list[tuple[date, date]]:
+    def lockdowns(self, plan: LockdownPlan) -> list[tuple[date, date]]:
         """The first and last date of every lockdown ordered, from day 0 to the horizon."""
         return self.setup.lockdowns(self.schedule(plan), self.setup.origin + self.days)
 
-    def states(self, plan: Plan, which: Ints | slice = slice(None)) -> Floats:
+    def states(self, plan: LockdownPlan, which: Ints | slice = slice(None)) -> Floats:
         """(draws, days + 1, compartments), free of noise, for the draws that `which` picks."""
         first = self.draws.first_day
         values = {name: value[which, None] for name, value in self.draws.parameters.items()}
@@ -90,7 +90,7 @@ class Outlook:
         states = system.simulate(values, initial, self._span(first), first)
         return states[:, -self.days - 1 :]
 
-    def box_under(self, plan: Plan, box: Box) -> Box:
+    def box_under(self, plan: LockdownPlan, box: Box) -> Box:
         """The same uncertainty, with this plan's orders and contacts."""
         sides = ({name: ends[side] for name, ends in box.parameters.items()} for side in (0, 1))
         lower, upper = (self._under(plan, box.equations, x, box.first_day) for x in sides)
@@ -106,7 +106,7 @@ class Outlook:
             parameters={name: (lower[name], upper[name]) for name in lower},
         )
 
-    def bounds(self, plan: Plan, guarantee: Guarantee, quantity: str) -> Enclosure:
+    def bounds(self, plan: LockdownPlan, guarantee: Guarantee, quantity: str) -> Enclosure:
         """Tight bounds on one quantity; NaN past the day on which the proof ends."""
         box = self.box_under(plan, guarantee.box)
         whole = enclose(box, self._span(box.first_day), "tight", guarantee.mapping, [quantity])
@@ -117,10 +117,10 @@ class Outlook:
         return replace(whole, lower=lower, upper=upper, certificate=certificate)
 
     @property
-    def every_phase(self) -> Plan:
+    def every_phase(self) -> LockdownPlan:
         """A lockdown through the middle half of the horizon."""
         first, last = (self.date_of(1 + k * self.days // 4) for k in (1, 3))
-        return Plan("every phase", periods=((first, last),))
+        return LockdownPlan("every phase", periods=((first, last),))
 
     def posterior_guarantee(self) -> Guarantee:
         """One box for all plans, so that their bounds rest on the same draws.
@@ -149,14 +149,14 @@ class Outlook:
     def _span(self, first_day: int) -> int:
         return self.setup.origin + self.days - first_day
 
-    def _locked(self, plan: Plan, first_day: int) -> np.ndarray:
+    def _locked(self, plan: LockdownPlan, first_day: int) -> np.ndarray:
         """The days on which the plan's own orders, not earlier ones, hold contacts down."""
         schedule, span = self.schedule(plan), self._span(first_day)
         own = first_day + np.arange(span) > self.setup.origin + schedule.tau_r
         return own & np.isin(schedule.phases(span, first_day), (QUARANTINE, CLUSTER))
 
     def _under(
-        self, plan: Plan, equations: Equations, values: Mapping[str, Any], first_day: int
+        self, plan: LockdownPlan, equations: Equations, values: Mapping[str, Any], first_day: int
     ) -> dict[str, Any]:
         """Numbers or (draws, 1) columns, with one value a day for those that the plan changes."""
         changed = dict(values)

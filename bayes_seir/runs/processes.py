@@ -29,7 +29,7 @@ def cores() -> int:
 
 @contextmanager
 def keeping_helpers() -> Iterator[None]:
-    """Within this, a pool takes over the helpers of the one before, with all they have imported."""
+    """Within this, `Processes` take over the helpers of those before, with all their imports."""
     _kept.append([])
     try:
         yield
@@ -38,7 +38,7 @@ def keeping_helpers() -> Iterator[None]:
             helper.close()
 
 
-class Pool(Executor):
+class Processes(Executor):
     """This process and `size` − 1 helpers, each taking the next call when it is free.
 
     A helper first imports `module`, and holds nothing up meanwhile. A call that cannot be pickled,

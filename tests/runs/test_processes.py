@@ -9,7 +9,7 @@ import pytest
 
 from bayes_seir import progress
 from bayes_seir.runs.helper import Helper, Undelivered
-from bayes_seir.runs.pool import Pool, keeping_helpers
+from bayes_seir.runs.processes import Processes, keeping_helpers
 
 # Not yet imported, so a helper starts at once; and quick to import.
 MODULE = "this_is_no_module"
@@ -30,13 +30,13 @@ while len(list(folder.iterdir())) < {count} and time.monotonic() < deadline:
 
 
 def processes(folder):
-    pool = Pool(2, MODULE)
-    ids = {future.result() for future in [pool.submit(meet(folder, 2)) for _ in range(2)]}
-    pool.shutdown()
+    processes = Processes(2, MODULE)
+    ids = {future.result() for future in [processes.submit(meet(folder, 2)) for _ in range(2)]}
+    processes.shutdown()
     return ids
 
 
-def test_a_later_pool_takes_over_kept_helpers_and_none_outlives_them(tmp_path):
+def test_later_processes_take_over_kept_helpers_and_none_outlives_them(tmp_path):
     with keeping_helpers():
         first, second = processes(tmp_path / "a"), processes(tmp_path / "b")
     assert first == second
