@@ -170,10 +170,10 @@ def guaranteed_bounds(
     result has the reported quantities too, and its certificate in `.attrs["certificate"]`. Bounds
     promise nothing about reporting noise or a wrong model.
     """
-    from bayes_seir.bounds import estimates
     from bayes_seir.bounds.box import delta_box
+    from bayes_seir.bounds.boxes import estimates
     from bayes_seir.bounds.enclose import enclose
-    from bayes_seir.bounds.table import bounds_table, table_quantities
+    from bayes_seir.bounds.tabulate import bounds_table, table_quantities
 
     spec = None if model is None else estimates.boundable(model, intervals or {})
     if counts is None and spec and not spec.equations.reports and origin == "start":

@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.bounds.box import Box, delta_box
+from bayes_seir.bounds.boxes.estimates import central_estimate
 from bayes_seir.bounds.enclose import Method, enclose, enclose_rises
-from bayes_seir.bounds.estimates import central_estimate
 from bayes_seir.bounds.inner import inner_hull, slack
 from bayes_seir.study.presets import SIMULATED, load_preset
 from bayes_seir.study.selection import Selection

@@ -11,11 +11,11 @@ import pandas as pd
 
 from bayes_seir.arrays import Floats
 from bayes_seir.bounds.box import Box, Estimate, delta_box, start_of
+from bayes_seir.bounds.boxes.intervals import by_day, remainder
 from bayes_seir.bounds.enclose import Enclosure, Method, enclose
 from bayes_seir.bounds.inner import inner_hull
-from bayes_seir.bounds.intervals import by_day, remainder
-from bayes_seir.bounds.proof import Proof
-from bayes_seir.bounds.quantities import reports_of
+from bayes_seir.bounds.proof.quantities import reports_of
+from bayes_seir.bounds.proof.run import Proof
 from bayes_seir.dynamics.mapping import QUANTITIES, ReportMapping
 from bayes_seir.errors import InputError
 

@@ -8,10 +8,9 @@ import numpy as np
 
 from bayes_seir.arrays import Floats
 from bayes_seir.bounds.analysis import width_shares
-from bayes_seir.bounds.box import Box
-from bayes_seir.bounds.forms import form_of
-from bayes_seir.bounds.intervals import Interval, daily_product, nearest_turn, remainder
-from bayes_seir.bounds.membership import by_draw, frequency_of, inside
+from bayes_seir.bounds.box import Box, by_draw, frequency_of
+from bayes_seir.bounds.boxes.forms import form_of
+from bayes_seir.bounds.boxes.intervals import Interval, daily_product, nearest_turn, remainder
 from bayes_seir.bounds.rounding import TOTAL_TOLERANCE
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
@@ -75,7 +74,7 @@ def box_probability(
     if initial is None:
         draws = max((len(value) for value in by_draw(box.system, parameters).values()), default=1)
         initial = np.tile(box.central_state, (draws, 1))
-    return float(inside(box, parameters, initial, days, unopened(box)).mean())
+    return float(box.contains(parameters, initial, days, unopened(box)).mean())
 
 
 def unopened(box: Box) -> list[str]:

@@ -8,10 +8,10 @@ import numpy as np
 
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds.box import Box
-from bayes_seir.bounds.proof import Method as Method
-from bayes_seir.bounds.proof import Proof
-from bayes_seir.bounds.quantities import Reading, readings, reports_of
-from bayes_seir.bounds.quantities import weights_by_name as weights_by_name
+from bayes_seir.bounds.proof.quantities import Reading, readings, reports_of
+from bayes_seir.bounds.proof.quantities import weights_by_name as weights_by_name
+from bayes_seir.bounds.proof.run import Method as Method
+from bayes_seir.bounds.proof.run import Proof
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.errors import InputError
 

@@ -12,12 +12,11 @@ from itertools import product
 import numpy as np
 
 from bayes_seir.arrays import Floats
-from bayes_seir.bounds.box import Box
+from bayes_seir.bounds.box import Box, frequency_of
 from bayes_seir.bounds.enclose import Enclosure
-from bayes_seir.bounds.membership import frequency_of
-from bayes_seir.bounds.quantities import Reading, counted_in, readings
-from bayes_seir.bounds.rates import network_for
-from bayes_seir.bounds.stepping import Survey
+from bayes_seir.bounds.proof.coefficients import network_for
+from bayes_seir.bounds.proof.quantities import Reading, counted_in, readings
+from bayes_seir.bounds.proof.steps import Survey
 from bayes_seir.dynamics.mapping import ReportMapping
 
 _STEPS = (1.0, 1.0, 0.5, 0.3, 0.2, 0.1)

@@ -17,8 +17,8 @@ from bayes_seir.errors import InputError
 from bayes_seir.limits import MAX_HORIZON
 
 if TYPE_CHECKING:
+    from bayes_seir.bounds.boxes.intervals import Interval
     from bayes_seir.bounds.enclose import Enclosure
-    from bayes_seir.bounds.intervals import Interval
     from bayes_seir.study.setup import Setup
 
 
@@ -76,7 +76,7 @@ def bounds(
 
     A model file needs no data if each parameter has a fixed prior or an --interval.
     """
-    from bayes_seir.bounds.intervals import parse_intervals
+    from bayes_seir.bounds.boxes.intervals import parse_intervals
 
     intervals = parse_intervals(options.pairs(interval, "--interval"))
     if certificate is not None:
@@ -85,8 +85,8 @@ def bounds(
         sets, start=start, end=end, holdout=holdout, where=options.choices(where)
     )
 
-    from bayes_seir.bounds import estimates
     from bayes_seir.bounds.box import delta_box
+    from bayes_seir.bounds.boxes import estimates
     from bayes_seir.series.counts import SERIES
 
     spec = estimates.boundable(model, intervals) if model else None
@@ -104,7 +104,7 @@ def bounds(
     box = delta_box(setup, estimate, origin.value, intervals=intervals)
 
     from bayes_seir.bounds.enclose import enclose
-    from bayes_seir.bounds.table import bounds_table, table_quantities
+    from bayes_seir.bounds.tabulate import bounds_table, table_quantities
     from bayes_seir.runs.files import csv_text, write_atomic
 
     method = method or (Method.tight if box.system.continuous else Method.published)
@@ -160,9 +160,9 @@ def _remarks(enclosure: Enclosure) -> list[str]:
     import numpy as np
 
     from bayes_seir.bounds.analysis import peaks
-    from bayes_seir.bounds.certificate import describe
+    from bayes_seir.bounds.boxes.papers import counts_dead_as_removed
     from bayes_seir.bounds.inner import inner_hull, slack
-    from bayes_seir.bounds.papers import counts_dead_as_removed
+    from bayes_seir.bounds.proof.certificate import describe
 
     box, proven = enclosure.box, int(enclosure.guaranteed.sum()) - 1
     lines = describe(enclosure.certificate)

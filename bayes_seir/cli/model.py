@@ -33,7 +33,7 @@ def model(
     sets: options.Sets = None,
 ) -> None:
     """Check a model, and print its equations, first state, observations and priors."""
-    from bayes_seir.bounds.availability import availability
+    from bayes_seir.bounds.boxes.forms import availability
     from bayes_seir.study.description import columns, describe
     from bayes_seir.study.specs import load_spec, model_names
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bayes_seir.bounds.box import Box
-from bayes_seir.bounds.intervals import remainder
+from bayes_seir.bounds.boxes.intervals import remainder
 from bayes_seir.dynamics.equations import shipped_equations
 from bayes_seir.dynamics.schedule import CONTACTS, Schedule
 from bayes_seir.dynamics.system import System

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from bayes_seir.bounds.box import delta_box
+from bayes_seir.bounds.boxes.intervals import parse_intervals
 from bayes_seir.bounds.enclose import enclose
-from bayes_seir.bounds.intervals import parse_intervals
 from bayes_seir.classical.least_squares import identify
 from bayes_seir.errors import InputError
 from bayes_seir.study.selection import Selection

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from bayes_seir.bounds import stepping
 from bayes_seir.bounds.enclose import enclose, weights_by_name
 from bayes_seir.bounds.inner import inner_hull, slack
-from bayes_seir.bounds.rates import atoms_of, network_for, values_over
+from bayes_seir.bounds.proof.coefficients import atoms_of, network_for, values_over
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.errors import InputError
 
@@ -89,7 +88,7 @@ def test_no_solution_escapes(kind, seeds, random_box, switching):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_error_of_coarse_steps_is_covered(kind, random_box, switching, monkeypatch):
     """With every interval a point and the longest steps allowed, all the width is for stepping."""
-    monkeypatch.setattr("bayes_seir.bounds.stepping._MAX_FINE_STEPS", 1)
+    monkeypatch.setattr("bayes_seir.bounds.proof.steps._MAX_FINE_STEPS", 1)
     for seed in range(5):
         rng = np.random.default_rng([1, seed])
         box = random_box(rng, kind, spread=0)
@@ -101,7 +100,9 @@ def test_the_error_of_coarse_steps_is_covered(kind, random_box, switching, monke
 def test_the_width_of_a_point_falls_as_the_square_of_the_step(random_box, monkeypatch):
     box, widths = random_box(np.random.default_rng(2), "continuous", spread=0), []
     for steps in (8, 16, 32):
-        monkeypatch.setattr(stepping, "steps_per_day", lambda *_, steps=steps: steps)
+        monkeypatch.setattr(
+            "bayes_seir.bounds.proof.run.steps_per_day", lambda *_, steps=steps: steps
+        )
         bounds = enclose(box, 10, "tight")
         widths.append(bounds.upper["I"][-1] - bounds.lower["I"][-1])
     assert all(fall > 3.5 for fall in np.divide(widths[:-1], widths[1:]))

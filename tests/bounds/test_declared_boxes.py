@@ -13,18 +13,18 @@ from typer.testing import CliRunner
 import bayes_seir as bs
 from bayes_seir.bounds.analysis import peaks, smallest_delta, width_shares
 from bayes_seir.bounds.box import Box, delta_box
+from bayes_seir.bounds.boxes.estimates import Fitted, without_data
+from bayes_seir.bounds.boxes.intervals import remainder
 from bayes_seir.bounds.draws import box_probability, posterior_box, unopened
 from bayes_seir.bounds.enclose import enclose, enclose_reports
-from bayes_seir.bounds.estimates import Fitted, without_data
 from bayes_seir.bounds.inner import inner_hull, slack
-from bayes_seir.bounds.intervals import remainder
 from bayes_seir.classical.least_squares import identify
 from bayes_seir.cli.main import app
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.observables import daily_values, over_reports
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
-from bayes_seir.evaluation.forecasting.bounded_weeks import bounded_rises
+from bayes_seir.evaluation.forecasting.bounded import bounded_rises
 from bayes_seir.study.selection import Selection
 from bayes_seir.study.specs import load_spec
 

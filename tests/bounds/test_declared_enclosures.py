@@ -15,9 +15,9 @@ from scipy.integrate import solve_ivp
 
 from bayes_seir.bounds.analysis import peaks
 from bayes_seir.bounds.box import Box
+from bayes_seir.bounds.boxes.intervals import remainder
 from bayes_seir.bounds.enclose import enclose, enclose_reports, enclose_rises
 from bayes_seir.bounds.inner import inner_hull, slack
-from bayes_seir.bounds.intervals import remainder
 from bayes_seir.bounds.rounding import Outward
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.expressions import evaluate, parse
@@ -239,7 +239,7 @@ def test_no_solution_escapes(seeds, switching):
 
 
 def test_the_error_of_coarse_steps_is_covered(switching, monkeypatch):
-    monkeypatch.setattr("bayes_seir.bounds.stepping._MAX_FINE_STEPS", 1)
+    monkeypatch.setattr("bayes_seir.bounds.proof.steps._MAX_FINE_STEPS", 1)
     for seed in range(3):
         rng = np.random.default_rng([3, seed])
         box = random_box(rng, "continuous", spread=0)

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from bayes_seir.bounds.box import Box
+from bayes_seir.bounds.boxes.intervals import remainder
 from bayes_seir.bounds.enclose import enclose, weights_by_name
 from bayes_seir.bounds.inner import inner_hull, slack
-from bayes_seir.bounds.intervals import remainder
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.schedule import CONTACTS
 from bayes_seir.dynamics.system import System

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from bayes_seir.bounds.box import delta_box
+from bayes_seir.bounds.boxes.estimates import central_estimate
 from bayes_seir.bounds.enclose import enclose
-from bayes_seir.bounds.estimates import central_estimate
 from bayes_seir.bounds.inner import inner_hull, slack
 from bayes_seir.classical.least_squares import identify
 from bayes_seir.study.selection import Selection

@@ -10,7 +10,7 @@ import pytest
 from bayes_seir.bounds.box import delta_box
 from bayes_seir.classical.least_squares import identify
 from bayes_seir.errors import UnusableRegion
-from bayes_seir.evaluation.forecasting.bounded_weeks import bounded_rises
+from bayes_seir.evaluation.forecasting.bounded import bounded_rises
 from bayes_seir.evaluation.forecasting.forecast import forecast, setup_at, week_edges
 from bayes_seir.posterior.observations import observe
 from bayes_seir.series.counts import SERIES, Counts

@@ -9,7 +9,7 @@ import pytest
 from typer.testing import CliRunner
 
 import bayes_seir as bs
-from bayes_seir.bounds.forms import form_of
+from bayes_seir.bounds.boxes.forms import form_of
 from bayes_seir.cli.main import app
 from bayes_seir.dynamics.notation import written
 from bayes_seir.errors import InputError

@@ -11,16 +11,16 @@ import numpy as np
 from bayes_seir.arrays import Floats
 from bayes_seir.bounds.analysis import smallest_delta, width_shares
 from bayes_seir.bounds.box import Box, delta_box
-from bayes_seir.bounds.certificate import describe
+from bayes_seir.bounds.boxes.estimates import Fitted
 from bayes_seir.bounds.enclose import Enclosure, Method, enclose
-from bayes_seir.bounds.estimates import Fitted
 from bayes_seir.bounds.inner import inner_hull, slack
+from bayes_seir.bounds.proof.certificate import describe
 from bayes_seir.classical.least_squares import KINDS, Identification, identify
 from bayes_seir.dynamics.mapping import QUANTITIES, ReportMapping
 from bayes_seir.errors import InputError
 from bayes_seir.evaluation.comparison.envelopes import Envelope, bounds, reported
 from bayes_seir.evaluation.comparison.new_counts import NEW, week_ends
-from bayes_seir.evaluation.forecasting.bounded_weeks import bounded_rises
+from bayes_seir.evaluation.forecasting.bounded import bounded_rises
 from bayes_seir.study.forecasters import OWN_BOX
 from bayes_seir.study.setup import Setup
 

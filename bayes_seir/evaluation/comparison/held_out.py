@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.arrays import Floats
+from bayes_seir.bounds.boxes.estimates import centred_on
 from bayes_seir.bounds.draws import box_probability, posterior_box, unopened
 from bayes_seir.bounds.enclose import enclose
-from bayes_seir.bounds.estimates import centred_on
 from bayes_seir.classical.optimise import point_fit
 from bayes_seir.classical.point import PointFit
 from bayes_seir.dynamics.mapping import QUANTITIES

@@ -16,10 +16,10 @@ import pandas as pd
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds.analysis import smallest_delta
 from bayes_seir.bounds.box import Box, delta_box
+from bayes_seir.bounds.boxes.estimates import Fitted, centred_on
 from bayes_seir.bounds.draws import box_probability, posterior_box, unopened
 from bayes_seir.bounds.enclose import enclose, enclose_reports
-from bayes_seir.bounds.estimates import Fitted, centred_on
-from bayes_seir.bounds.quantities import reports_of
+from bayes_seir.bounds.proof.quantities import reports_of
 from bayes_seir.classical.optimise import point_fit
 from bayes_seir.classical.point import PointFit
 from bayes_seir.dynamics.equations import Equations

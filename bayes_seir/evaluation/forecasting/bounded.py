@@ -4,12 +4,25 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from bayes_seir.arrays import Floats
+from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds.box import Box, delta_box
-from bayes_seir.bounds.estimates import Fitted
+from bayes_seir.bounds.boxes.estimates import Fitted
+from bayes_seir.bounds.enclose import Method, enclose_rises
 from bayes_seir.classical.least_squares import Identification
+from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.errors import InputError
 from bayes_seir.study.setup import Setup
+
+
+def bounded_rises(
+    box: Box, method: Method, mapping: ReportMapping | None, quantities: list[str], edges: Ints
+) -> Floats:
+    """(quantities, weeks, 2): the least and greatest rise between neighbouring days of `edges`.
+
+    A rise is negative where the model's total can fall, as confirmed cases do if α₂ is above α₁.
+    NaN where the guarantee has ended.
+    """
+    return np.moveaxis(enclose_rises(box, method, mapping, quantities, edges), 0, -1)
 
 
 def weekly_bounds(

@@ -14,10 +14,9 @@ import pandas as pd
 
 from bayes_seir.arrays import Floats
 from bayes_seir.bounds.box import Box
-from bayes_seir.bounds.estimates import central_estimate
+from bayes_seir.bounds.boxes.estimates import central_estimate
 from bayes_seir.errors import InputError, UnusableRegion
-from bayes_seir.evaluation.forecasting.bounded import weekly_bounds
-from bayes_seir.evaluation.forecasting.bounded_weeks import bounded_rises
+from bayes_seir.evaluation.forecasting.bounded import bounded_rises, weekly_bounds
 from bayes_seir.evaluation.forecasting.observed import observed_weeks
 from bayes_seir.evaluation.forecasting.origin import setup_at
 from bayes_seir.evaluation.forecasting.rates import rates

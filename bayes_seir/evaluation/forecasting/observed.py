@@ -10,7 +10,7 @@ import numpy as np
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds.box import Box
 from bayes_seir.bounds.enclose import enclose_reports, enclose_rises
-from bayes_seir.bounds.quantities import reports_of
+from bayes_seir.bounds.proof.quantities import reports_of
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.errors import UnusableRegion
 from bayes_seir.evaluation.forecasting.weekly import HORIZONS, STALE_DAYS, TARGETS, WEEK, Target

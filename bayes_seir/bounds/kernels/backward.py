@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayes_seir.arrays import Floats, Ints
-from bayes_seir.bounds.lanes import add, lanes, load, pick, store
-from bayes_seir.bounds.layout import (
+from bayes_seir.bounds.kernels.layout import (
     CARRIER,
     CHANNEL,
     COLUMN,
@@ -19,9 +18,10 @@ from bayes_seir.bounds.layout import (
     CROWDED,
     SOURCE,
     TARGET,
-    Tables,
+    IntervalModel,
 )
-from bayes_seir.bounds.published import FORCE, GAIN, LOSS, SHARE, START, widen
+from bayes_seir.bounds.kernels.predictor import FORCE, GAIN, LOSS, SHARE, START, widen
+from bayes_seir.bounds.kernels.simd import add, broadcast, load, pick, store
 from bayes_seir.bounds.rounding import SLACK, TINY, TOTAL_TOLERANCE
 from bayes_seir.compiling import inlined, kernel
 
@@ -53,7 +53,7 @@ def plane(worth: Any, mix: Any, flows: Floats, n: int, c: int) -> tuple[Any, Any
 
 @kernel(_nrt=False)
 def carry_back(
-    model: Tables, states: Floats, flows: Floats, seeds: Floats, marks: Ints,
+    model: IntervalModel, states: Floats, flows: Floats, seeds: Floats, marks: Ints,
     mixes: Floats, choices: Floats, work: Floats, greatest: Floats,
 ) -> None:  # fmt: skip
     """Write to `greatest` (blocks) the most that each Σₘ `seeds[m]` · x(`marks[m]`) can be.
@@ -99,9 +99,9 @@ def carry_back(
                         worth = _up(worth * share)
                     store(work, (b, _WORTH, c), worth)
                 for g in range(len(groups)):
-                    best, where, slot = lanes(-np.inf), lanes(0.0), groups[g, 3]
+                    best, where, slot = broadcast(-np.inf), broadcast(0.0), groups[g, 3]
                     for corner in range(groups[g, 2]):
-                        value = lanes(0.0)
+                        value = broadcast(0.0)
                         for t in range(groups[g, 0], groups[g, 1]):
                             worth = load(work, (b, _WORTH, terms[t, CHANNEL]))
                             value += worth * pick(
@@ -141,7 +141,7 @@ def carry_back(
                 add(work, (b, 0, j), miss)
                 add(work, (b, 0, one), miss * states[n, GAIN, j, 1])
 
-        least = lanes(np.inf)
+        least = broadcast(np.inf)
         for shifted in range(2):
             # The compartments add up to N, so the first one's weight may be moved onto N.
             shift = load(work, (b, 0, 0)) * shifted

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds.box import Box
-from bayes_seir.bounds.intervals import by_day
+from bayes_seir.bounds.boxes.intervals import by_day
 from bayes_seir.bounds.rounding import Outward
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.expressions import evaluate, names_in

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.bounds.box import Box, Estimate
+from bayes_seir.bounds.boxes.papers import counts_dead_as_removed
 from bayes_seir.bounds.enclose import Enclosure
-from bayes_seir.bounds.papers import counts_dead_as_removed
-from bayes_seir.bounds.quantities import counted_in, readings, reports_of, total_of
+from bayes_seir.bounds.proof.quantities import counted_in, readings, reports_of, total_of
 from bayes_seir.dynamics.expressions import names_in
 from bayes_seir.dynamics.mapping import QUANTITIES, ReportMapping
 from bayes_seir.dynamics.observables import daily_values

@@ -3,10 +3,18 @@
 from typing import Any
 
 from bayes_seir.arrays import Floats
-from bayes_seir.bounds.backward import plane
-from bayes_seir.bounds.lanes import add, load, pick, store
-from bayes_seir.bounds.layout import CARRIER, CHANNEL, COLUMN, CROWDED, SOURCE, TARGET, Tables
-from bayes_seir.bounds.published import FORCE, SHARE, START
+from bayes_seir.bounds.kernels.backward import plane
+from bayes_seir.bounds.kernels.layout import (
+    CARRIER,
+    CHANNEL,
+    COLUMN,
+    CROWDED,
+    SOURCE,
+    TARGET,
+    IntervalModel,
+)
+from bayes_seir.bounds.kernels.predictor import FORCE, SHARE, START
+from bayes_seir.bounds.kernels.simd import add, load, pick, store
 from bayes_seir.bounds.rounding import TINY
 from bayes_seir.compiling import inlined, kernel
 
@@ -25,7 +33,7 @@ def _unit(value: Any) -> Any:
 
 @kernel(_nrt=False)
 def improve_mixes(
-    model: Tables, states: Floats, flows: Floats, last: int,
+    model: IntervalModel, states: Floats, flows: Floats, last: int,
     mixes: Floats, paces: Floats, choices: Floats, weights: Floats, work: Floats,
 ) -> None:  # fmt: skip
     """Follow the worst cases that `carry_back` found, from the initial box to step `last`.

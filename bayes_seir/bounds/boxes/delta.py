@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from bayes_seir.arrays import Floats
-from bayes_seir.bounds.forms import form_of
-from bayes_seir.bounds.intervals import Interval, check_given, checked, remainder
-from bayes_seir.bounds.papers import OWN_CONTACTS
+from bayes_seir.bounds.boxes.forms import form_of
+from bayes_seir.bounds.boxes.intervals import Interval, check_given, checked, remainder
+from bayes_seir.bounds.boxes.papers import OWN_CONTACTS
 from bayes_seir.bounds.rounding import Outward
 from bayes_seir.dynamics.expressions import evaluate, names_in, uses
 from bayes_seir.dynamics.observables import observables

@@ -18,7 +18,7 @@ CHANNEL, COLUMN = range(2)
 """The entries of a term."""
 
 
-class Tables(NamedTuple):
+class IntervalModel(NamedTuple):
     """All that a kernel reads of a box. Time is in steps, and the last axes are (lower, upper).
 
     Attributes:

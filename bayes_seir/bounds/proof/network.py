@@ -1,4 +1,4 @@
-"""A model's flows as the channels, terms and groups of `layout.Tables`."""
+"""A model's flows as the channels, terms and groups of `layout.IntervalModel`."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from functools import cache, lru_cache
 import numpy as np
 
 from bayes_seir.arrays import Floats
-from bayes_seir.bounds.forms import Form, form_of
-from bayes_seir.bounds.layout import CARRIER, CHANNEL, SOURCE
+from bayes_seir.bounds.boxes.forms import Form, form_of
+from bayes_seir.bounds.kernels.layout import CARRIER, CHANNEL, SOURCE
 from bayes_seir.dynamics.arithmetic import apply
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.expressions import Formula, Node, names_in, uses

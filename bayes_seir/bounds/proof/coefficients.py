@@ -7,10 +7,10 @@ import numpy as np
 
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds.box import Box
-from bayes_seir.bounds.forms import SHIFTED_TIME
-from bayes_seir.bounds.intervals import LARGEST
-from bayes_seir.bounds.layout import CHANNEL, COLUMN, Tables
-from bayes_seir.bounds.network import Network, network_of
+from bayes_seir.bounds.boxes.forms import SHIFTED_TIME
+from bayes_seir.bounds.boxes.intervals import LARGEST
+from bayes_seir.bounds.kernels.layout import CHANNEL, COLUMN, IntervalModel
+from bayes_seir.bounds.proof.network import Network, network_of
 from bayes_seir.bounds.rounding import SLACK, TINY, Outward
 from bayes_seir.dynamics.expressions import evaluate, names_in
 from bayes_seir.dynamics.schedule import PHASES
@@ -59,7 +59,7 @@ def atoms_of(box: Box, network: Network, values: Mapping[str, Outward]) -> dict[
 def coefficients_of(
     box: Box, network: Network, values: Mapping[str, Outward], shape: tuple[int, int]
 ) -> tuple[Floats, Floats, Floats]:
-    """The `slots`, `coefficients` and `drains` of `Tables`, a day, each led by `shape`.
+    """The `slots`, `coefficients` and `drains` of `IntervalModel`, a day, each led by `shape`.
 
     `shape` is (slices, steps), and each of `values` broadcasts to (slices, 1, steps).
     """
@@ -88,9 +88,9 @@ def coefficients_of(
     return tuple(table.transpose(2, 3, 0, 1) for table in (slots, coefficients, drains))  # type: ignore[return-value]
 
 
-def tables_for(
+def interval_models(
     box: Box, network: Network, steps: Ints, slices: Mapping[str, Outward]
-) -> list[Tables]:
+) -> list[IntervalModel]:
     """One for each slice of the constants, whose ranges have the shape (slices, 1, 1)."""
     system, length = box.system, np.repeat(1 / steps, steps)
     count = max((len(ends.lower) for ends in slices.values()), default=1)
@@ -108,7 +108,7 @@ def tables_for(
         )
     crowding = network.columns.index(system.feedback) if system.eta else network.one
     total = float(system.population) if box.adds_up else np.nan
-    model = Tables(
+    model = IntervalModel(
         network.channels, network.terms, network.group_table, slots, coefficients, drains, births,
         network.one, crowding, float(system.eta), total, system.continuous,
     )  # fmt: skip

@@ -1,7 +1,7 @@
 """Eight doubles as one number in a Numba kernel, so that eight bounds are worked out at once.
 
-The kernels' loops follow a model's tables, and are too short for the compiler to vectorise. `Lanes`
-have + − × ÷ and `abs`, mix with plain numbers, and round in each lane as doubles do.
+The kernels' loops follow a model's tables, and are too short for the compiler to vectorise. A
+`Vector` has + − × ÷ and `abs`, mixes with plain numbers, and rounds in each lane as doubles do.
 """
 
 import operator
@@ -19,21 +19,21 @@ WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
-class Lanes(types.Type):
+class Vector(types.Type):
     """The type, as Numba knows it."""
 
 
-_LANES = Lanes("Lanes")
+_VECTOR_TYPE = Vector("Vector")
 
 
-@register_model(Lanes)
+@register_model(Vector)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _VECTOR)
 
 
 def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    if kind == _LANES:
+    if kind == _VECTOR_TYPE:
         return value
     number = context.cast(builder, value, kind, types.float64)
     first = builder.insert_element(_VECTOR(None), number, ir.IntType(32)(0))
@@ -52,10 +52,10 @@ def _define(function: Any, write: Callable[..., Any], arity: int = 2) -> None:
     @infer_global(function)
     class _Typing(AbstractTemplate):
         def generic(self, kinds: Any, _: Any) -> Any:
-            return _LANES(*kinds) if _LANES in kinds else None
+            return _VECTOR_TYPE(*kinds) if _VECTOR_TYPE in kinds else None
 
-    mixed = [(Lanes, types.Number), (types.Number, Lanes)] if arity == 2 else []
-    for kinds in [(Lanes,) * arity, *mixed]:
+    mixed = [(Vector, types.Number), (types.Number, Vector)] if arity == 2 else []
+    for kinds in [(Vector,) * arity, *mixed]:
         lower_builtin(function, *kinds)(_lowered(write))
 
 
@@ -90,7 +90,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values), align=8)
 
-    return _LANES(array, index), lower
+    return _VECTOR_TYPE(array, index), lower
 
 
 @intrinsic
@@ -114,7 +114,7 @@ def add(_: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(builder.fadd(builder.load(address, align=8), values[2]), address, align=8)
         return context.get_dummy_value()
 
-    return types.none(array, index, _LANES), lower
+    return types.none(array, index, _VECTOR_TYPE), lower
 
 
 @intrinsic
@@ -124,10 +124,10 @@ def pick(_: Any, test: Any, above: Any, otherwise: Any) -> Any:
     def write(builder: Any, test: Any, above: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", test, _VECTOR(None)), above, otherwise)
 
-    return _LANES(test, above, otherwise), _lowered(write)
+    return _VECTOR_TYPE(test, above, otherwise), _lowered(write)
 
 
 @intrinsic
-def lanes(_: Any, number: Any) -> Any:
+def broadcast(_: Any, number: Any) -> Any:
     """The number in every lane."""
-    return _LANES(number), _lowered(lambda _, spread: spread)
+    return _VECTOR_TYPE(number), _lowered(lambda _, spread: spread)

@@ -6,16 +6,16 @@ from typing import Any, Literal
 import numpy as np
 
 from bayes_seir.arrays import Floats, Ints
-from bayes_seir.bounds import stepping
 from bayes_seir.bounds.box import Box
-from bayes_seir.bounds.certificate import Checks, certify, daily_checks, first_failure
-from bayes_seir.bounds.lanes import WIDTH
-from bayes_seir.bounds.layout import CARRIER, COLUMN, COUNTER, SOURCE, TARGET
-from bayes_seir.bounds.published import AMOUNT, DURING, FORCE, LOSS, START
-from bayes_seir.bounds.quantities import Reading, counted_in
-from bayes_seir.bounds.rates import network_for, tables_for
+from bayes_seir.bounds.kernels.layout import CARRIER, COLUMN, COUNTER, SOURCE, TARGET
+from bayes_seir.bounds.kernels.predictor import AMOUNT, DURING, FORCE, LOSS, START
+from bayes_seir.bounds.kernels.simd import WIDTH
+from bayes_seir.bounds.proof.certificate import Checks, certify, daily_checks, first_failure
+from bayes_seir.bounds.proof.coefficients import interval_models, network_for
+from bayes_seir.bounds.proof.flowpipe import Flowpipe
+from bayes_seir.bounds.proof.quantities import Reading, counted_in
+from bayes_seir.bounds.proof.steps import Survey, season_slices, steps_per_day
 from bayes_seir.bounds.rounding import SLACK, TINY, meet, union, weighted
-from bayes_seir.bounds.tight import Ranges
 from bayes_seir.errors import InputError
 from bayes_seir.limits import MAX_HORIZON
 
@@ -50,11 +50,11 @@ class Proof:
         network = self.network = network_for(box, counted_in(box.equations, [*daily, *later]))
         self._details, steps, slices = {}, 1, {}
         if box.system.continuous or (box.form.constants and method == "tight"):
-            survey = stepping.Survey(box, network, days)
-            slices = stepping.season_slices(survey)
+            survey = Survey(box, network, days)
+            slices = season_slices(survey)
             count = max((len(ends.lower) for ends in slices.values()), default=1)
             if box.system.continuous:
-                steps = self._details["steps_per_day"] = stepping.steps_per_day(survey, count)
+                steps = self._details["steps_per_day"] = steps_per_day(survey, count)
             self._details["slices"] = count
         self.steps = np.full(days, steps)
         for day, wanted in (finer or {}).items():
@@ -65,8 +65,8 @@ class Proof:
         total = total if box.adds_up else initial[1].sum() * (1 + SLACK)
         initial = np.minimum(initial, total)
         initial[1] = np.maximum(initial[1], TINY * (initial[1] > 0))
-        models = tables_for(box, network, self.steps, slices)
-        self._slices = [Ranges(model, initial, total) for model in models]
+        models = interval_models(box, network, self.steps, slices)
+        self._slices = [Flowpipe(model, initial, total) for model in models]
         self._vectors = np.array([network.vector(x.weights) for x in daily]).reshape(
             -1, len(network.columns)
         )
@@ -166,7 +166,7 @@ class Proof:
         bounds[1, plain] = np.minimum(bounds[1], ceiling)[plain]
         return bounds
 
-    def _over(self, ranges: Ranges, reading: Reading, vector: Floats, counts: Floats) -> Floats:
+    def _over(self, ranges: Flowpipe, reading: Reading, vector: Floats, counts: Floats) -> Floats:
         if reading.rises:
             # Each step's flows, and not differences of totals, which hold all earlier doubt twice.
             channels = self.network.channels

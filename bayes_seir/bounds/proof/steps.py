@@ -7,9 +7,9 @@ import numpy as np
 
 from bayes_seir.arrays import Floats
 from bayes_seir.bounds.box import Box
-from bayes_seir.bounds.layout import CARRIER, CHANNEL, COLUMN
-from bayes_seir.bounds.network import Network
-from bayes_seir.bounds.rates import by_columns, coefficients_of, values_over
+from bayes_seir.bounds.kernels.layout import CARRIER, CHANNEL, COLUMN
+from bayes_seir.bounds.proof.coefficients import by_columns, coefficients_of, values_over
+from bayes_seir.bounds.proof.network import Network
 from bayes_seir.bounds.rounding import Outward
 from bayes_seir.dynamics.expressions import names_in
 from bayes_seir.errors import InputError

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_seir.bounds.forms import form_of
-from bayes_seir.bounds.intervals import Interval, check_given, checked
+from bayes_seir.bounds.boxes.forms import form_of
+from bayes_seir.bounds.boxes.intervals import Interval, check_given, checked
 from bayes_seir.classical import forward
 from bayes_seir.classical.least_squares import KINDS, Identification, identify
 from bayes_seir.classical.optimise import point_fit

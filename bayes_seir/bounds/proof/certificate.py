@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from bayes_seir.arrays import Floats
-from bayes_seir.bounds import papers
 from bayes_seir.bounds.box import Box
-from bayes_seir.bounds.layout import CARRIER, COLUMN, SOURCE
-from bayes_seir.bounds.network import Network, degree_and_uses
-from bayes_seir.bounds.rates import atoms_of, values_over
+from bayes_seir.bounds.boxes import papers
+from bayes_seir.bounds.kernels.layout import CARRIER, COLUMN, SOURCE
+from bayes_seir.bounds.proof.coefficients import atoms_of, values_over
+from bayes_seir.bounds.proof.network import Network, degree_and_uses
 from bayes_seir.bounds.rounding import SLACK
 from bayes_seir.dynamics.expressions import Formula, Node, names_in
 

@@ -7,10 +7,10 @@ square of the days. docs/bounds.md has the proof. Nothing here may use fastmath.
 import numpy as np
 
 from bayes_seir.arrays import Floats, Ints
-from bayes_seir.bounds import backward, mixes
-from bayes_seir.bounds.lanes import WIDTH
-from bayes_seir.bounds.layout import CARRIER, CHANNEL, COLUMN, CROWDED, Tables
-from bayes_seir.bounds.published import FORCE, SHARE, START, advance, inner
+from bayes_seir.bounds.kernels import backward, mixes
+from bayes_seir.bounds.kernels.layout import CARRIER, CHANNEL, COLUMN, CROWDED, IntervalModel
+from bayes_seir.bounds.kernels.predictor import FORCE, SHARE, START, advance, inner
+from bayes_seir.bounds.kernels.simd import WIDTH
 from bayes_seir.bounds.rounding import SLACK, TINY
 from bayes_seir.compiling import kernel
 
@@ -21,13 +21,13 @@ _ROUNDS = 3
 _WIDE, _EARLY = 1.25, 120
 
 
-class Ranges:
+class Flowpipe:
     """What is known of every step for one slice of a box: `states`, `flows` and `totals`.
 
-    They are as `published.advance` has them, and empty until `predict` or `tighten` is called.
+    They are as `predictor.advance` has them, and empty until `predict` or `tighten` is called.
     """
 
-    def __init__(self, model: Tables, initial: Floats, total: float) -> None:
+    def __init__(self, model: IntervalModel, initial: Floats, total: float) -> None:
         steps, columns = model.drains.shape[:2]
         self.model, self.totals = model, np.full(steps + 1, total)
         self.states = np.zeros((steps + 1, 4, columns, 2))
@@ -73,7 +73,7 @@ class Ranges:
 class _Sweep:
     """The arrays with which the targets ∓`weights` (targets, marks, columns) are carried back."""
 
-    def __init__(self, ranges: Ranges, weights: Floats) -> None:
+    def __init__(self, ranges: Flowpipe, weights: Floats) -> None:
         model, steps = ranges.model, len(ranges.flows)
         blocks = max(-(-2 * len(weights) // WIDTH), 1)
         signed = np.zeros((blocks * WIDTH, *weights.shape[1:]))
@@ -112,7 +112,7 @@ def _pairs(greatest: Floats) -> Floats:
 
 @kernel(_nrt=False)
 def _settle(
-    model: Tables, states: Floats, flows: Floats, n: int, greatest: Floats,
+    model: IntervalModel, states: Floats, flows: Floats, n: int, greatest: Floats,
     columns: Ints, carried: Ints, guesses: Floats, seeds: Floats,
 ) -> None:  # fmt: skip
     """Narrow step n by the `greatest` values of its targets, and aim at the next step's forces.

@@ -8,8 +8,11 @@ from functools import cache, cached_property
 from bayes_seir.dynamics.arithmetic import apply
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.expressions import Formula, Node, evaluate, linear, names_in, uses
+from bayes_seir.dynamics.ranges import Range
 from bayes_seir.dynamics.schedule import PHASES
 from bayes_seir.errors import InputError
+from bayes_seir.study.soundness import ranges_of
+from bayes_seir.study.specs import ModelSpec
 
 SHIFTED_TIME = "t − phase_day"
 
@@ -202,6 +205,30 @@ def with_twins(equations: Equations, twins: tuple[str, ...]) -> Equations:
         name, phase = form_of(equations).twins[twin]
         content["schedule"][name][phase] = twin
     return Equations.model_validate(content)
+
+
+def availability(spec: ModelSpec) -> str:
+    """Whether a model has bounds, as far as its file tells, in one sentence."""
+    if spec.drifts:
+        return "Only around a posterior, in `compare`."
+    if curved := [name for name, terms in spec.equations.linear_rates.items() if terms is None]:
+        return f"None: the rate of {', '.join(curved)} is not linear in the compartments."
+    form = form_of(spec.equations)
+    values = ranges_of(spec.equations, {name: p.support for name, p in spec.priors.items()})
+    known = values | form.numbers | {SHIFTED_TIME: Range(-float("inf"), float("inf"))}
+    subtracted = [
+        (Range.of(value).upper > 0, flow, column)
+        for flow, terms in form.coefficients.items()
+        for column, value in zip(terms, evaluate(terms.values(), known), strict=True)
+        if Range.of(value).lower < 0
+    ]
+    if not subtracted:
+        return "Available: every rate is linear in the compartments."
+    sometimes, flow, column = min(subtracted)
+    term = f"term in {column}" if column else "constant term"
+    if sometimes:
+        return f"Only for boxes in which the rate of {flow} has no negative {term}."
+    return f"None: the rate of {flow} has a negative {term}. Write it as a sum, if it is one."
 
 
 def _nodes(formulas: Iterable[Formula], but: Iterable[Node] = ()) -> dict[Node, None]:

@@ -7,7 +7,7 @@ axis of every array is (lower, upper). Nothing here may use fastmath.
 import numpy as np
 
 from bayes_seir.arrays import Floats
-from bayes_seir.bounds.layout import (
+from bayes_seir.bounds.kernels.layout import (
     CARRIER,
     CHANNEL,
     COLUMN,
@@ -15,7 +15,7 @@ from bayes_seir.bounds.layout import (
     CROWDED,
     SOURCE,
     TARGET,
-    Tables,
+    IntervalModel,
 )
 from bayes_seir.bounds.rounding import SLACK, TINY
 from bayes_seir.compiling import inlined, kernel
@@ -44,7 +44,7 @@ def inner(a: float, b: float, side: int) -> float:
 
 @kernel(_nrt=False)
 def advance(
-    model: Tables, states: Floats, flows: Floats, totals: Floats, first: int, last: int
+    model: IntervalModel, states: Floats, flows: Floats, totals: Floats, first: int, last: int
 ) -> None:
     """From the ranges at the start of step `first`, fill in all up to the start of step `last`.
 

@@ -1,0 +1,1 @@
+"""The compiled inner loops of the proofs. They are the same for every model."""
