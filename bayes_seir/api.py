@@ -85,7 +85,10 @@ def fit(
         from bayes_seir.classical.optimise import point_fit
 
         own = {key: options.pop(key) for key in ("weight", "mapping", "phase") if key in options}
-        return point_fit(_whole(counts, preset, options, spec), spec, method, **own)
+        found = point_fit(_whole(counts, preset, options, spec), spec, method, **own)
+        for line in found.warnings:
+            warnings.warn(f"{found!r}: {line}", stacklevel=2)
+        return found
     if method != "nuts":
         raise InputError(f"The method is 'nuts', 'nls' or 'map', not {method!r}.")
 
@@ -141,6 +144,8 @@ def _announce(result: Fit | PooledFit, fits: Iterable[Fit], stacklevel: int) -> 
             _LOG.warning("%s: %s", each.setup.region, note)
     if failures := result.diagnostics.failures:
         warnings.warn(f"{result!r}: {'; '.join(failures)}.", stacklevel=stacklevel)
+    for line in result.warnings:
+        warnings.warn(f"{result!r}: {line}", stacklevel=stacklevel)
 
 
 def identify(

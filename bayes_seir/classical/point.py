@@ -29,6 +29,7 @@ class PointFit:
         statistics: `J`, Pearson's `chi2`, `aic`, `bic`, `observations` and `unknowns`; and
             `log_likelihood`, where that is what was maximised.
         weight: λ; 0 for NLS.
+        warnings: Each reason to doubt the model or the data.
     """
 
     setup: Setup
@@ -41,6 +42,7 @@ class PointFit:
     statistics: dict[str, float]
     weight: float
     notes: tuple[str, ...]
+    warnings: tuple[str, ...]
     _problem: Problem = field(repr=False)
     _point: Floats = field(repr=False)
 
@@ -88,6 +90,7 @@ class PointFit:
             "lambda": self.weight,
             "initial_state": self.states().iloc[0].to_dict(),
             "notes": list(self.notes),
+            "warnings": list(self.warnings),
             "trajectory": {"date": [str(day.date()) for day in trajectory.index]}
             | trajectory.to_dict("list"),
         }

@@ -14,6 +14,7 @@ from bayes_seir.classical.point import PointFit
 from bayes_seir.classical.problem import FACTORS, Problem
 from bayes_seir.classical.unknowns import angles
 from bayes_seir.dynamics.expressions import evaluate, names_in
+from bayes_seir.study.criticism import forewarnings, misfit, prior_conflicts
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec
 
@@ -74,9 +75,22 @@ def summarise(
         _statistics(problem, misses, outputs),
         problem.weight,
         problem.link.notes,
+        tuple(_warnings(setup, spec, problem, values, misses)),
         problem,
         point,
     )
+
+
+def _warnings(
+    setup: Setup, spec: ModelSpec, problem: Problem, values: dict[str, float], misses: Floats
+) -> list[str]:
+    found, series = forewarnings(setup, spec), np.nonzero(problem.known)[1]
+    if problem.weight:
+        found += prior_conflicts({name: values[name] for name in problem.names}, spec.priors)
+    for index, name in enumerate(problem.link.series):
+        counts = problem.counts[series == index]
+        found += misfit(name, counts, counts + misses[series == index])
+    return found
 
 
 def _wrapped(problem: Problem, spec: ModelSpec, point: Floats) -> Floats:

@@ -122,7 +122,7 @@ def _examine(fit: StoredFit) -> dict[str, Any]:
         "status": found.status,
         "diagnostics": asdict(found),
         "failures": found.failures,
-        "warnings": found.warnings,
+        "warnings": fit.record["warnings"],
         "predictive_coverage": coverage,
         "modes": fit.record["modes"],
         "parameters": table.to_dict("index"),

@@ -99,6 +99,7 @@ def fit(
         found = point_fit(setup, spec, method.value, effort=effort, **chosen)
     print(json.dumps(found.to_dict()) if as_json else _text(found))
     options.note(found.notes)
+    options.warn(found.warnings)
     if found.undetermined:
         options.note([f"The data do not determine {', '.join(found.undetermined)}."])
 
@@ -120,6 +121,7 @@ def _sample(
         print(f"{spec.name} on {setup.region}, by NUTS with seed {sampled.seed}: {sampled.status}")
         print(summary.to_string(float_format="{:.4g}".format, na_rep="–"))
     options.note(f"Unconverged: {failure}" for failure in sampled.diagnostics.failures)
+    options.warn(sampled.warnings)
     if out is not None:
         from bayes_seir.runs.single import store_fit
 

@@ -108,6 +108,11 @@ def settings(sets: list[str] | None, **flags: Any) -> dict[str, Any]:
     return pairs(sets, "--set") | {key: value for key, value in flags.items() if value is not None}
 
 
+def warn(lines: Iterable[str]) -> None:
+    for line in lines:
+        print(f"warning: {line}", file=sys.stderr)
+
+
 def note(lines: Iterable[str]) -> None:
     for line in lines:
         print(f"note: {line}", file=sys.stderr)

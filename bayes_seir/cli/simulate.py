@@ -177,7 +177,7 @@ def _from_counts(
     else:
         fit = optimise.point_fit(setup, spec, "map")
         estimates, states = fit.parameters, fit.states().iloc[: setup.origin + 1]
-        notes = (*fit.notes, "What was not given is the MAP estimate.")
+        notes = (*fit.notes, *fit.warnings, "What was not given is the MAP estimate.")
         if "sigma" in settings and "sigma" in equations.all_parameters:
             # Least squares reads the setting, but a MAP estimate would replace it.
             given = {"sigma": setup.settings.sigma} | given

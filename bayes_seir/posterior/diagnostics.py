@@ -8,6 +8,7 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from bayes_seir.arrays import Floats
+from bayes_seir.study.criticism import misfit
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
@@ -47,6 +48,8 @@ class Diagnostics:
         """The thresholds that were missed, in words."""
         checks = self._mixing()
         checks[f"{self.divergences} of {self.draws} draws diverged"] = not self.diverged
+        missed = f"no chain reaches modes with about {self.mass_missed:.0%} of the posterior"
+        checks[missed] = self.mass_missed <= MAX_MASS_MISSED
         return [failure for failure, passed in checks.items() if not passed]
 
     def _mixing(self) -> dict[str, bool]:
@@ -62,13 +65,9 @@ class Diagnostics:
         """Signs of slow exploration, which do not fail a fit."""
         found = []
         if self.bfmi_min < MIN_BFMI:
-            found.append(f"BFMI {self.bfmi_min:.2f} < {MIN_BFMI}")
+            found.append(f"BFMI {self.bfmi_min:.2f} < {MIN_BFMI}: the tails are explored slowly.")
         if self.tree_depth_hits:
-            found.append(f"{self.tree_depth_hits} draws hit the maximum tree depth")
-        if self.mass_missed > MAX_MASS_MISSED:
-            found.append(
-                f"other modes, with about {self.mass_missed:.0%} of the mass, may be missed"
-            )
+            found.append(f"{self.tree_depth_hits} draws hit the maximum tree depth.")
         return found
 
     @property
@@ -156,13 +155,27 @@ def against_prior(posterior: xr.Dataset, prior: xr.Dataset) -> pd.DataFrame:
 
 def predictive_coverage(trace: xr.DataTree) -> dict[str, dict[str, float]]:
     """For each series, the share of reports inside the prior and posterior 95% predictive bands."""
-    observed = trace["observed_data"]["reports"]
-    series = np.asarray(observed["report_series"])
     coverage: dict[str, dict[str, float]] = {}
     for stage in ("prior", "posterior"):
-        draws = np.asarray(trace[f"{stage}_predictive"]["reports"]).reshape(-1, observed.size)
-        lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
-        inside = (lower <= observed.values) & (observed.values <= upper)
-        for name in dict.fromkeys(series):
-            coverage.setdefault(str(name), {})[stage] = float(inside[series == name].mean())
+        for name, (counts, lower, _, upper) in _predicted(trace, stage).items():
+            inside = (lower <= counts) & (counts <= upper)
+            coverage.setdefault(name, {})[stage] = float(inside.mean())
     return coverage
+
+
+def misfits(trace: xr.DataTree) -> list[str]:
+    """A sentence for each series that the posterior predictive misses grossly."""
+    return [
+        line
+        for name, (counts, lower, middle, upper) in _predicted(trace, "posterior").items()
+        for line in misfit(name, counts, middle, (lower, upper))
+    ]
+
+
+def _predicted(trace: xr.DataTree, stage: str) -> dict[str, Floats]:
+    """For each series, four rows: its reports, and their predicted 2.5%, 50% and 97.5% points."""
+    observed = trace["observed_data"]["reports"]
+    draws = np.asarray(trace[f"{stage}_predictive"]["reports"]).reshape(-1, observed.size)
+    rows = np.vstack([observed, np.quantile(np.sort(draws.T), [0.025, 0.5, 0.975], axis=1)])
+    series = np.asarray(observed["report_series"])
+    return {str(name): rows[:, series == name] for name in dict.fromkeys(series)}

@@ -21,6 +21,7 @@ from bayes_seir.posterior.adaptive.model import Adaptive
 from bayes_seir.posterior.diagnostics import (
     Diagnostics,
     against_prior,
+    misfits,
     predictive_coverage,
 )
 from bayes_seir.posterior.idata import as_idata
@@ -29,8 +30,9 @@ from bayes_seir.posterior.models.family import Family
 from bayes_seir.posterior.predict import Predictor, Projection
 from bayes_seir.posterior.sampling import GRAPH_LOCK, Sample, sample
 from bayes_seir.posterior.trace import checks, flat_draws
+from bayes_seir.study.criticism import forewarnings, prior_conflicts
 from bayes_seir.study.setup import Setup
-from bayes_seir.study.specs import ModelSpec, load_spec
+from bayes_seir.study.specs import ModelSpec, Prior, load_spec
 
 _SAMPLING, _CHECKS, _HINDCAST, _PROJECTION = range(4)
 
@@ -60,6 +62,20 @@ class Fit:
         if self.setup.settings.completeness and not self.spec.drifts:
             notes += (f"{self.spec.name} has fixed rates, and so does not use completeness.",)
         return notes
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Each reason to doubt the model, the data or the draws, whatever the `status`."""
+        return (
+            *forewarnings(self.setup, self.spec),
+            *prior_conflicts(self._summary["median"].to_dict(), self._priors),
+            *misfits(self.trace),
+            *self.diagnostics.warnings,
+        )
+
+    @property
+    def _priors(self) -> dict[str, Prior]:
+        return self.spec.priors
 
     @property
     def status(self) -> str:
@@ -132,7 +148,7 @@ class Fit:
             "parameters": self.summary()["median"].to_dict(),
             "diagnostics": asdict(self.diagnostics),
             "failures": self.diagnostics.failures,
-            "warnings": self.diagnostics.warnings,
+            "warnings": list(self.warnings),
             "attempts": self.attempts,
             "seconds": self.seconds,
             "modes": self._sample.modes,

@@ -165,7 +165,8 @@ def converged(
         measures = convergence(posterior)
         diagnostics = diagnose(measures, stats := stats.assign_attrs(mass_missed=missed))
         attempts += 1
-        if not diagnostics.failures or attempts > effort.retries:
+        # No effort brings a chain to a mode that it cannot reach.
+        if (diagnostics.mixed and not diagnostics.diverged) or attempts > effort.retries:
             break
         effort = _escalated(effort, diagnostics)
     return Sample(posterior, stats, measures, diagnostics, attempts, time.monotonic() - began, [])

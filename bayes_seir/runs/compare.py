@@ -129,6 +129,8 @@ def run_study(study: Study, say: Callable[[str], None] = lambda line: None) -> R
             write_fit(fit_folder(directory, *at), plan.keys[at], record, files)
             reason = record.get("error") or "; ".join(record["failures"])
             say(f"{', '.join(at)}: {record['status']}" + (reason and f" ({reason})"))
+            for line in record.get("warnings", ()):
+                say(f"{', '.join(at)}: warning: {line}")
 
     _gather(run)
     return run

@@ -83,7 +83,7 @@ class _Stored:
             | {name: record.get("diagnostics", {}).get(name) for name in _DIAGNOSTICS}
             | {"seconds": record.get("seconds"), "reference_date": entry.origin}
             | {name: record.get(name) for name in ("attempts", "simulated", "reason", "as_of")}
-            | {"notes": " ".join(record.get("notes", ()))}
+            | {name: " ".join(record.get(name, ())) for name in ("notes", "warnings")}
             for entry, record in self.records.items()
         ]
         types = dict.fromkeys([*_DIAGNOSTICS, "seconds"], "float64")

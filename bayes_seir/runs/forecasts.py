@@ -92,6 +92,8 @@ def _make(plan: ForecastPlan, directory: Path, resources: Resources) -> dict[Ent
         for line in record.get("notes", ()):
             if line not in plan.notes[entry]:
                 plan.say(f"{name}: {line}")
+        for line in record.get("warnings", ()):
+            plan.say(f"{name}: warning: {line}")
 
     for entry, reason in plan.reasons.items():
         finish(entry, {"status": "skipped", "reason": reason})

@@ -198,6 +198,7 @@ class Run:
                 | {name: measured.get(name) for name in _FURTHER_DIAGNOSTICS}
                 | {"attempts": record.get("attempts"), "simulated": record["simulated"]}
                 | {"reason": record.get("error") or "; ".join(record["failures"])}
+                | {"warnings": " ".join(record.get("warnings", ()))}
             )
         whole = ["divergences", "tree_depth_max", "draws", "attempts"]
         real = ["r_hat_max", "ess_bulk_min", "ess_tail_min", "seconds", "bfmi_min"]

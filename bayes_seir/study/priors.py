@@ -75,6 +75,12 @@ class Prior(Frozen):
             upper if self.upper is None else self.upper,
         )
 
+    @property
+    def favours_zero(self) -> bool:
+        """Whether it starts at 0 with a density above 0, so that no value is too small for it."""
+        power = {"gamma": self.shape, "beta": self.alpha, "lognormal": math.inf}
+        return self.support[0] == 0 and power.get(self.distribution, 1) <= 1
+
     def __str__(self) -> str:
         keys = dict.fromkeys((*_ARGUMENTS[self.distribution], "lower", "upper"))
         given = (f"{key} {getattr(self, key):g}" for key in keys if key in self.model_fields_set)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from typing import Any
 
@@ -36,12 +36,14 @@ class Setup:
         counts: The training days followed by the held-out ones.
         settings: With population, start, end and lockdown all settled.
         notes: Each choice that was made for the user, in a sentence.
+        warnings: Each reason to doubt any fit to these counts, in a sentence.
     """
 
     counts: Counts
     settings: Settings
     preset: str | None = None
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = field(default=(), kw_only=True)
 
     @property
     def region(self) -> str:

@@ -112,7 +112,8 @@ def _from_file(setup: Setup, spec: ModelSpec, intervals: Mapping[str, Interval])
 def centred_on(fit: PointFit, spec: ModelSpec) -> Fitted:
     """The centre that a MAP fit of `spec` gives."""
     setup, equations = fit.setup, spec.equations
-    notes = [*fit.notes, "The box is around the MAP estimate, and its states are the fitted ones."]
+    notes = [*fit.notes, *fit.warnings]
+    notes.append("The box is around the MAP estimate, and its states are the fitted ones.")
     if setup.settings.eta and not equations.has_feedback:
         notes.append(f"{spec.name} has no feedback, so eta is not used.")
     if fit.undetermined:

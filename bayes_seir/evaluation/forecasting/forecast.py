@@ -110,6 +110,8 @@ def forecast(
     result = forecast_setup(setup, day, forecaster, seed)
     if failures := result.details.get("failures"):
         warnings.warn(f"{counts.region}: unconverged: {'; '.join(failures)}.", stacklevel=2)
+    for line in result.details.get("warnings", ()):
+        warnings.warn(f"{counts.region}: {line}", stacklevel=2)
     return result
 
 
@@ -177,6 +179,7 @@ def _from_posterior(fit: Fit, origin: date, seen: Observations | None, own: list
         "notes": fit.notes,
         "diagnostics": asdict(fit.diagnostics),
         "failures": fit.diagnostics.failures,
+        "warnings": fit.warnings,
         "seconds": fit.seconds,
         "attempts": fit.attempts,
     }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -55,6 +55,7 @@ class Scenarios:
         search, frontier: For each criterion, the answer for this capacity and for all others.
             Both are empty without a capacity.
         searched: How many cycles were examined.
+        warnings: Those of the fit.
     """
 
     horizon: Horizon
@@ -71,6 +72,7 @@ class Scenarios:
     search: pd.DataFrame
     frontier: pd.DataFrame
     searched: int
+    warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         names = ", ".join(plan.name for plan in self.plans)
@@ -99,9 +101,9 @@ def scenarios(
     """
     check_question(fit.spec, days, capacity)
     horizon = Horizon(fit.setup, fit.project(1), days, immediate)
-    return compare_plans(
-        horizon, parse_plans(schedules), capacity, fit.spec.name, fit.diagnostics.failures
-    )
+    plans, failures = parse_plans(schedules), fit.diagnostics.failures
+    result = compare_plans(horizon, plans, capacity, fit.spec.name, failures)
+    return replace(result, warnings=fit.warnings)
 
 
 def compare_plans(

@@ -43,4 +43,4 @@ def recent(setup: Setup, spec: ModelSpec) -> Recent:
                 "and behaves as adaptive.",
             )
     settings = setup.settings.model_copy(update=update)
-    return Recent(counts, settings, setup.preset, notes, revisions, season)
+    return Recent(counts, settings, setup.preset, notes, revisions, season, warnings=setup.warnings)

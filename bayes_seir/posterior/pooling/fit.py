@@ -22,6 +22,7 @@ from bayes_seir.posterior.predict import Predictor
 from bayes_seir.posterior.sampling import GRAPH_LOCK, Sample
 from bayes_seir.posterior.trace import PRIOR_DRAWS, as_dataset, flat_draws
 from bayes_seir.study.pooling import SHARED, PooledSpec, days_ahead
+from bayes_seir.study.priors import Prior
 
 _ENDS = (0.025, 0.5, 0.975)
 _WORST = ("r_hat_max", "ess_bulk_min", "ess_tail_min")
@@ -63,6 +64,17 @@ class PooledFit(Mapping[str, Fit]):
     def status(self) -> str:
         """`ok`, or `unconverged` if any parameter of any region still failed its diagnostics."""
         return self.diagnostics.status
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of every region, under its name unless all have them."""
+        own = {fit.setup.region: fit.warnings for fit in self.in_turn()}
+        lines = (
+            line if all(line in others for others in own.values()) else f"{region}: {line}"
+            for region in own
+            for line in own[region]
+        )
+        return tuple(dict.fromkeys(lines))
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -222,6 +234,12 @@ class RegionFit(Fit):
     @cached_property
     def model(self) -> pm.Model:
         return self.joint.model
+
+    @property
+    def _priors(self) -> dict[str, Prior]:
+        """The file's prior of a pooled parameter is that of its centre."""
+        pool = self.joint.spec.pool
+        return {f"{n}_centre" if n in pool else n: prior for n, prior in self.spec.priors.items()}
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"pooling": self.joint._record(self._predictor.observations)}

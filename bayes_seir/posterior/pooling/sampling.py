@@ -113,7 +113,7 @@ class Company:
         model, effort = self.joint, self.family.spec.sampler
         accept = max(effort.target_accept, _TARGET_ACCEPT)
         effort = effort.model_copy(update={"mass_matrix": "diagonal", "target_accept": accept})
-        missed = 1 - float(np.prod([mass_shares(modes)[0] for modes in self.pilot.modes]))
+        missed = max(float(mass_shares(modes)[1:].sum()) for modes in self.pilot.modes)
         began = time.monotonic() - self.seconds
         return converged(model, effort, self._posterior, missed, rng, began, timeout, _THINNING)
 

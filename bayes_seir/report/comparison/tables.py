@@ -46,14 +46,14 @@ def diagnostics(evidence: Evidence) -> Markup:
         {"Region": evidence.labels[fit.region], "Model": wording.tagged(fit.model, fit.status)}
         | {heading: fit.record["diagnostics"][name] for name, heading in _DIAGNOSTICS.items()}
         | {"Attempts": fit.record["attempts"]}
-        | ({"Remarks": "; ".join(found)} if (found := remarks(fit)) else {})
+        | ({"Remarks": found} if (found := _remarks(fit)) else {})
         for fit in evidence.finished
     ]
     return table(rows, {"R-hat": "{:.3f}".format, "BFMI": "{:.2f}".format})
 
 
-def remarks(fit: StoredFit) -> list[str]:
-    return [*fit.record["failures"], *fit.record["warnings"]]
+def _remarks(fit: StoredFit) -> str:
+    return "; ".join(filter(None, [*fit.record["failures"], " ".join(fit.record["warnings"])]))
 
 
 def loo(evidence: Evidence) -> Markup | None:

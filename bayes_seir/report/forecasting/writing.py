@@ -40,6 +40,7 @@ def write_forecast_report(run: ForecastRun) -> Path:
     trouble = summary.loc[
         summary["status"] != "ok", ["region", "model", "reference_date", "status", "reason"]
     ]
+    warned = summary.reindex(columns=["region", "model", "reference_date", "warnings"]).dropna()
     drawn = run.regions[: _DRAWN_REGIONS if command == "backtest" else None]
     return page.write_page(
         run.directory / REPORT,
@@ -54,6 +55,7 @@ def write_forecast_report(run: ForecastRun) -> Path:
         regions=dict(zip(drawn, region_pictures(run, drawn), strict=True)),
         undrawn=len(run.regions) - len(drawn),
         trouble=trouble.rename(columns={"reference_date": "origin"}),
+        warned=warned.rename(columns={"reference_date": "origin"}),
         wording=wording,
         **(_backtest(run) if command == "backtest" else _forecast(run)),
     )

@@ -102,6 +102,7 @@ def warnings(result: Scenarios) -> list[str]:
             f"The fit is unconverged ({'; '.join(result.failures)}). Do not rely on its bands, "
             "probabilities or posterior box."
         )
+    lines += result.warnings
     if setup.counts.simulated:
         lines.append("These counts are simulated, not real.")
     checks = (_passed, _jumps, _phases, _edges, _gaps)
