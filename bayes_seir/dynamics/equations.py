@@ -161,6 +161,11 @@ class Equations(Frozen):
         return self.parameters_in(self.formulas.values())
 
     @property
+    def known_by_day(self) -> tuple[str, ...]:
+        """What is given for each day, in `System.by_day`. `in PHASE` is 1 in that phase, else 0."""
+        return tuple(f"in {phase}" for phase in PHASES if self.schedule)
+
+    @property
     def contacts(self) -> tuple[str, ...]:
         """The scheduled parameters that are also settings."""
         phased = {name for phases in self.schedule.values() for name in phases.values()}

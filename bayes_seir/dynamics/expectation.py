@@ -71,8 +71,10 @@ class Expectation:
         work = days * steps * tape_width(self.scheme) + len(spans) + days + 1
         starts = np.searchsorted(spans[:, 0], np.arange(len(self.series) + 1))
         sizes = [days, steps, len(spans), work, width]
-        layout = np.concatenate([sizes, starts, spans[:, 1], spans[:, 2], system.phases(days)])
-        return np.concatenate([system.constants, own, active]), layout.astype(np.int64)
+        layout = np.concatenate([sizes, starts, spans[:, 1], spans[:, 2]])
+        return np.concatenate(
+            [system.constants, own, active, system.by_day(days).ravel()]
+        ), layout.astype(np.int64)
 
     def moments(self, thetas: Floats, numbers: Floats, layout: Ints) -> Floats:
         """(2, draws, reports): the means and the dispersions, for `thetas` (draws, unknowns)."""
@@ -129,13 +131,13 @@ class _Writer:
         self.first = layout.at(_STARTS + len(model.series) + 1)
         self.last = self.first.at(self.reports)
         self.scales = evaluate(model._scales, self.values)
-        parameters, phases = (
-            code.local(evaluate(model.parameters, self.values)),
-            self.last.at(self.reports),
-        )
-        self.course = Course(
-            code, model.scheme, self.days, 0, layout[STEPS], 1, parameters, numbers, phases
-        )
+        self.course = Course(code, model.scheme, self.days, 0, layout[STEPS], 1, self._row)
+
+    def _row(self, day: Any) -> dict[str, Any]:
+        equations = self.model.scheme.equations
+        values = self.values | self.active.at(self.days + 1).row(day, equations.known_by_day)
+        parameters = evaluate(self.model.parameters, values)
+        return values | dict(zip(equations.parameters, parameters, strict=True))
 
     def forward(self, means: Memory, sizes: Memory, states: Memory, work: Memory) -> None:
         code, equations = self.code, self.model.scheme.equations
@@ -186,7 +188,9 @@ class _Writer:
                     d_states[day * len(self.columns) + place] += worth * slope
 
         d_parameters = code.local([0.0] * len(model.parameters))
-        d_initial = self.course.backward(work.at(self.reports), d_states, d_parameters)
+        d_initial = self.course.backward(
+            work.at(self.reports), d_states, lambda _, slopes: d_parameters.add(slopes)
+        )
         formulas = [*model.parameters, *model._scales, *model.initial]
         worths = [
             *d_parameters.read(len(model.parameters)),

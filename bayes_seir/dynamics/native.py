@@ -102,6 +102,14 @@ class Memory:
         for k, value in enumerate(values):
             self[k] = value
 
+    def row(self, index: Any, names: Sequence[str]) -> dict[str, Any]:
+        """One row of a table that has these columns."""
+        return dict(zip(names, self.at(index * len(names)).read(len(names)), strict=True))
+
+    def add(self, values: Sequence[Any]) -> None:
+        for k, value in enumerate(values):
+            self[k] += value
+
     def _address(self, offset: Any) -> ir.Value:
         return self.builder.gep(self.pointer, [_as(_WHOLE, offset)], inbounds=True)
 

@@ -27,8 +27,8 @@ class Scheme:
     """The change of each of `columns`: the compartments, then the totals of the `counted` flows.
 
     Attributes:
-        coefficients: By the name that `changes` has for each, in parameters, `CONSTANTS`, and
-            `in PHASE`, which is 1 or 0.
+        coefficients: By the name that `changes` has for each, in parameters, `CONSTANTS` and
+            `Equations.known_by_day`.
         waves: The names of each wave's frequency and offset among the coefficients. `changes` has
             the k-th as `sin k` and `cos k`.
         rates: Each flow's rate, in the same names as `changes`.
@@ -95,7 +95,7 @@ class Scheme:
         if node.head == "/" and not uses(node.arguments[1], moving):
             return self._lift(node.arguments[0]) * self._lift(1.0 / node.arguments[1])
         if node.head in ("sin", "cos") and (angle := linear(node.arguments[0], ["t"])):
-            varying = [*moving, *(f"in {phase}" for phase in PHASES)]
+            varying = [*moving, *self.equations.known_by_day]
             if not any(uses(part, varying) for part in angle.values()):
                 wave = self._coefficient(angle["t"]), self._coefficient(angle.get("", 0.0))
                 self.waves += [wave] * (wave not in self.waves)

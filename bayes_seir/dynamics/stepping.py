@@ -7,14 +7,14 @@ of order 5, whose error constant is so small that it needs about half the evalua
 classical order-4 method. These functions write the code of those loops into a `Function`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from bayes_seir.dynamics.arithmetic import apply
 from bayes_seir.dynamics.expressions import evaluate
 from bayes_seir.dynamics.native import Function, Memory
-from bayes_seir.dynamics.schedule import PHASES
-from bayes_seir.dynamics.scheme import CONSTANTS, Scheme
+from bayes_seir.dynamics.scheme import Scheme
 
 # The rows of a, then b.
 _EULER = ((), (1.0,))
@@ -41,8 +41,8 @@ class Course:
     """One trajectory's inputs, as registers and memory.
 
     Attributes:
-        parameters: A row for each of the first `rows` days. The last row holds from then on.
-        phases: Each day's index into `PHASES`.
+        row: A day's parameters and `known_by_day`, and `CONSTANTS`, by name.
+        rows: From this day on, no wave's frequency or offset changes.
     """
 
     code: Function
@@ -51,9 +51,7 @@ class Course:
     first_day: Any
     steps_a_day: Any
     rows: Any
-    parameters: Memory
-    constants: Memory
-    phases: Memory
+    row: Callable[[Any], dict[str, Any]]
 
     def forward(self, initial: list[Any], states: Memory, tape: Memory | None = None) -> None:
         """Write the daily `states`, (days + 1, columns), and each stage's inputs to the `tape`."""
@@ -86,8 +84,13 @@ class Course:
                 angles.write(self._turned(angles, turns, len(_NODES) - 1))
             states.at((day + 1) * width).write(state.read(width))
 
-    def backward(self, tape: Memory, weights: Memory, d_parameters: Memory) -> list[Any]:
-        """The gradient of Σ `weights` · states in the first state; it adds to `d_parameters`."""
+    def backward(
+        self, tape: Memory, weights: Memory, add: Callable[[Any, list[Any]], None]
+    ) -> list[Any]:
+        """The gradient of Σ `weights` · states in the first state.
+
+        `add(day, slopes)` is given the gradient in each day's parameters.
+        """
         code, scheme, width = self.code, self.scheme, len(self.scheme.columns)
         count = len(scheme.coefficients)
         adjoint = code.local(weights.at(self.days * width).read(width))
@@ -99,9 +102,7 @@ class Course:
                 adjoint.write(self._step_back(adjoint.read(width), totals, known, tape, day, step))
                 sums.write(list(totals.values()))
             inputs |= {f"adjoint {name}": sums[k] for k, name in enumerate(scheme.coefficients)}
-            row = self._row(d_parameters, day)
-            for k, slope in enumerate(evaluate(scheme.pulled_to_parameters, inputs)):
-                row[k] += slope
+            add(day, evaluate(scheme.pulled_to_parameters, inputs))
             for k in range(width):
                 adjoint[k] += weights[day * width + k]
         return adjoint.read(width)
@@ -161,17 +162,9 @@ class Course:
             (day * self._steps + step) * tape_width(self.scheme) + stage * len(self._taped)
         )
 
-    def _row(self, table: Memory, day: Any) -> Memory:
-        return table.at(apply("min", day, self.rows - 1) * len(self.scheme.equations.parameters))
-
     def _coefficients(self, day: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The day's parameters, constants and phase; and the coefficients that they give."""
-        names, scheme = self.scheme.equations.parameters, self.scheme
-        inputs = dict(zip(names, self._row(self.parameters, day).read(len(names)), strict=True))
-        inputs |= zip(CONSTANTS, self.constants.read(len(CONSTANTS)), strict=True)
-        for k, phase in enumerate(PHASES if scheme.equations.schedule else ()):
-            off = self.phases[day] - k
-            inputs[f"in {phase}"] = apply("<", off * off, 1)
+        """The day's `row`, and the coefficients that it gives."""
+        inputs, scheme = self.row(day), self.scheme
         values = evaluate(scheme.coefficients.values(), inputs)
         return inputs, dict(zip(scheme.coefficients, values, strict=True))
 

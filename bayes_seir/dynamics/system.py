@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from bayes_seir.arrays import Floats, Ints
+from bayes_seir.dynamics.arithmetic import apply
 from bayes_seir.dynamics.equations import FEEDBACK, SETTINGS, Equations, shipped_equations
 from bayes_seir.dynamics.expressions import evaluate
 from bayes_seir.dynamics.native import Compiled, Function
@@ -83,6 +84,11 @@ class System:
             return np.zeros(days, dtype=np.int64)
         return np.array(self.schedule.phases(days, first_day), dtype=np.int64)
 
+    def by_day(self, days: int, first_day: int = 0) -> Floats:
+        """(days, `equations.known_by_day`): the values that hold from each day to the next."""
+        count = len(self.equations.known_by_day)
+        return np.eye(len(PHASES), count)[self.phases(days, first_day)]
+
     def simulate(
         self,
         parameters: Mapping[str, Any],
@@ -104,7 +110,7 @@ class System:
         sizes, starts, table = self._arranged(parameters, initial, days, first_day, steps)
         states = np.empty((len(starts), days + 1, len(scheme.columns)), dtype=table.dtype)
         kernel = _forward(scheme, complex if np.iscomplexobj(table) else float)
-        kernel(*sizes, starts, table, self.constants, self.phases(days, first_day), states)
+        kernel(*sizes, starts, table, self.constants, self.by_day(days, first_day), states)
         return states[0] if np.ndim(initial) == 1 else states
 
     def course(self, days: int, steps: int) -> Callable[[Floats, Floats], Floats]:
@@ -113,7 +119,7 @@ class System:
         It takes first states and `equations.parameters`, as C-ordered (draws, …) of one type.
         """
         scheme = scheme_of(self.equations, self.equations.counted)
-        inputs = self.constants, self.phases(days)
+        inputs = self.constants, self.by_day(days)
         return partial(_course, scheme, days, steps, inputs)
 
     def gradient(
@@ -136,7 +142,7 @@ class System:
         weights = np.array(np.broadcast_to(weights, states.shape), dtype=float, order="C")
         tape = np.empty(days * sizes[3] * tape_width(scheme))
         d_starts, d_table = np.empty(starts.shape), np.zeros(table.shape)
-        inputs = starts, table, self.constants, self.phases(days, first_day)
+        inputs = starts, table, self.constants, self.by_day(days, first_day)
         _backward(scheme)(*sizes, *inputs, states, tape, weights, d_starts, d_table)
         by_name = zip(self.equations.parameters, np.moveaxis(d_table, 2, 0), strict=True)
         return states, d_starts, dict(by_name)
@@ -229,16 +235,21 @@ def _by_draw_and_day(value: Any, single: bool = False) -> Floats:
 
 def _function(number: type, **more: Any) -> Function:
     sizes = dict.fromkeys(("draws", "days", "first_day", "steps", "rows"), int)
-    inputs = {"initial": [number], "parameters": [number], "constants": [float], "phases": [int]}
+    inputs = {"initial": [number], "parameters": [number], "constants": [float], "by_day": [float]}
     return Function(**sizes, **inputs, states=[number], **more)
 
 
 def _draw(code: Function, scheme: Scheme, k: Any) -> tuple[Course, list[Any], Any]:
     """The k-th draw's course and first state, and where its states begin."""
-    _, days, first_day, steps, rows, initial, parameters, constants, phases, *_ = code.arguments
-    count = len(scheme.equations.compartments)
-    own = parameters.at(k * rows * len(scheme.equations.parameters))
-    course = Course(code, scheme, days, first_day, steps, rows, own, constants, phases)
+    _, days, first_day, steps, rows, initial, parameters, constants, by_day, *_ = code.arguments
+    equations, count = scheme.equations, len(scheme.equations.compartments)
+    own = parameters.at(k * rows * len(equations.parameters))
+
+    def row(day: Any) -> dict[str, Any]:
+        values = own.row(apply("min", day, rows - 1), equations.parameters)
+        return values | constants.row(0, CONSTANTS) | by_day.row(day, equations.known_by_day)
+
+    course = Course(code, scheme, days, first_day, steps, rows, row)
     start = initial.at(k * count).read(count) + [0.0] * len(scheme.counted)
     return course, start, k * (days + 1) * len(scheme.columns)
 
@@ -256,10 +267,14 @@ def _forward(scheme: Scheme, number: type) -> Compiled:
 def _backward(scheme: Scheme) -> Compiled:
     code = _function(float, tape=[float], weights=[float], d_initial=[float], d_table=[float])
     states, tape, weights, d_initial, d_table = code.arguments[-5:]
-    count = len(scheme.equations.compartments)
+    count, width = len(scheme.equations.compartments), len(scheme.equations.parameters)
     with code.loop(0, code.arguments[0]) as k:
         course, start, place = _draw(code, scheme, k)
         course.forward(start, states.at(place), tape)
-        own = d_table.at(k * course.rows * len(scheme.equations.parameters))
-        d_initial.at(k * count).write(course.backward(tape, weights.at(place), own)[:count])
+        own = d_table.at(k * course.rows * width)
+
+        def add(day: Any, slopes: list[Any]) -> None:
+            own.at(apply("min", day, course.rows - 1) * width).add(slopes)
+
+        d_initial.at(k * count).write(course.backward(tape, weights.at(place), add)[:count])
     return code.compile()
