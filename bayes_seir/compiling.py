@@ -61,7 +61,7 @@ def callback(function: Callable[..., Any], signature: Any) -> Any:
 
 @cache
 def module_digest(name: str) -> str:
-    """A hash of a module's source, and of every module of this package that it imports."""
+    """A hash of a module's name and source, and of all that it imports from this package."""
     sources: dict[Path, str] = {}
     waiting = [Path(str(sys.modules[name].__file__))]
     while waiting:
@@ -71,7 +71,7 @@ def module_digest(name: str) -> str:
                 folder = _ROOT.joinpath(*module.split("."))
                 waiting.append(folder.with_suffix(".py"))
                 waiting += [folder / f"{inner}.py" for inner in re.findall(r"\w+", names)]
-    return hashlib.sha256("".join(sorted(sources.values())).encode()).hexdigest()[:24]
+    return hashlib.sha256("".join([name, *sorted(sources.values())]).encode()).hexdigest()[:24]
 
 
 def _compile_once(dispatcher: Any, compile_for: Callable[[Any], Any], signature: Any) -> Any:
