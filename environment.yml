@@ -13,10 +13,10 @@ dependencies:
   - h5netcdf>=1.4
   - h5py>=3.11
   - jinja2>=3.1
-  - llvmlite>=0.44
+  - llvmlite>=0.45,<0.51
   - matplotlib>=3.9
   - netcdf4>=1.7
-  - numba>=0.61
+  - numba>=0.62,<0.69
   - numpy>=2.0
   - nutpie>=0.16.8,<0.17
   - openpyxl>=3.1
@@ -24,11 +24,12 @@ dependencies:
   - platformdirs>=4
   - pooch>=1.8
   - pydantic>=2.7
-  - pymc>=5.28,<7
+  - pymc>=5.28,<6.6
+  - pytensor>=2.38,<3.5
   - requests>=2.32
   - rich>=13.7
   - scipy>=1.14
-  - typer>=0.15
+  - typer>=0.16
   - xarray>=2025.10
   - pip
   - pip:

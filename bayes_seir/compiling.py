@@ -1,10 +1,11 @@
 """Numba kernels, cached under a hash of all the source that they can depend on.
 
 Numba's own cache watches only the file that a function is in, and so goes on serving a kernel whose
-callee, or constant, has changed in another file.
+callee, or constant, has changed in another file. It also trusts whatever it finds on disk.
 """
 
 import hashlib
+import pickle
 import re
 import sys
 from collections.abc import Callable
@@ -13,12 +14,13 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from numba import config, njit
+from numba import __version__, config, njit
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, UserWideCacheLocator
 from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.serialize import dumps
 
-from bayes_seir.disk import cache_folder, taking_turns
+from bayes_seir.disk import cache_folder, read_checked, taking_turns, write_checked
 from bayes_seir.progress import working
 
 _ROOT = Path(__file__).parents[1]
@@ -75,7 +77,7 @@ def module_digest(name: str) -> str:
 
 
 def _compile_once(dispatcher: Any, compile_for: Callable[[Any], Any], signature: Any) -> Any:
-    """Processes take turns, as Numba's index of a function's versions is not safe between them."""
+    """Processes take turns, so that one compiles a kernel and the others find it made."""
     path = Path(dispatcher._cache.cache_path) / dispatcher.__name__
     with working("Compiling kernels"), global_compiler_lock, taking_turns(path):
         return compile_for(signature)
@@ -97,5 +99,29 @@ class _Storage(CompileResultCacheImpl):
     _locator_classes = (_Locator,)
 
 
+class _Overloads:
+    """A kernel's machine code by signature, in one file. A damaged file counts as empty."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def load(self, key: Any) -> Any:
+        return self._stored().get(key)
+
+    def save(self, key: Any, code: Any) -> None:
+        write_checked(self._path, dumps(self._stored() | {key: code}))
+
+    def _stored(self) -> dict[Any, Any]:
+        try:
+            return pickle.loads(read_checked(self._path))
+        except (OSError, ValueError):
+            return {}
+
+
 class _Cache(FunctionCache):
     _impl_class = _Storage
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        name = f"{self._impl.filename_base}.numba-{__version__}"
+        self._cache_file = _Overloads(Path(self.cache_path) / name)

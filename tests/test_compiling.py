@@ -27,7 +27,7 @@ def floor():
 RUN = "from bayes_seir.caller import floored as f; print(f(0.0), len(f.stats.cache_hits))"
 
 
-def test_a_change_two_files_away_is_not_hidden_by_the_cache(tmp_path):
+def test_the_cache_hides_no_change_two_files_away_and_heals_when_damaged(tmp_path):
     package = tmp_path / "bayes_seir"
     package.mkdir()
     for name in ("__init__.py", "compiling.py", "disk.py", "progress.py"):
@@ -42,3 +42,9 @@ def test_a_change_two_files_away_is_not_hidden_by_the_cache(tmp_path):
         return subprocess.check_output(command, cwd=tmp_path, env=os.environ | settings).split()
 
     assert [run(0.5), run(0.5), run(0.7)] == [[b"0.5", b"0"], [b"0.5", b"1"], [b"0.7", b"0"]]
+
+    for path in (tmp_path / "cache").rglob("*.numba-*"):
+        content = path.read_bytes()
+        flipped = content[:-99] + bytes([content[-99] ^ 1]) + content[-98:]
+        path.write_bytes(content[: len(content) // 2] if "floored" in path.name else flipped)
+    assert [run(0.7), run(0.7)] == [[b"0.7", b"0"], [b"0.7", b"1"]]

@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-import scoringrules
 
 import bayes_seir as bs
 from bayes_seir.evaluation.comparison.agreement import score, widths_by_horizon
@@ -21,7 +20,7 @@ def test_a_worked_example():
     row = score(BOUNDS, BAND, paths, pd.Series([np.nan, 18, 7, 1000], DATES), DAYS)
     # Day 1 has no report, and on day 4 the guarantee has ended.
     assert (row["days"], row["coverage"], row["width"]) == (2, 0.5, 10)
-    expected = scoringrules.interval_score(np.array([18.0, 7]), np.full(2, 5), np.full(2, 15), 0.05)
+    expected = np.array([10 + 40 * (18 - 15), 10])
     assert row["interval_score"] == pytest.approx(expected.mean())
     assert row["trajectories_inside"] == 0.5
     assert (row["data_leave"], row["band_leaves"]) == (DATES[1], DATES[2])

@@ -1,4 +1,4 @@
-"""Scores, true weekly counts and the baseline, against scoringrules and exact enumeration."""
+"""Scores, true weekly counts and the baseline, against their definitions and exact enumeration."""
 
 from datetime import date
 from itertools import product
@@ -6,7 +6,6 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-import scoringrules
 from scipy import stats
 
 from bayes_seir.evaluation.forecasting import scores
@@ -24,17 +23,24 @@ def counts_of(weeks):
     return Counts("Testland", totals.asfreq("D"))
 
 
-def test_wis_agrees_with_scoringrules():
-    lower, median, upper = QUANTILES[:, :11], QUANTILES[:, 11], QUANTILES[:, :11:-1]
-    expected = scoringrules.weighted_interval_score(OBSERVED, median, lower, upper, 2 * LEVELS[:11])
-    np.testing.assert_allclose(scores.weighted_interval_score(QUANTILES, OBSERVED), expected)
+def interval_score(lower, upper, count, alpha):
+    """As Gneiting and Raftery (2007) define it."""
+    below, above = (lower - count) * (count < lower), (count - upper) * (count > upper)
+    return upper - lower + 2 / alpha * (below + above)
 
 
-def test_the_interval_score_agrees_with_scoringrules():
-    lower, upper = scores.central(QUANTILES, 95)
-    assert (lower == QUANTILES[:, 1]).all() and (upper == QUANTILES[:, -2]).all()
-    expected = scoringrules.interval_score(OBSERVED, lower, upper, 0.05)
-    np.testing.assert_allclose(scores.interval_score(lower, upper, OBSERVED), expected.ravel())
+def test_wis_is_the_weighted_sum_of_interval_scores():
+    """Bracher et al. (2021), with weights α/2 for the 11 intervals and 1/2 for the median."""
+    total = abs(OBSERVED - QUANTILES[:, 11]) / 2
+    for k, alpha in enumerate([0.02, 0.05, *np.arange(1, 10) / 10]):
+        total += alpha / 2 * interval_score(QUANTILES[:, k], QUANTILES[:, -1 - k], OBSERVED, alpha)
+    np.testing.assert_allclose(scores.weighted_interval_score(QUANTILES, OBSERVED), total / 11.5)
+
+
+def test_the_interval_score_is_that_of_the_central_interval():
+    expected = interval_score(QUANTILES[:, 1], QUANTILES[:, -2], OBSERVED, 0.05)
+    found = scores.interval_score(*scores.central(QUANTILES, 95), OBSERVED)
+    np.testing.assert_allclose(found, expected)
 
 
 def test_bias_is_positive_for_a_forecast_that_is_too_high():

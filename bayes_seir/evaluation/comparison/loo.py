@@ -8,19 +8,34 @@ terms stay. So the score is of one-step conditionals, and somewhat kinder than a
 import numpy as np
 import pandas as pd
 import xarray as xr
+from arviz_stats.base import array_stats
+from scipy.special import logsumexp
 
-from bayes_seir.evaluation.comparison.psis import leave_one_out
+from bayes_seir.arrays import Floats
 
 BAD_K = 0.7
 """Above this Pareto k, a report's leave-one-out estimate is unreliable."""
 
 _REPORT = ["series", "date", "days", "count"]
+_FLAT = 1e-9
+
+
+def leave_one_out(log_likelihood: Floats) -> tuple[Floats, Floats]:
+    """From (reports, chains, draws), each report's expected log predictive density and Pareto k."""
+    elpd, pareto_k = log_likelihood.mean(axis=(1, 2)), np.zeros(len(log_likelihood))
+    # A report that no parameter reaches, such as a fixed first state, has no tail to smooth.
+    for report in np.flatnonzero(~(np.ptp(log_likelihood, axis=(1, 2)) < _FLAT)):
+        own = log_likelihood[report]
+        r_eff = np.nan_to_num(array_stats.ess(np.exp(own - own.max()), method="mean") / own.size)
+        log_weights, pareto_k[report] = array_stats.psislw(own.ravel(), r_eff=r_eff)
+        elpd[report] = logsumexp(log_weights + own.ravel())
+    return elpd, pareto_k
 
 
 def pointwise_loo(trace: xr.DataTree) -> pd.DataFrame:
     """Each report's expected log predictive density when it is left out, and its Pareto k."""
     observed = trace["observed_data"]["reports"]
-    by_report = np.asarray(trace["log_likelihood"]["reports"]).reshape(-1, observed.size).T
+    by_report = np.moveaxis(np.asarray(trace["log_likelihood"]["reports"]), -1, 0)
     elpd, pareto_k = leave_one_out(np.ascontiguousarray(by_report, dtype=float))
     return pd.DataFrame(
         {
