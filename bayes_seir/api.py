@@ -14,10 +14,9 @@ import pandas as pd
 from bayes_seir.errors import InputError, UnusableRegion
 from bayes_seir.series.counts import Counts
 from bayes_seir.study.examples import example_source
-from bayes_seir.study.observed import prepare_for
 from bayes_seir.study.pooling import check_company, pooled_specs
 from bayes_seir.study.selection import example_name
-from bayes_seir.study.setup import Setup
+from bayes_seir.study.setup import Setup, prepare
 from bayes_seir.study.specs import ModelSpec, load_spec
 
 if TYPE_CHECKING:
@@ -250,7 +249,7 @@ def _prepared(
 ) -> Setup:
     if not isinstance(counts, Counts):
         raise InputError(f"Expected counts from bayes_seir.load, not {type(counts).__name__}.")
-    setup = prepare_for(spec, counts, preset, settings)
+    setup = prepare(counts, preset, settings, spec=spec)
     for note in (*setup.counts.notes, *setup.notes):
         _LOG.warning("%s: %s", counts.region, note)
     return setup

@@ -11,7 +11,7 @@ from pymc.model.transform.conditioning import remove_value_transforms
 import bayes_seir as bs
 from bayes_seir.classical.optimise import point_fits
 from bayes_seir.posterior.fit import family_of
-from bayes_seir.study.observed import prepare_for
+from bayes_seir.study.setup import prepare
 from bayes_seir.study.specs import load_spec
 
 FROZEN = Path(__file__).parent / "fixtures" / "frozen"
@@ -20,7 +20,7 @@ CASES = json.loads((FROZEN / "densities.json").read_text())
 
 def posed(case):
     spec, counts = load_spec(case["model"]), bs.load(FROZEN / f"{case['counts']}.csv")
-    return spec, prepare_for(spec, counts, None, case["settings"])
+    return spec, prepare(counts, None, case["settings"], spec=spec)
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["model"])

@@ -29,7 +29,7 @@ LATE_IMPORTS = {
     ("study.examples", "dynamics.observation"): "Numba, for a simulated region alone",
     ("study.selection", "series.load"): "a wrong setting is refused before pandas loads",
     ("study.selection", "study.examples"): "the same",
-    ("study.selection", "study.observed"): "the same",
+    ("study.selection", "study.setup"): "the same",
     ("evaluation.forecasting.forecast", "posterior.fit"): "PyMC, only if there is a fit to make",
     ("evaluation.forecasting.forecast", "posterior.nowcast"): "the same",
     ("evaluation.forecasting.forecast", "posterior.pooling.sampling"): "the same",

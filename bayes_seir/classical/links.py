@@ -19,7 +19,7 @@ from bayes_seir.errors import UnusableRegion
 from bayes_seir.series.cleaning.quality import reports, trusted_totals
 from bayes_seir.series.counts import SERIES, active_cases
 from bayes_seir.series.opening import MAX_AGE, first_totals
-from bayes_seir.study.observed import observed_reports
+from bayes_seir.study.reports import reports_of
 from bayes_seir.study.setup import Setup
 
 INITIAL = "initial_infectious"
@@ -119,11 +119,11 @@ class Observations:
 
 def observations(setup: Setup, equations: Equations) -> Observations:
     training = setup.training
-    by_series = list(observed_reports(equations, training).groupby("series", sort=False))
+    by_series = list(reports_of(training, equations).groupby("series", sort=False))
     observed, spans = np.full((len(training), len(by_series)), np.nan), {}
     for k, (name, rows) in enumerate(by_series):
-        spans[str(name)] = rows["first"].to_numpy(), rows["last"].to_numpy()
-        observed[rows["last"], k] = rows["count"]
+        spans[str(name)] = rows["t0"].to_numpy(), rows["t1"].to_numpy()
+        observed[rows["t1"], k] = rows["value"]
     return Observations(equations, observed, spans)
 
 

@@ -19,7 +19,7 @@ def daily_totals(counts: Counts) -> tuple[pd.DataFrame, list[str]]:
     Values stay as reported, revisions included, as in the papers. Days without a value are
     interpolated, and the table stops where a series does.
     """
-    table = counts.table[list(SERIES)].copy()
+    table = counts.bridged.copy()
     notes = _drop_dead_recoveries(counts, table)
     for series in SERIES:
         if table[series].count() < 2:

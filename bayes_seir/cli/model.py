@@ -68,9 +68,9 @@ def _checked(
     spec: ModelSpec, data: str, regions: list[str], named: dict[str, str], settings: dict[str, Any]
 ) -> list[tuple[str, str, str]]:
     """For each region and series, the reports that a fit would have."""
-    from bayes_seir.series.cleaning.quality import reports
-    from bayes_seir.study.observed import observed_reports, prepare_for
+    from bayes_seir.study.reports import reports_of
     from bayes_seir.study.selection import Selection
+    from bayes_seir.study.setup import prepare
 
     given = {"holdout": 0} | settings
     selection = Selection.of(data, regions, None, named, given, observe=spec.observes)
@@ -82,14 +82,11 @@ def _checked(
                 [f"The population of {name} is not known. A fit needs --set population=N."]
             )
             own["population"] = 10**11
-        setup = prepare_for(spec, counts, selection.preset_of(name), own)
+        setup = prepare(counts, selection.preset_of(name), own, spec=spec)
         options.note(f"{name}: {note}" for note in (*setup.counts.notes, *setup.notes))
-        counts = setup.training
-        table = (
-            observed_reports(spec.equations, counts) if spec.equations.observe else reports(counts)
-        )
+        table = reports_of(setup.training, spec.equations)
         for series, days in table.groupby("series", sort=False)["last"]:
-            first, last = (counts.dates[day].date() for day in (days.min(), days.max()))
+            first, last = days.min().date(), days.max().date()
             lines.append((name, str(series), f"{len(days)} reports, from {first} to {last}"))
     return lines
 

@@ -29,7 +29,7 @@ def simulated(template: Setup, spec: ModelSpec, truth: Draws, rng: np.random.Gen
         pd.DataFrame(totals[0], setup.training.dates, SERIES)
         for totals in (course.reported, course.mapping.totals(course.states))
     )
-    counts = replace(setup.counts, table=table, truth=noise_free)
+    counts = replace(setup.counts, table=table, truth=noise_free)  # type: ignore[call-arg]
     return replace(setup, counts=counts, settings=setup.settings.model_copy(update={"holdout": 0}))
 
 

@@ -12,7 +12,7 @@ from bayes_seir.errors import InputError
 from bayes_seir.series.cleaning.quality import reports, trusted_totals
 from bayes_seir.series.counts import SERIES, active_cases
 from bayes_seir.series.opening import MAX_AGE, first_totals
-from bayes_seir.study.observed import observed_reports
+from bayes_seir.study.reports import reports_of
 from bayes_seir.study.setup import Setup
 
 _MIN_REPORTS = 4
@@ -97,15 +97,15 @@ def observe(setup: Setup) -> Observations:
 
 def observe_columns(setup: Setup, equations: Equations) -> Observations:
     """The reports of a model's own observations. They set neither its start nor a restart."""
-    table, series = observed_reports(equations, setup.training), tuple(equations.observe)
+    table, series = reports_of(setup.training, equations), tuple(equations.observe)
     table = table.assign(series=table["series"].map(series.index))
     return Observations(
         setup,
-        spans=np.ascontiguousarray(table[["series", "first", "last"]], dtype=np.int64),
-        counts=np.array(table["count"], dtype=np.int64),
+        spans=np.ascontiguousarray(table[["series", "t0", "t1"]], dtype=np.int64),
+        counts=np.array(table["value"], dtype=np.int64),
         active=np.full(setup.origin + 1, -1.0),
         start=np.zeros(len(SERIES)),
-        anchor=int(table["last"].max()),
+        anchor=int(table["t1"].max()),
         latest=np.full(len(SERIES), np.nan),
         series=series,
     )

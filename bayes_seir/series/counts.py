@@ -6,11 +6,18 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from bayes_seir.arrays import Floats, Ints
+from bayes_seir.series.holes import Spans, spans
+
 SERIES = ("confirmed", "deaths", "recovered")
+
+_EPOCH = date(1970, 1, 1).toordinal()
 
 
 class RowTally(NamedTuple):
@@ -27,78 +34,234 @@ class RowTally(NamedTuple):
         )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Counts:
-    """Cumulative counts for one region, exactly as they were reported.
+    """One region's reports, exactly as they were published.
+
+    The readers give `reports` and `dates`. A caller may give a `table` and `columns` instead, laid
+    out as the views of those names.
 
     Attributes:
         region: The region's name.
-        table: One row for every calendar day (a `DatetimeIndex` named `date`), with the float
-            columns `confirmed`, `deaths` and `recovered`. A value that is not known is NaN.
+        reports: `series, first, last, value, least`, by series and day. Each value has the days
+            that it covers if it is a new count, both included; a total or a level is that of the
+            `last`. A hole has the value NaN, and `least` is as much of it as is known.
+        dates: Every calendar day from the first to the last.
         population: Inhabitants, if the source or the caller gave them.
         source: Where the counts came from, in words.
         notes: What the reader assumed or changed, a sentence each.
         truth: For simulated counts only, the noise-free trajectory, laid out as `table`.
-        columns: Further numeric columns for a model file to observe, by their own names, on the
-            dates of `table`. Nothing is accumulated or filled in.
-        incident: The series that were given as new counts. Their first total is the first
-            row's own count, whereas any other first total covers all that went before.
+        incident: Those of cases, deaths and recoveries that are new counts, and not totals.
+            What any other series holds is for a model file to say.
         vintages: If the table has an `as_of` column, the counts as they stood on each of those
             days, oldest first. These counts are then the newest.
         peers: The confirmed totals of the source's other regions, a column for each, if they
             were attached for a model that learns from them.
         titles: The name that each series had in the table.
         rows: What became of the table's rows.
+        hole_notes: By series, what was assumed of its holes, should it hold new counts.
+        earlier: The reports that `between` cut off at the start, which the totals still include.
     """
 
     region: str
-    table: pd.DataFrame = field(repr=False)
-    population: int | None = None
-    source: str = ""
-    notes: tuple[str, ...] = ()
-    truth: pd.DataFrame | None = field(default=None, repr=False)
-    columns: pd.DataFrame | None = field(default=None, repr=False)
-    incident: tuple[str, ...] = field(default=(), repr=False)
-    vintages: Mapping[date, Counts] | None = field(default=None, repr=False)
-    peers: pd.DataFrame | None = field(default=None, repr=False)
-    titles: Mapping[str, str] = field(default_factory=dict, repr=False)
-    rows: RowTally | None = field(default=None, repr=False)
+    reports: pd.DataFrame = field(repr=False)
+    dates: pd.DatetimeIndex = field(repr=False)
+    population: int | None
+    source: str
+    notes: tuple[str, ...]
+    truth: pd.DataFrame | None = field(repr=False)
+    incident: tuple[str, ...] = field(repr=False)
+    vintages: Mapping[date, Counts] | None = field(repr=False)
+    peers: pd.DataFrame | None = field(repr=False)
+    titles: Mapping[str, str] = field(repr=False)
+    rows: RowTally | None = field(repr=False)
+    hole_notes: Mapping[str, str] = field(repr=False)
+    earlier: pd.DataFrame | None = field(repr=False)
+
+    def __init__(
+        self,
+        region: str,
+        table: pd.DataFrame | None = None,
+        population: int | None = None,
+        source: str = "",
+        notes: tuple[str, ...] = (),
+        truth: pd.DataFrame | None = None,
+        columns: pd.DataFrame | None = None,
+        incident: tuple[str, ...] = (),
+        vintages: Mapping[date, Counts] | None = None,
+        peers: pd.DataFrame | None = None,
+        titles: Mapping[str, str] | None = None,
+        rows: RowTally | None = None,
+        *,
+        reports: pd.DataFrame | None = None,
+        dates: pd.DatetimeIndex | None = None,
+        hole_notes: Mapping[str, str] | None = None,
+        earlier: pd.DataFrame | None = None,
+    ) -> None:
+        if table is not None:
+            dates, earlier = pd.DatetimeIndex(table.index), None
+        for frame, main in ((table, True), (columns, False)):
+            if frame is not None:
+                kept = [] if reports is None else [reports[reports["series"].isin(SERIES) != main]]
+                reports = pd.concat([*kept, _reports_in(frame, incident)], ignore_index=True)
+        if reports is None or dates is None:
+            raise TypeError("Counts needs a table, or reports and dates.")
+        vars(self).update(
+            region=region, reports=reports, dates=dates, population=population, source=source,
+            notes=notes, truth=truth, incident=incident, vintages=vintages, peers=peers,
+            titles=titles or {}, rows=rows, hole_notes=hole_notes or {}, earlier=earlier,
+        )  # fmt: skip
 
     def __len__(self) -> int:
-        return len(self.table)
+        return len(self.dates)
 
     @property
     def simulated(self) -> bool:
         return self.truth is not None
 
-    @property
-    def dates(self) -> pd.DatetimeIndex:
-        return pd.DatetimeIndex(self.table.index)
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The series that have any number."""
+        return tuple(self.reports["series"][self.reports["value"].notna()].unique())
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The totals `confirmed`, `deaths` and `recovered` by date; NaN on a day with no report.
+
+        New counts are added up from 0, without what their holes hide.
+        """
+        return pd.DataFrame({series: self.totals(series) for series in SERIES}, self.dates)
+
+    @cached_property
+    def bridged(self) -> pd.DataFrame:
+        """`table`, with an estimate of what each hole hides in the totals after it."""
+        if not self.incident:
+            return self.table
+        totals = pd.DataFrame({series: self.totals(series, bridge=True) for series in SERIES})
+        return totals.where(self.table.notna())
+
+    @cached_property
+    def columns(self) -> pd.DataFrame | None:
+        """The further series by date, as reported, for a model file to observe."""
+        further = {name: self.values(name) for name in self.names if name not in SERIES}
+        return pd.DataFrame(further) if further else None
 
     @property
     def active(self) -> pd.Series:
         """Confirmed less deaths and recovered, as reported."""
         return active_cases(self.table)
 
+    def is_total(self, series: str) -> bool:
+        return series in SERIES and series not in self.incident
+
+    def of(self, series: str) -> pd.DataFrame:
+        """One series' rows of `reports`."""
+        return self.reports[self.reports["series"].to_numpy() == series]
+
+    def values(self, series: str) -> pd.Series:
+        """Any series by date, as reported."""
+        rows = self.of(series)
+        return self._by_date(rows, rows["value"].to_numpy())
+
+    def holes(self, series: str) -> pd.Series:
+        """By date, whether a new count was due and is unknown."""
+        rows = self.of(series)
+        unknown = rows["value"].isna().to_numpy(float) * (not self.is_total(series))
+        return self._by_date(rows, unknown) == 1
+
+    def totals(self, series: str, bridge: bool = False) -> pd.Series:
+        """Any series' running total by date, if it is not one already.
+
+        With `bridge`, a hole between two reports counts as if the rate moved evenly, on the log
+        scale, from one to the other, and has a total of its own.
+        """
+        rows = self.of(series)
+        if self.is_total(series):
+            return self._by_date(rows, rows["value"].to_numpy())
+        if self.earlier is not None:
+            rows = pd.concat([self.earlier[self.earlier["series"] == series], rows])
+        values, least = rows["value"].to_numpy(), rows["least"].to_numpy()
+        if bridge and 0 < (known := np.isfinite(values)).sum() < len(values):
+            first, last = ordinals(rows["first"]), ordinals(rows["last"])
+            middle, length = (first + last) / 2, last - first + 1
+            rates = np.log1p(values.clip(0) / length)
+            between = np.interp(middle, middle[known], rates[known], np.nan, np.nan)
+            values = np.where(
+                known, values, np.maximum((np.expm1(between) * length).round(), least)
+            )
+        unknown = np.isnan(values)
+        return self._by_date(
+            rows, np.where(unknown, np.nan, np.where(unknown, least, values).cumsum())
+        )
+
     def between(self, start: date | None = None, end: date | None = None) -> Counts:
         """The days from `start` to `end`, both included, with no vintages to look ahead in."""
         days = slice(start and pd.Timestamp(start), end and pd.Timestamp(end))
-        frames = {name: getattr(self, name) for name in ("table", "truth", "columns", "peers")}
-        cut = {name: frame.loc[days] for name, frame in frames.items() if frame is not None}
-        # Once the first row is cut off, the first total is no longer one row's count.
-        earlier = self.table.iloc[: self.dates.searchsorted(days.start) if days.start else 0]
-        incident = tuple(series for series in self.incident if earlier[series].isna().all())
-        return replace(self, **cut, incident=incident, vintages=None)
+        reports, earlier = self.reports, self.earlier
+        if days.stop is not None:
+            reports = reports[reports["last"] <= days.stop]
+        if days.start is not None:
+            before = reports["last"] < days.start
+            if before.any():
+                earlier = pd.concat([earlier, reports[before]])
+            reports = reports[~before]
+        truth, peers = (None if f is None else f.loc[days] for f in (self.truth, self.peers))
+        dates = self.dates[self.dates.slice_indexer(days.start, days.stop)]
+        return replace(
+            self,
+            reports=reports,
+            dates=dates,
+            earlier=earlier,
+            truth=truth,
+            peers=peers,
+            vintages=None,
+        )
 
     def digest(self) -> str:
         """A SHA-256 of the dates and values, the same however the file was written."""
-        values = pd.concat([self.table[list(SERIES)], self.columns], axis=1, sort=True)
+        values = pd.concat([self.bridged, self.columns], axis=1, sort=True)
         text = values.to_csv(float_format="%.17g", lineterminator="\n")
         digest = hashlib.sha256(text.encode())
+        for series in self.names:
+            digest.update(np.flatnonzero(self.holes(series)).tobytes())
         if (peers := self.peers) is not None:  # Too many numbers to write out for every fit.
             digest.update(f"{list(peers.columns)} {[str(day) for day in peers.index[:1]]}".encode())
             digest.update(peers.fillna(-1).to_numpy(float).tobytes())
         return digest.hexdigest()
+
+    def _by_date(self, rows: pd.DataFrame, values: Floats) -> pd.Series:
+        """`values` are those of `rows`, of which the `earlier` ones are dropped."""
+        days, cells = ordinals(self.dates), np.full(len(self), np.nan)
+        inside = np.isin(last := ordinals(rows["last"]), days)
+        cells[days.searchsorted(last[inside])] = values[inside]
+        return pd.Series(cells, self.dates)
+
+
+def reports_table(series: Mapping[str, Spans]) -> pd.DataFrame:
+    """`Counts.reports`, from each series' own."""
+    first, last, value, least = (
+        np.concatenate([[], *(one[column] for one in series.values())]) for column in range(4)
+    )
+    names = np.repeat(np.array(list(series), object), [len(one.last) for one in series.values()])
+    first, last = (np.array([first, last]) - _EPOCH).astype(np.int64).astype("datetime64[D]")
+    columns = {"first": first, "last": last, "value": value, "least": least}
+    return pd.DataFrame({"series": pd.Series(names, dtype=object), **columns})
+
+
+def ordinals(days: pd.Series | pd.DatetimeIndex) -> Ints:
+    return days.to_numpy().astype("datetime64[D]").astype(np.int64) + _EPOCH
+
+
+def _reports_in(frame: pd.DataFrame, incident: tuple[str, ...]) -> pd.DataFrame:
+    series = {}
+    for name in frame:
+        known = frame[name].dropna()
+        days, values = ordinals(pd.DatetimeIndex(known.index)), known.to_numpy(float)
+        if name in incident:
+            series[str(name)] = spans(days, np.diff(values, prepend=0), "covered")
+        else:
+            series[str(name)] = spans(days, values)
+    return reports_table(series)
 
 
 def active_cases(totals: pd.DataFrame) -> pd.Series:

@@ -45,22 +45,33 @@ def settings_without_preset(
     return listed | population
 
 
-def window(counts: Counts, settings: Settings, notes: list[str]) -> Counts:
-    """The days from `start` to `end`, trimmed to begin and end on a report of cases."""
-    inside = counts.between(settings.start, settings.end)
-    confirmed = inside.table["confirmed"].dropna()
-    if confirmed.empty:
+def window(counts: Counts, series: list[str], settings: Settings, notes: list[str]) -> Counts:
+    """The days from `start` to `end`, trimmed to begin and end on a report of any of `series`."""
+    inside = counts.between(settings.start, settings.end).reports.dropna()
+    reported = inside["last"][inside["series"].isin(series)]
+    if reported.empty:
         raise UnusableRegion(
             f"{counts.region} has no counts from {settings.start or 'the first day'} to "
             f"{settings.end or 'the last day'}: the data run from {counts.dates[0].date()} to "
             f"{counts.dates[-1].date()}. Change --start and --end."
         )
+    first, last = reported.min().date(), reported.max().date()
+    if settings.start is not None and first > settings.start:
+        notes.append(f"The data begin on {first}, after the start of {settings.start}.")
+    if settings.end is not None and last < settings.end:
+        notes.append(f"The data stop on {last}, before the end of {settings.end}.")
+    return counts.between(first, last)
+
+
+def first_wave(counts: Counts, settings: Settings, notes: list[str]) -> Counts:
+    """Where `start` or `end` is not given, the days that the papers' fixed rates can describe."""
+    confirmed = counts.table["confirmed"].dropna()
+    first, last = confirmed.index[0], confirmed.index[-1]
     if confirmed.max() <= 0:
         raise UnusableRegion(
-            f"{counts.region} has zero confirmed and zero active cases up to "
-            f"{confirmed.index[-1].date()}. Choose a later --end."
+            f"{counts.region} has zero confirmed and zero active cases up to {last.date()}. "
+            "Choose a later --end."
         )
-    first, last = confirmed.index[0], confirmed.index[-1]
     if settings.start is None:
         first, threshold = _default_start(confirmed, settings)
         if first > confirmed.index[0]:
@@ -68,15 +79,11 @@ def window(counts: Counts, settings: Settings, notes: list[str]) -> Counts:
                 f"Starts on {first.date()}, the first day with {threshold:.0f} cases or more; "
                 "--start changes that."
             )
-    elif first.date() > settings.start:
-        notes.append(f"The data begin on {first.date()}, after the start of {settings.start}.")
     if settings.end is None and (last - first).days > _LONG_SERIES:
         last = confirmed.loc[: first + pd.Timedelta(days=_FIRST_WAVE + settings.holdout)].index[-1]
         notes.append(
             f"Ends on {last.date()}, as fixed rates describe one wave at most; --end changes that."
         )
-    elif settings.end is not None and last.date() < settings.end:
-        notes.append(f"The data stop on {last.date()}, before the end of {settings.end}.")
     return counts.between(first, last)
 
 
@@ -134,7 +141,7 @@ def best_step(values: Floats, margin: int = 1) -> int:
 
 def lockdown_from_growth(training: Counts) -> date | None:
     """The day on which the growth of confirmed cases steps down, if it does."""
-    confirmed = training.table["confirmed"].interpolate().cummax().clip(lower=1)
+    confirmed = training.bridged["confirmed"].interpolate().cummax().clip(lower=1)
     growth = np.diff(np.log(confirmed.to_numpy()))
     step = best_step(growth, margin=3)
     return training.dates[step].date() if growth[step:].mean() < growth[:step].mean() else None

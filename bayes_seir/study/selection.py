@@ -127,9 +127,9 @@ class Selection:
 
     def setup(self, name: str, spec: ModelSpec | None = None) -> Setup:
         """One of `names`, prepared for `spec`; by default as the papers' models take it."""
-        from bayes_seir.study.observed import prepare_for
+        from bayes_seir.study.setup import prepare
 
-        return prepare_for(spec, self.read(name), self.preset_of(name), self.overrides(name))
+        return prepare(self.read(name), self.preset_of(name), self.overrides(name), spec=spec)
 
     def preset_of(self, name: str) -> str | None:
         """The preset that was asked for, or else a shipped example's own."""

@@ -12,20 +12,30 @@ import pandas as pd
 
 from bayes_seir.dynamics.equations import Equations, shipped_equations
 from bayes_seir.dynamics.mapping import ReportMapping
-from bayes_seir.dynamics.schedule import CONTACTS, Schedule
+from bayes_seir.dynamics.schedule import CONTACTS, PHASES, Schedule
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError, UnusableRegion
 from bayes_seir.limits import MIN_TRAINING_DAYS
-from bayes_seir.series.cleaning.suitability import incomplete_end, require_counts, require_series
+from bayes_seir.series.cleaning.suitability import (
+    incomplete_end,
+    incomplete_totals,
+    require_counts,
+    require_series,
+)
 from bayes_seir.series.counts import Counts
 from bayes_seir.study.defaults import (
+    first_wave,
     fit_alphas,
     lockdown_from_growth,
     settings_without_preset,
     window,
 )
 from bayes_seir.study.presets import load_preset
+from bayes_seir.study.reports import column_notes, columns_of, left_out_notes, reports_of
 from bayes_seir.study.settings import Settings, validate
+from bayes_seir.study.specs import ModelSpec
+
+MIN_REPORTS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,18 +130,60 @@ def prepare(
     preset: str | None = None,
     overrides: Mapping[str, Any] | None = None,
     *,
+    spec: ModelSpec | None = None,
     borrow: bool = True,
+    train: int | None = None,
 ) -> Setup:
-    """Settle a region's settings and cut its counts to their window.
+    """Settle a region's settings and cut its counts to their window, as `spec` takes them.
 
     `overrides` (keys of `Settings`; None means not given) come before the preset's entry for the
     region, and that before the preset's defaults. What is still open is chosen from the training
     days alone, and said in the notes. With no preset, `borrow` lets a region that the June report
-    lists have its settings, which were chosen with hindsight.
+    lists have its settings, which were chosen with hindsight. No `spec` means any of the papers'
+    models. `train` keeps only the reports of so many days up to the given `end`.
     """
-    require_series(counts)
     given = {key: value for key, value in (overrides or {}).items() if value is not None}
-    notes: list[str] = []
+    own = None if spec is None or spec.equations.reports else spec
+    if spec is not None and spec.has_season and len(counts):
+        given.setdefault("end", counts.dates[-1].date())  # Not its first wave.
+    earliest = None if train is None else given["end"] - timedelta(train - 1)
+    if earliest and (own is None or _estimates_first_state(own)):
+        given["start"] = max(earliest, pd.Timestamp(given.get("start", earliest)).date())
+    if own is None:
+        require_series(counts)
+    notes = [] if own is None else column_notes(counts, own.equations)
+    settings = _settings(counts, preset, given, notes, borrow and own is None)
+    if settings.population is None:
+        if own is None:
+            require_counts(counts)  # No use asking for the population of a rate.
+        raise InputError(
+            f"The population of {counts.region} is not known. Give it with --set population=N, "
+            "or in a population column."
+        )
+
+    counts = replace(counts, population=settings.population)
+    if own is None:
+        counts = first_wave(window(counts, ["confirmed"], settings, notes), settings, notes)
+    else:
+        counts = window(counts, list(columns_of(counts, own.equations).values()), settings, notes)
+    # Four weeks are enough to fit, even if a paper holds out more days than that.
+    if "holdout" not in given and settings.holdout > max(len(counts) // 2, len(counts) - 28):
+        settings = settings.model_copy(update={"holdout": len(counts) // 4})
+        notes.append(f"The series is short, so only {settings.holdout} days are held out.")
+    setup = Setup(counts, settings, preset, tuple(notes))
+    setup = _for_papers(setup, given) if own is None else _for_observations(setup, own, earliest)
+
+    dates = setup.counts.dates
+    span = {"start": dates[0].date(), "end": dates[-1].date()}
+    setup = replace(setup, settings=setup.settings.model_copy(update=span))
+    if spec is not None and spec.equations.schedule and spec.kind == "declared":
+        setup = replace(setup, notes=(*setup.notes, _schedule_note(setup)))
+    return setup
+
+
+def _settings(
+    counts: Counts, preset: str | None, given: Mapping[str, Any], notes: list[str], borrow: bool
+) -> Settings:
     if preset is None:
         inherited = settings_without_preset(counts, given, notes, borrow)
     else:
@@ -140,31 +192,33 @@ def prepare(
         if not paper.listed(counts.region):
             notes.append(f"{preset} does not list {counts.region}, so its defaults apply.")
     # A preset's population is the paper's, and so comes before the data source's.
-    values = {"population": counts.population} | inherited | given
-    settings = validate(Settings, values, f"Settings for {counts.region}")
-    if settings.population is None:
-        require_counts(counts)  # No use asking for the population of a rate.
-        raise InputError(
-            f"The population of {counts.region} is not known. Give it with --set population=N, "
-            "or in a population column."
-        )
+    values = {"population": counts.population} | inherited | dict(given)
+    return validate(Settings, values, f"Settings for {counts.region}")
 
-    counts = replace(window(counts, settings, notes), population=settings.population)
-    # Four weeks are enough to fit, even if a paper holds out more days than that.
-    if "holdout" not in given and settings.holdout > max(len(counts) // 2, len(counts) - 28):
-        settings = settings.model_copy(update={"holdout": len(counts) // 4})
-        notes.append(f"The series is short, so only {settings.holdout} days are held out.")
-    training = counts.between(end=counts.dates[max(len(counts) - settings.holdout - 1, 0)])
+
+def _for_papers(setup: Setup, given: Mapping[str, Any]) -> Setup:
+    """With α and the lockdown chosen from the training days, where nothing gives them."""
+    counts, settings, notes = setup.counts, setup.settings, list(setup.notes)
+    training = counts.between(end=counts.dates[max(setup.origin, 0)])
     require_counts(training)
-    _check_sizes(counts, settings)
-    counts = replace(counts, notes=tuple(dict.fromkeys([*counts.notes, *incomplete_end(training)])))
+    if len(counts) - settings.holdout < MIN_TRAINING_DAYS:
+        cause = f"{len(counts)} days of data"
+        advice = "Widen --start and --end"
+        if settings.holdout:
+            cause += f" and a hold-out of {settings.holdout} days"
+            advice += ", or shorten --holdout"
+        raise (UnusableRegion if len(counts) < MIN_TRAINING_DAYS else InputError)(
+            f"{counts.region}: too few days. With {cause}, fewer than {MIN_TRAINING_DAYS} are left "
+            f"to fit. {advice}."
+        )
+    _check_population(setup, np.nanmax(counts.table["confirmed"]), "confirmed cases")
 
-    update: dict[str, Any] = {"start": counts.dates[0].date(), "end": counts.dates[-1].date()}
-    update |= fit_alphas(training, settings, given, notes)
-    if isinstance(settings.lockdown, date) and settings.lockdown > update["end"]:
+    update: dict[str, Any] = fit_alphas(training, settings, given, notes)
+    end = counts.dates[-1].date()
+    if isinstance(settings.lockdown, date) and settings.lockdown > end:
         notes.append(
-            f"The lockdown of {settings.lockdown} is after the last day, {update['end']}, so "
-            "contacts are constant in these days."
+            f"The lockdown of {settings.lockdown} is after the last day, {end}, so contacts are "
+            "constant in these days."
         )
     if settings.lockdown == "auto":
         slowdown = lockdown_from_growth(training)
@@ -179,23 +233,119 @@ def prepare(
                 f"No lockdown date was given. {update['lockdown']} is inferred from where growth "
                 "slows in the training days; --set lockdown=DATE replaces it."
             )
-    return Setup(counts, settings.model_copy(update=update), preset, tuple(notes))
+    counts = _remarked(counts, incomplete_end(training))
+    return Setup(counts, settings.model_copy(update=update), setup.preset, tuple(notes))
 
 
-def _check_sizes(counts: Counts, settings: Settings) -> None:
-    if len(counts) - settings.holdout < MIN_TRAINING_DAYS:
-        cause = f"{len(counts)} days of data"
-        advice = "Widen --start and --end"
-        if settings.holdout:
-            cause += f" and a hold-out of {settings.holdout} days"
-            advice += ", or shorten --holdout"
-        raise (UnusableRegion if len(counts) < MIN_TRAINING_DAYS else InputError)(
-            f"{counts.region}: too few days. With {cause}, fewer than {MIN_TRAINING_DAYS} are left "
-            f"to fit. {advice}."
-        )
-    cases = np.nanmax(counts.table["confirmed"])
-    if settings.population is not None and cases > settings.population:
+def _for_observations(setup: Setup, spec: ModelSpec, earliest: date | None) -> Setup:
+    """With day 0 at the model's t = 0, which is `days_before` empty days before the first report.
+
+    Reports before `earliest` are dropped, and t = 0 stays where it is.
+    """
+    counts, settings, equations = setup.counts, setup.settings, spec.equations
+    if settings.holdout >= len(counts):
         raise InputError(
-            f"{counts.region}: the population ({settings.population:,}) is below the "
-            f"{cases:,.0f} confirmed cases. Correct it with --set population=N."
+            f"{counts.region}: too few days to hold out {settings.holdout}. Shorten --holdout."
         )
+    zero, last = counts.dates[0] - pd.Timedelta(days=equations.days_before), counts.dates[-1]
+    # The held-out days count back from a given end, whichever day this region last reported on.
+    if settings.end is not None and (settings.end - last.date()).days < settings.holdout:
+        last = pd.Timestamp(settings.end)
+    notes = list(setup.notes)
+    if settings.start is not None or earliest is not None:
+        seeded = "" if _estimates_first_state(spec) else ", which is not estimated,"
+        notes.append(f"The first state of {spec.name}{seeded} is applied on {zero.date()}, t = 0.")
+    dates = pd.date_range(zero, last, name="date", unit=counts.dates.unit)
+    truth = None if counts.truth is None else counts.truth.reindex(dates)
+    counts = replace(counts.between(start=earliest), dates=dates, truth=truth)
+    if settings.lockdown == "auto":
+        settings = settings.model_copy(update={"lockdown": "none"})
+    setup = replace(setup, counts=counts, settings=settings)
+
+    training, columns = setup.training, columns_of(counts, equations)
+    fitted = reports_of(training, equations)
+    if len(fitted) < MIN_REPORTS:
+        raise UnusableRegion(
+            f"{counts.region}: too few reports to fit ({len(fitted)}; at least {MIN_REPORTS} are "
+            "needed). Widen --start and --end, or shorten --holdout."
+        )
+    remarks = []
+    for series, rows in fitted.groupby("series"):
+        column, kind = columns[str(series)], equations.observe[str(series)].kind
+        _check_population(setup, _people(rows["value"], str(series), equations), f"of {column}")
+        if kind == "flow":
+            remarks += incomplete_totals(_running(rows), str(series))
+            if column in counts.hole_notes and not counts.is_total(column):
+                remarks.append(counts.hole_notes[column])
+    unread = {c.casefold() for c in (*counts.names, *counts.titles.values())}
+    unread -= {
+        c.casefold() for name in columns.values() for c in (name, counts.titles.get(name, ""))
+    }
+    warnings = tuple(
+        f"{name} is a parameter of {spec.name}, so it is one number for all days. The data's "
+        f"column {name} is not read."
+        for name in equations.all_parameters
+        if name.casefold() in unread
+    )
+    notes += left_out_notes(training, equations)
+    return replace(setup, counts=_remarked(counts, remarks), notes=tuple(notes), warnings=warnings)
+
+
+def _estimates_first_state(spec: ModelSpec) -> bool:
+    """Whether each entry of `[initial]` has a free parameter, so that t = 0 can be any day."""
+    equations, fixed = spec.equations, {name for name, p in spec.priors.items() if p.fixed}
+    entries = [equations.formulas[f"initial.{name}"] for name in equations.initial]
+    return bool(entries) and all(set(equations.parameters_in([one])) - fixed for one in entries)
+
+
+def _people(values: pd.Series, series: str, equations: Equations) -> float:
+    """How many people one observation's reports must be about, at the least."""
+    observed = equations.observe[series]
+    if observed.kind == "level":
+        return float(values.max())
+    new = values if observed.kind == "flow" else values.diff().fillna(0)
+    # Peel off the flows into dead ends. If none are left, nobody can take any flow twice.
+    flows = list(equations.flows.values())
+    for _ in equations.compartments:
+        flows = [flow for flow in flows if flow.to in {other.source for other in flows}]
+    once = equations.closed and not flows
+    total = values.sum() if observed.kind == "flow" else values.max()
+    return float(total if once else new.max()) / len(observed.terms)
+
+
+def _check_population(setup: Setup, people: float, what: str) -> None:
+    if people > setup.population:
+        raise InputError(
+            f"{setup.region}: the population ({setup.population:,}) is below the {people:,.0f} "
+            f"{what}. Correct it with --set population=N."
+        )
+
+
+def _running(reports: pd.DataFrame) -> pd.Series:
+    """The running total of new counts, with a hole at the rate of the report after it."""
+    lengths = reports["t1"] - reports["t0"]
+    since = reports["t1"].diff().fillna(lengths)
+    return (reports["value"] * since / lengths).cumsum().set_axis(pd.DatetimeIndex(reports["last"]))
+
+
+def _remarked(counts: Counts, remarks: list[str]) -> Counts:
+    return replace(counts, notes=tuple(dict.fromkeys([*counts.notes, *remarks])))
+
+
+def _schedule_note(setup: Setup) -> str:
+    if not isinstance(lockdown := setup.settings.lockdown, date):
+        return (
+            "No phase of [schedule] starts: every day is `normal`. Give the date of the order "
+            "with --set lockdown=DATE."
+        )
+    # Far enough to show the first lockdown's phases, even if the data end before them.
+    schedule, ordered = setup.schedule, setup.day_of(lockdown)
+    days = max(len(setup.counts), ordered + schedule.tau_r + schedule.strict_days + 1)
+    phases, dates = schedule.phases(days), setup.dates(days).date
+    starts = np.flatnonzero(np.diff(phases, prepend=-1))[:7]
+    listed = ", ".join(f"`{PHASES[phases[day]]}` from {dates[day]}" for day in starts)
+    return (
+        f"The phases of [schedule] are {listed}; each first shows in the next day's report. The "
+        f"order of {lockdown} takes effect after tau_r = {schedule.tau_r} days; --set tau_r=0 "
+        "makes that at once."
+    )

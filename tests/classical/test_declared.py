@@ -14,7 +14,7 @@ from bayes_seir.classical.optimise import point_fit, point_fits
 from bayes_seir.errors import InputError
 from bayes_seir.series.load import load
 from bayes_seir.shipped import MODELS
-from bayes_seir.study.observed import prepare_for
+from bayes_seir.study.setup import prepare
 from bayes_seir.study.specs import load_spec
 
 SCHOOL = (Path(__file__).parents[1] / "fixtures" / "boarding-school.toml").read_text()
@@ -53,7 +53,7 @@ def spec_of(tmp_path):
 
 def prepared(spec, data, population, region=None):
     counts = load(data, region=region, population=population, observe=spec.observes)
-    return prepare_for(spec, counts, None, {"holdout": 0})
+    return prepare(counts, None, {"holdout": 0}, spec=spec)
 
 
 def in_bed(beta, gamma):
@@ -215,7 +215,7 @@ def test_seihr_is_recovered_from_several_series_with_their_dispersions():
     drawn = np.random.default_rng(0).negative_binomial(sizes, sizes / (sizes + means))
     table = pd.DataFrame(drawn, means.index, means.columns).reset_index()
     spec, counts = load_spec("seihr"), load(table, population=10**6, counts="daily")
-    fit = point_fit(prepare_for(spec, counts, None, {"holdout": 0}), spec, "map")
+    fit = point_fit(prepare(counts, None, {"holdout": 0}, spec=spec), spec, "map")
     for name, value in (truth | {"case_dispersion": 5, "hospital_dispersion": 40}).items():
         assert abs(fit.parameters[name] - value) < 3 * fit.standard_errors[name] < value, name
 

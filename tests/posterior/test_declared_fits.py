@@ -7,7 +7,8 @@ import pytest
 import bayes_seir as bs
 from bayes_seir.dynamics.observables import daily_values
 from bayes_seir.dynamics.system import System
-from bayes_seir.study.observed import observed_reports, prepare_for
+from bayes_seir.study import reports
+from bayes_seir.study.setup import prepare
 from bayes_seir.study.specs import load_spec
 
 SCHOOL = """
@@ -118,9 +119,9 @@ def table_of(**columns):
 def reports_of(tmp_path, observation, table, days_before=1, **reading):
     text = SCHOOL.replace('in_bed = { level = "I"', observation)
     spec = load_spec(written(tmp_path, text.replace("before = 1", f"before = {days_before}")))
-    setup = prepare_for(spec, bs.load(table, population=763, **reading), None, {"holdout": 0})
-    rows = observed_reports(spec.equations, setup.training)
-    return rows[["first", "last", "count"]].to_numpy().tolist(), setup.notes
+    setup = prepare(bs.load(table, population=763, **reading), None, {"holdout": 0}, spec=spec)
+    rows = reports.reports_of(setup.training, spec.equations)
+    return rows[["t0", "t1", "value"]].to_numpy().tolist(), setup.notes
 
 
 @pytest.mark.parametrize(("before", "first"), [(3, 0), (20, 13)])

@@ -9,7 +9,6 @@ import pytest
 from bayes_seir.posterior.adaptive.window import recent
 from bayes_seir.posterior.fit import fit_setup
 from bayes_seir.series.counts import Counts
-from bayes_seir.study.observed import prepare_for
 from bayes_seir.study.setup import prepare
 from bayes_seir.study.specs import load_spec
 
@@ -63,7 +62,7 @@ def test_the_rhythm_follows_the_true_growth_round_the_year():
 
 
 def test_a_fit_keeps_every_year_of_a_long_series():
-    setup = prepare_for(SPEC, setup_at(PEAK).counts)
+    setup = prepare(setup_at(PEAK).counts, spec=SPEC)
     assert setup.settings.end == PEAK.date()
     assert recent(setup, SPEC).season is not None
 

@@ -76,7 +76,8 @@ def test_further_columns_are_as_reported_and_summed_over_parts():
     assert list(counts.columns) == ["beds"]
     np.testing.assert_array_equal(counts.columns["beds"], [10, np.nan, 6])
     assert counts.incident == ("confirmed",)
-    assert counts.between(start=date(2021, 3, 2)).incident == ()
+    later = counts.between(start=date(2021, 3, 2))
+    assert later.table.equals(counts.table.loc["2021-03-02":])
     with pytest.raises(InputError, match="'many' is not a count"):
         load(rows, observe=["remark"])
     with pytest.raises(InputError, match=r"no column 'icu'.*'beds'"):

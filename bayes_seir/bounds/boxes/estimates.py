@@ -47,7 +47,7 @@ def central_estimate(
     if model is None or model in KINDS:
         return identify(setup, None if model is None else str(model))
     spec = boundable(model, intervals or {})
-    equations, has_counts = spec.equations, len(setup.counts.table.columns) > 0
+    equations, has_counts = spec.equations, bool(setup.counts.names)
     free = [n for n in equations.all_parameters if n not in spec.priors or not spec.priors[n].fixed]
     if equations.reports or (equations.observe and has_counts and set(free) & set(_acting(spec))):
         return centred_on(point_fit(setup, spec, "map"), spec)

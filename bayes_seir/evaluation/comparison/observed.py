@@ -30,8 +30,8 @@ from bayes_seir.evaluation.comparison.envelopes import LEVEL, TAILS, Drawn, Enve
 from bayes_seir.posterior.courses import ObservedProjection
 from bayes_seir.posterior.fit import Fit
 from bayes_seir.series.counts import SERIES
+from bayes_seir.study import reports as study_reports
 from bayes_seir.study.forecasters import OWN_BOX
-from bayes_seir.study.observed import observed_reports
 from bayes_seir.study.setup import Setup
 
 
@@ -47,11 +47,11 @@ class Reports:
     @classmethod
     def of(cls, setup: Setup, equations: Equations) -> Reports:
         """Of the series that have any in the training days."""
-        table = observed_reports(equations, setup.counts)
+        table = study_reports.reports_of(setup.counts, equations)
         own = {
-            str(series): rows[["first", "last", "count"]].to_numpy().T
+            str(series): rows[["t0", "t1", "value"]].to_numpy(int).T
             for series, rows in table.groupby("series", sort=False)
-            if rows["last"].min() <= setup.origin
+            if rows["t1"].min() <= setup.origin
         }
         spans = {series: (rows[0], rows[1]) for series, rows in own.items()}
         return cls(setup, equations, spans, {series: rows[2] for series, rows in own.items()})

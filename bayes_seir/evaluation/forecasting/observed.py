@@ -14,7 +14,7 @@ from bayes_seir.bounds.proof.quantities import reports_of
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.errors import UnusableRegion
 from bayes_seir.evaluation.forecasting.weekly import HORIZONS, STALE_DAYS, TARGETS, WEEK, Target
-from bayes_seir.study.observed import columns_of, observed_reports
+from bayes_seir.study import reports
 from bayes_seir.study.setup import Setup
 
 if TYPE_CHECKING:
@@ -67,9 +67,9 @@ class ObservedWeeks:
 
 def observed_weeks(setup: Setup, equations: Equations, origin: int) -> list[ObservedWeeks]:
     """For each observation that is still reported at the `origin`, which is a day of `setup`."""
-    columns, weeks = columns_of(equations, setup.counts), []
-    for series, rows in observed_reports(equations, setup.counts).groupby("series", sort=False):
-        last, kind = rows["last"].to_numpy(), equations.observe[str(series)].kind
+    columns, weeks = reports.columns_of(setup.counts, equations), []
+    for series, rows in reports.reports_of(setup.counts, equations).groupby("series", sort=False):
+        last, kind = rows["t1"].to_numpy(), equations.observe[str(series)].kind
         gap = np.median(np.diff(last[-_RECENT_REPORTS:])) if len(last) > 1 else WEEK
         lag = origin - last[-1]
         if lag <= STALE_DAYS:

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
-from datetime import date, timedelta
+from datetime import date
 from typing import Any
 
 import pandas as pd
@@ -11,7 +11,6 @@ import pandas as pd
 from bayes_seir.errors import UnusableRegion
 from bayes_seir.series.counts import Counts
 from bayes_seir.series.vintages import Vintages
-from bayes_seir.study.observed import prepare_for
 from bayes_seir.study.setup import Setup, prepare
 from bayes_seir.study.specs import ModelSpec
 
@@ -50,15 +49,10 @@ def setup_at(
             f"{counts.dates[0].date()}. Choose a later one."
         )
     settings = {**given, "end": origin, "holdout": 0}
-    if train is not None:
-        first = origin - timedelta(train - 1)
-        settings["start"] = max(first, pd.Timestamp(given.get("start") or first).date())
-        if preset is None:
-            settings.setdefault("lockdown", "none")
-    if spec is None or spec.equations.reports:
-        setup = prepare(counts.between(end=origin), preset, settings, borrow=False)
-    else:
-        setup = prepare_for(spec, counts.between(end=origin), preset, settings)
+    if train is not None and preset is None:
+        settings.setdefault("lockdown", "none")
+    known = counts.between(end=origin)
+    setup = prepare(known, preset, settings, spec=spec, borrow=False, train=train)
     if not (vintages := counts.vintages):
         return setup
     cut = Vintages(vintages, lambda day: vintages[day].between(end=origin))
@@ -70,5 +64,5 @@ def vintages_digest(counts: Counts) -> str:
     digest = hashlib.sha256()
     for day, known in (counts.vintages or {}).items():
         digest.update(f"{day} {known.dates[:1].to_numpy()} {len(known)}".encode())
-        digest.update(known.table.to_numpy(float).tobytes())
+        digest.update(known.bridged.to_numpy(float).tobytes())
     return digest.hexdigest()

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from bayes_seir.series.cleaning import faults
 from bayes_seir.series.cleaning.faults import Days, Mask, Values
-from bayes_seir.series.counts import Counts
+from bayes_seir.series.counts import SERIES, Counts
 
 # Totals below this are too small for a relative change to mean anything.
 _SIZEABLE = 20
@@ -30,13 +30,15 @@ class Verdict(IntEnum):
     FROZEN = 5
     RESET = 6
     ALWAYS_ZERO = 7
+    HOLE = 8
 
 
 @dataclass(frozen=True)
 class Audit:
     """One series: its rounded totals and a `Verdict` by day, and its reports.
 
-    Report `i` is the rise over the days (`days[i]`, `days[i + 1]`].
+    Report `i` is the rise over the days (`days[i]`, `days[i + 1]`]. Totals include an
+    estimate for each hole in new counts, so that the rules see no false lull there.
     """
 
     totals: Values
@@ -49,6 +51,11 @@ class Audit:
         return np.diff(self.totals[self.days])
 
     @property
+    def observed(self) -> Mask:
+        """Which rises were really reported, having no hole in them."""
+        return np.diff(np.cumsum(self.verdicts == Verdict.HOLE)[self.days]) == 0
+
+    @property
     def levels(self) -> Values:
         return np.where(self.verdicts <= Verdict.SILENT, self.totals, np.nan)
 
@@ -56,12 +63,14 @@ class Audit:
 def audit(counts: Counts) -> dict[str, Audit]:
     """Each series of `counts`, judged from those days alone."""
     confirmed, deaths, recovered = (
-        counts.table[series].to_numpy(float).round()
-        for series in ("confirmed", "deaths", "recovered")
+        counts.totals(s, bridge=True).to_numpy().round() for s in SERIES
     )
     audits = {"confirmed": _audit(confirmed), "deaths": _audit(deaths)}
     active = audits["confirmed"].levels - np.nan_to_num(audits["deaths"].levels) - recovered
-    return audits | {"recovered": _audit(recovered, np.nan_to_num(active))}
+    audits["recovered"] = _audit(recovered, np.nan_to_num(active))
+    for series in counts.incident:
+        audits[series].verdicts[counts.holes(series).to_numpy()] = Verdict.HOLE
+    return audits
 
 
 def _audit(totals: Values, active: Values | None = None) -> Audit:

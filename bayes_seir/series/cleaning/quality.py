@@ -32,8 +32,9 @@ class Finding:
     """One fault in one series.
 
     Attributes:
-        kind: `revision`, `backlog` or `typo`, whose `size` is in people; or `gap`, `pending`,
-            `unconfirmed`, `frozen`, `reset`, `always-zero`, `absent` or `excess`, in days.
+        kind: `revision`, `backlog` or `typo`, whose `size` is in people; or `gap`, `hole`,
+            `pending`, `unconfirmed`, `frozen`, `reset`, `always-zero`, `absent` or `excess`,
+            in days.
         text: A sentence that says what was found and which rule was applied.
     """
 
@@ -52,13 +53,13 @@ def reports(counts: Counts) -> pd.DataFrame:
     """The observations for a count likelihood, as the columns `series, first, last, count`.
 
     `count` is the rise of the total over the days (`first`, `last`], which index `counts.table`.
-    Days without a report, and typos, are merged into the next report. Downward revisions,
-    backlogs and unusable recoveries are left out.
+    Days without a total, and typos, are merged into the next report. Holes in new counts, downward
+    revisions, backlogs and unusable recoveries are left out.
     """
     names: list[str] = []
     rows = []
     for series, checked in audit(counts).items():
-        usable = (checked.rises >= 0) & ~checked.backlog
+        usable = (checked.rises >= 0) & ~checked.backlog & checked.observed
         rows.append(np.column_stack([checked.days[:-1], checked.days[1:], checked.rises])[usable])
         names += [series] * int(usable.sum())
     frame = pd.DataFrame(np.concatenate(rows).astype(np.int64), columns=["first", "last", "count"])
@@ -67,10 +68,10 @@ def reports(counts: Counts) -> pd.DataFrame:
 
 
 def trusted_totals(counts: Counts) -> pd.DataFrame:
-    """`counts.table`, unaltered but for NaN where a value cannot be trusted as a level."""
+    """`counts.bridged`, with NaN where a value cannot be trusted as a level."""
     audits = audit(counts)
     excess = _excess(audits)
-    totals = counts.table.copy()
+    totals = counts.bridged.copy()
     for series, checked in audits.items():
         totals[series] = totals[series].mask(np.isnan(checked.levels) | excess[series])
     return totals
@@ -109,6 +110,9 @@ def _excess(audits: dict[str, Audit]) -> dict[str, Mask]:
 
 
 def _gaps(checked: Audit) -> Iterator[_Fault]:
+    if len(holes := np.flatnonzero(checked.verdicts == Verdict.HOLE)):
+        text = "lacks its new count {days}: not fitted, and estimated where a later total is needed"
+        yield "hole", holes, len(holes), text
     quiet = np.flatnonzero(np.isin(checked.verdicts, (Verdict.SILENT, Verdict.MISSING)))
     if len(quiet) and np.isnan(checked.totals).all():
         yield "absent", quiet, len(quiet), "is not given: only the other series can be fitted"
@@ -137,7 +141,7 @@ def _stretches(checked: Audit) -> Iterator[_Fault]:
 def _jumps(checked: Audit) -> Iterator[_Fault]:
     days, rises = checked.days[1:], checked.rises
     rule = "left out of the likelihood"
-    for i in np.flatnonzero(checked.backlog):
+    for i in np.flatnonzero(checked.backlog & checked.observed):
         text = f"jumps by {rises[i]:,.0f} {{when}}: taken for a backlog, and {rule}"
         yield "backlog", days[i : i + 1], rises[i], text
     # Some regions have dozens of tiny corrections, which would bury the ones that matter.

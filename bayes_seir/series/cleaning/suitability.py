@@ -59,7 +59,7 @@ def require_counts(counts: Counts) -> None:
 def incomplete_end(counts: Counts) -> list[str]:
     """A sentence, if the last reports are far below what the ones before them lead to expect."""
     series = next((s for s in SERIES[:2] if counts.table[s].notna().any()), SERIES[0])
-    return incomplete_totals(counts.table[series].dropna(), series)
+    return incomplete_totals(counts.bridged[series].dropna(), series)
 
 
 def incomplete_totals(totals: pd.Series, series: str) -> list[str]:

@@ -30,6 +30,7 @@ class ReadOptions(BaseModel):
         counts: Whether the numbers are running totals or new counts since the previous row, or
             each row is one case.
         daily: The series that are new counts, in a table whose others are running totals.
+        holes: Whether a new count that is missing is unknown, covered by the next report, or 0.
         weeks: Numbered weeks are ISO's, to Sunday, or MMWR's, to Saturday. With `start`, each
             date is the first day of the week that it counts.
         year: The year of the earliest date, if dates have none.
@@ -51,6 +52,7 @@ class ReadOptions(BaseModel):
     date_order: Literal["ymd", "dmy", "mdy", "ydm"] | None = None
     counts: Literal["cumulative", "daily", "rows"] | None = None
     daily: tuple[str, ...] = ()
+    holes: Literal["unknown", "covered", "zero"] | None = None
     weeks: Literal["iso", "mmwr", "start"] | None = None
     year: Annotated[int, Field(ge=1800, le=2200)] | None = None
     first_day: Annotated[date, Field(ge=date(1800, 1, 1), le=date(2200, 1, 1))] | None = None

@@ -14,7 +14,8 @@ import pandas as pd
 
 from bayes_seir.errors import InputError
 from bayes_seir.series.cleaning.faults import Values
-from bayes_seir.series.counts import SERIES, Counts
+from bayes_seir.series.counts import SERIES, Counts, reports_table
+from bayes_seir.series.holes import Spans, spans
 from bayes_seir.series.readers.counting import Shape, daily_series, roughly_merged
 from bayes_seir.series.readers.grid import Ints, check_days
 from bayes_seir.series.readers.header import no_counts
@@ -86,19 +87,19 @@ class Reader:
         if len(own) > _MOST_NOTES:
             own[_MOST_NOTES:] = [f"{len(own) - _MOST_NOTES} more notes on its parts are not shown."]
 
-        values = {}
-        for key, (track, _) in tracks.items():
-            values[key] = (
-                track.days,
-                _accumulated(key, track, own) if key in daily else track.values,
-            )
         spanning = [
-            key for key in values if key in (*SERIES, *self.options.observe) or not self._series
+            key for key in tracks if key in (*SERIES, *self.options.observe) or not self._series
         ]
-        days = self._span(name, [values[key] for key in spanning], own)
-        further = [key for key in values if key not in SERIES]
-        table = _frame(values, SERIES, days)
-        if (table.to_numpy() % 1 > 0).any():
+        days = self._span(name, [tracks[key][0] for key in spanning], own)
+        series = {key: self._spans(key, t, days, key in daily) for key, (t, _) in tracks.items()}
+        hole_notes = {
+            key: f"In the new counts of {key}, {one.assumed}. If that is wrong, give --set "
+            "holes=unknown, holes=covered (by the next report) or holes=zero."
+            for key, one in series.items()
+            if one.assumed
+        }
+        own += [note for key, note in hole_notes.items() if key in daily]
+        if any((series[key].value % 1 > 0).any() for key in SERIES if key in series):
             own.append(
                 "Some counts are not whole numbers. If the mark in them groups thousands, name "
                 "the decimal mark with --set decimal=point or --set decimal=comma."
@@ -107,11 +108,12 @@ class Reader:
         shared = [note for contents in self.tables for note in contents.notes]
         return Counts(
             name,
-            table,
-            self.populations.get(place) or (sizes[0] if sizes else None),
-            self.label,
-            tuple(dict.fromkeys([*shared, *counting_notes, *self.notes, *own])),
-            columns=_frame(values, further, days) if further else None,
+            reports=reports_table(series),
+            dates=pd.date_range(date.fromordinal(days[0]), periods=len(days), name="date"),
+            population=self.populations.get(place) or (sizes[0] if sizes else None),
+            source=self.label,
+            notes=tuple(dict.fromkeys([*shared, *counting_notes, *self.notes, *own])),
+            hole_notes=hole_notes,
             incident=tuple(series for series in SERIES if series in daily),
             titles={s: m.title for s, (m, c) in self._series.items() if not c.table.layout.days},
             rows=tally(
@@ -119,6 +121,13 @@ class Reader:
                 [(tracks[k][1], tracks[k][0].records) for k in spanning],
             ),
         )
+
+    def _spans(self, key: str, track: Track, days: range, new: bool) -> Spans:
+        inside, holes = (track.days >= days.start) & (track.days < days.stop), self.options.holes
+        if holes == "zero" and not (new or self.options.counts == "daily"):
+            holes = "covered"  # The same sums if these are new counts, and no false 0 if not.
+        partial = None if track.partial is None else track.partial[inside]
+        return spans(track.days[inside], track.values[inside], holes, partial)
 
     def _tracks(
         self, place: Place, as_of: int | None, daily: set[str], notes: list[str]
@@ -158,8 +167,9 @@ class Reader:
                 if title in self.options.observe or not self._series or cells <= _MOST_SPARE_CELLS:
                     yield title, measure, contents
 
-    def _span(self, name: str, values: list[tuple[Ints, Values]], notes: list[str]) -> range:
-        known = np.unique(np.concatenate([[], *(d[np.isfinite(v)] for d, v in values)])).astype(int)
+    def _span(self, name: str, tracks: list[Track], notes: list[str]) -> range:
+        known = np.unique(np.concatenate([[], *(t.days[np.isfinite(t.values)] for t in tracks)]))
+        known = known.astype(int)
         if not len(known):
             raise InputError(f"{self.label} has no counts for {name!r}.")
         first, last = date.fromordinal(known[0]), date.fromordinal(known[-1])
@@ -196,23 +206,3 @@ class Reader:
     def _issues(self) -> list[int]:
         stamps = [c.table.issued for c in self.tables if c.table.issued is not None]
         return np.unique(np.concatenate(stamps)).tolist() if stamps else []
-
-
-def _accumulated(series: str, track: Track, notes: list[str]) -> Values:
-    unknown = np.isnan(track.values)
-    if unknown[unknown.argmin() :].any():
-        notes.append(f"Some daily {series} are unknown, and later totals omit them.")
-    return np.where(unknown, np.nan, track.least.cumsum())
-
-
-def _frame(
-    values: Mapping[str, tuple[Ints, Values]], keys: Sequence[str], days: range
-) -> pd.DataFrame:
-    cells = np.full((len(days), len(keys)), np.nan)
-    for i, key in enumerate(keys):
-        if key in values:
-            own, numbers = values[key]
-            inside = (own >= days.start) & (own < days.stop)
-            cells[own[inside] - days.start, i] = numbers[inside]
-    first, last = date.fromordinal(days[0]), date.fromordinal(days[-1])
-    return pd.DataFrame(cells, pd.date_range(first, last, name="date"), list(keys))

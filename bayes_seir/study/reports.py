@@ -1,0 +1,115 @@
+"""The reports that a model is fitted to and scored on, from the columns that it observes."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from bayes_seir.dynamics.equations import Equations
+from bayes_seir.errors import InputError, did_you_mean
+from bayes_seir.series.cleaning import quality
+from bayes_seir.series.counts import SERIES, Counts, ordinals
+
+
+def reports_of(counts: Counts, equations: Equations) -> pd.DataFrame:
+    """`series, first, last, value, t0, t1`: every usable report, by observable and day.
+
+    A new count covers the dates from `first` to `last`, both included, which is the time from `t0`
+    to `t1` in days from the first of `counts`. A level or a total is of one day. Holes are left
+    out, as is whatever cleaning rejects. That judges by `counts` alone, so give it
+    `setup.training` for what is fitted.
+    """
+    if equations.reports:
+        table = quality.reports(counts).set_axis(["series", "t0", "t1", "value"], axis="columns")
+    else:
+        table = _candidates(counts, equations).query("fault == ''").reset_index(drop=True)
+    last = counts.dates[table["t1"]]
+    first = last - pd.to_timedelta(table["t1"] - table["t0"] - 1, "D").to_numpy()
+    table = table.assign(first=first, last=last, value=table["value"].astype(float).round())
+    return table[["series", "first", "last", "value", "t0", "t1"]]
+
+
+def columns_of(counts: Counts, equations: Equations) -> dict[str, str]:
+    """The series of `counts` that each observable reads, for those that have any number.
+
+    A series answers to its own name, and else to its title in the file, in any case.
+    """
+    names = {name: name for name in counts.names}
+    names = {title: name for name, title in counts.titles.items() if name in names} | names
+    names = {title.casefold(): name for title, name in names.items()} | names
+    wanted = {name: (name, *seen.or_columns) for name, seen in equations.observe.items()}
+    found = {
+        name: next(filter(None, (names.get(c) or names.get(c.casefold()) for c in columns)), "")
+        for name, columns in (wanted or {name: (name,) for name in SERIES}).items()
+    }
+    return {name: column for name, column in found.items() if column}
+
+
+def column_notes(counts: Counts, equations: Equations) -> list[str]:
+    """Refuse data that lack a column of `[observe]`, and remark on any stand-in."""
+    if not equations.observe:
+        raise InputError(
+            f"{equations.name} observes nothing, so it can only be simulated. Add [observe.COLUMN]."
+        )
+    columns, notes = columns_of(counts, equations), []
+    for name, observed in equations.observe.items():
+        if name not in columns and not (observed.optional and columns):
+            present = ", ".join(counts.names) or "none"
+            hint = did_you_mean(name, counts.names) or f" They have {present}."
+            way = f" Name it with --column {name}=NAME." if name in SERIES else ""
+            raise InputError(
+                f"{equations.name}: observe.{name}: the data of {counts.region} have no column "
+                f"{name!r} with numbers.{hint}{way}"
+            )
+        if name not in columns:
+            notes.append(f"The data have no {name}, so {equations.name} is fitted without it.")
+        elif name not in (columns[name], counts.titles.get(columns[name])):
+            notes.append(f"{equations.name} takes its {name} from the column {columns[name]}.")
+    return notes
+
+
+def left_out_notes(counts: Counts, equations: Equations) -> list[str]:
+    """A sentence on each kind of report that `[observe]` cannot use."""
+    notes = []
+    unusable = _candidates(counts, equations).query("fault != ''")
+    for (column, fault), days in unusable.groupby(["column", "fault"], sort=False)["t1"]:
+        day = counts.dates[days.iloc[0]].date()
+        many = f"{len(days)} reports, from {day} on" if len(days) > 1 else day
+        notes.append(f"{column} is left out on {many}: it is {fault}.")
+    return notes
+
+
+def _candidates(counts: Counts, equations: Equations) -> pd.DataFrame:
+    """Every report of `[observe]`, with its `column`, and the `fault` if it is of no use."""
+    parts, zero = [], ordinals(counts.dates[:1])
+    for name, column in columns_of(counts, equations).items():
+        kind, rows = equations.observe[name].kind, counts.of(column)
+        rows = rows[rows["value"].notna()]
+        values, t1 = rows["value"].to_numpy(), ordinals(rows["last"]) - zero
+        t0 = ordinals(rows["first"]) - zero - 1 if kind == "flow" else t1 - 1
+        if (broken := np.flatnonzero(np.abs(values - values.round()) > 1e-6)).size:
+            raise InputError(
+                f"{counts.region}: {column} is {values[broken[0]]:g} on "
+                f"{counts.dates[t1[broken[0]]].date()}. It looks like rates or averages, and "
+                f"{equations.name} needs counts of people."
+            )
+        # A model that asks for a column by its title in the file says itself what that holds.
+        as_role = column in map(str.casefold, (name, *equations.observe[name].or_columns))
+        if kind == "flow" and as_role and counts.is_total(column):
+            values, t0 = np.diff(values, prepend=np.nan), np.append(t1[0] - 1, t1[:-1])
+        elif kind == "total" and as_role and column in counts.incident:
+            values = counts.bridged[column].to_numpy()[t1]
+        cut = counts.earlier is not None and column in counts.earlier.dropna()["series"].array
+        faults = {
+            "negative, as a revision is": values < 0,
+            "the first total, whose rise is not known": np.isnan(values),
+            "of t = 0, before anything has flowed; days_before moves that": (t1 == 0)
+            & (kind != "level"),
+            "partly of days before t = 0": (t0 < 0) & (kind == "flow") & cut,
+        }
+        fault = np.select(list(faults.values()), list(faults), "")
+        t0 = t0.clip(0) if kind == "flow" else t0
+        cells = {"series": name, "column": column, "t0": t0, "t1": t1, "value": values}
+        parts.append(pd.DataFrame(cells | {"fault": fault}))
+    empty = pd.DataFrame(0, [], ["series", "column", "t0", "t1", "value", "fault"])
+    return pd.concat(parts or [empty], ignore_index=True)
