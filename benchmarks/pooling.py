@@ -21,7 +21,7 @@ from bayes_seir.posterior.backend import compat
 from bayes_seir.posterior.calibration import simulated
 from bayes_seir.posterior.fit import fit_setup
 from bayes_seir.posterior.pooling.hierarchy import Hierarchy
-from bayes_seir.posterior.pooling.sampling import Company, fit_pooled
+from bayes_seir.posterior.pooling.sampling import JointModel, fit_pooled
 from bayes_seir.runs.study import Study
 from bayes_seir.study.pooling import SHARED, PooledSpec, pooled_specs
 from bayes_seir.study.setup import Setup
@@ -89,7 +89,7 @@ def calibration(count: int) -> None:
 def gradient() -> None:
     """The least of several timings, in CPU time, for copies of an 80-day region."""
     family = Hierarchy(models(starts=2)[1])
-    two = Company.of(family, [family.observe(named(region(), name)) for name in "AB"], 0, {})
+    two = JointModel.of(family, [family.observe(named(region(), name)) for name in "AB"], 0, {})
     for copies in (1, 5, 10, 20, 40):
         pilot = replace(two.pilot, modes=two.pilot.modes * copies)
         own = [

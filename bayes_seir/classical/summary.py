@@ -86,7 +86,7 @@ def _warnings(
 ) -> list[str]:
     found, series = forewarnings(setup, spec), np.nonzero(problem.known)[1]
     if problem.weight:
-        found += prior_conflicts({name: values[name] for name in problem.names}, spec.priors)
+        found += prior_conflicts({name: values[name] for name in problem.names}, spec)
     for index, name in enumerate(problem.link.series):
         counts = problem.counts[series == index]
         found += misfit(name, counts, counts + misses[series == index])

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayes_seir.arrays import Floats
-from bayes_seir.dynamics.expressions import evaluate, linear, names_in, uses
-from bayes_seir.dynamics.scheme import scheme_of
+from bayes_seir.dynamics.expressions import evaluate
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
-from bayes_seir.study.priors import Prior
+from bayes_seir.study.angles import NEARLY, turn
+from bayes_seir.study.priors import Prior, log_density
 
 _EDGE = 1e-9
 """How far to stay inside the ends of a beta prior, where its logarithm is infinite."""
@@ -20,8 +20,8 @@ _EDGE = 1e-9
 _BELOW, _ABOVE = 1e-8, 30.0
 """Where a prior has no limit, the search goes to these multiples of its outer thousandths."""
 
-_TURN = 6.28
-"""2π, as a prior's limits are likely to spell it."""
+_TURN = NEARLY * 2 * math.pi
+_FLAT = Prior(distribution="uniform", lower=0, upper=1)
 
 
 @dataclass(frozen=True)
@@ -65,49 +65,26 @@ class Unknown:
         flat = prior.distribution == "uniform"
         return replace(self, lower=lower, upper=upper, prior=None if flat else prior)
 
-    def surprise(self, coordinate: Floats) -> tuple[Floats, Floats, Floats]:
-        """−log prior density up to a constant, and its two derivatives in the coordinate.
-
-        The density is that of the parameter itself, so the logarithmic scale adds no Jacobian.
-        """
-        return surprise(self.value(coordinate), np.array(self.terms))
-
     @property
     def terms(self) -> tuple[float, ...]:
         """What `surprise` needs to know of the prior and the scale."""
-        a = b = q = centre = p = mean = rate = 0.0
-        low, high = self.prior.support if self.prior else (0.0, 0.0)
-        match self.prior:
-            case Prior(distribution="lognormal", median=median, log_sd=sd):
-                a, q, centre = -1.0, sd**-2, math.log(median)
-            case Prior(distribution="normal" | "halfnormal", mean=mean, sd=sd):
-                p = sd**-2
-            case Prior(distribution="exponential" | "gamma", shape=shape, rate=rate):
-                a = shape - 1
-            case Prior(distribution="beta", alpha=alpha, beta=beta):
-                a, b = alpha - 1, beta - 1
+        prior = self.prior or _FLAT
+        (a, b, *_), (low, high) = prior.terms, prior.support
         # Where a power is 0 its base is held at 1, so that the logarithm is finite.
         ends = (a != 0, low if a else -1.0, b != 0, high if b else 1.0)
-        scale = self.logarithmic, self.unit * (not self.logarithmic)
-        return a, b, q, centre, p, mean, rate, *ends, *scale
+        return *prior.terms, *ends, self.logarithmic, self.unit * (not self.logarithmic)
 
 
 def surprise(x: Floats, terms: Floats) -> tuple[Floats, Floats, Floats]:
-    """`Unknown.surprise` for many at once, at their values. Every prior has the form
+    """−log prior density of unknowns at their values, and its derivatives in their coordinates.
 
-    −a ln(x − low) − b ln(high − x) + q (ln x − centre)² / 2 + p (x − mean)² / 2 + rate × x.
+    The density is that of the parameter itself, so the logarithmic scale adds no Jacobian.
     """
-    a, b, q, centre, p, mean, rate, has_low, low, has_high, high, logarithmic, unit = terms
-    left, right = has_low * x - low, high - has_high * x
-    logarithm, miss = np.log(left), x - mean
-    pull = q * (logarithm - centre) - a
-    value = q / 2 * (logarithm - centre) ** 2 - a * logarithm - b * np.log(right)
-    value += p / 2 * miss**2 + rate * x
-    slope = pull / left + b / right + p * miss + rate
-    curvature = (q - pull) / left**2 + b / right**2 + p
+    *own, has_low, low, has_high, high, logarithmic, unit = terms
+    value, slope, curvature = log_density(x, has_low * x - low, high - has_high * x, own)
     stretch = logarithmic * x + unit
     curvature = (curvature * stretch + logarithmic * slope) * stretch
-    return value, slope * stretch, np.maximum(curvature, 0)
+    return -value, -slope * stretch, np.maximum(-curvature, 0)
 
 
 def unknown(name: str, system: System, prior: Prior) -> Unknown:
@@ -128,16 +105,6 @@ def unknown(name: str, system: System, prior: Prior) -> Unknown:
 
 
 def angles(system: System) -> list[str]:
-    """The parameters that are the phase of a wave in t and nothing else, and so repeat at 2π."""
-    scheme, equations = scheme_of(system.equations), system.equations
-    offsets = {offset for _, offset in scheme.waves}
-    others = [formula for key, formula in scheme.coefficients.items() if key not in offsets]
-    others += [scheme.coefficients[frequency] for frequency, _ in scheme.waves]
-    others += [scheme.coefficients[key] for key in offsets & {*names_in(scheme.changes)}]
-    others += [f for key, f in equations.formulas.items() if key.startswith(("initial", "observe"))]
-
-    def repeats(name: str) -> bool:
-        terms = [linear(scheme.coefficients[offset], [name]) for offset in offsets]
-        return all(term is not None and term.get(name, 1.0) in (1.0, -1.0) for term in terms)
-
-    return [n for n in equations.parameters if not any(uses(f, [n]) for f in others) and repeats(n)]
+    """The parameters of the rates that repeat at 2π."""
+    equations = system.equations
+    return [name for name in equations.parameters if turn(equations, name, {}) == 2 * math.pi]

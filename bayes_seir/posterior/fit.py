@@ -23,6 +23,7 @@ from bayes_seir.posterior.diagnostics import (
     against_prior,
     misfits,
     predictive_coverage,
+    scalars,
 )
 from bayes_seir.posterior.idata import as_idata
 from bayes_seir.posterior.models.declared import FixedRates
@@ -32,7 +33,7 @@ from bayes_seir.posterior.sampling import GRAPH_LOCK, Sample, sample
 from bayes_seir.posterior.trace import checks, flat_draws
 from bayes_seir.study.criticism import forewarnings, prior_conflicts
 from bayes_seir.study.setup import Setup
-from bayes_seir.study.specs import ModelSpec, Prior, load_spec
+from bayes_seir.study.specs import ModelSpec, load_spec
 
 _SAMPLING, _CHECKS, _HINDCAST, _PROJECTION = range(4)
 
@@ -68,14 +69,14 @@ class Fit:
         """Each reason to doubt the model, the data or the draws, whatever the `status`."""
         return (
             *forewarnings(self.setup, self.spec),
-            *prior_conflicts(self._summary["median"].to_dict(), self._priors),
+            *prior_conflicts(self._medians(), self.spec),
             *misfits(self.trace),
             *self.diagnostics.warnings,
         )
 
-    @property
-    def _priors(self) -> dict[str, Prior]:
-        return self.spec.priors
+    def _medians(self) -> dict[str, float]:
+        """Of the quantities that the file's priors are on."""
+        return {name: float(np.median(draws)) for name, draws in scalars(self.posterior).items()}
 
     @property
     def status(self) -> str:

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -23,8 +23,9 @@ from bayes_seir.posterior.models.family import Draws, Family
 from bayes_seir.posterior.models.priors import starting_points
 from bayes_seir.posterior.observations import Observations
 from bayes_seir.posterior.trace import completed, flat_draws
-from bayes_seir.posterior.transforms.choice import Chart
+from bayes_seir.posterior.transforms.coordinates import Coordinates
 from bayes_seir.posterior.transforms.modes import LogDensity, Mode, find_modes, mass_shares
+from bayes_seir.posterior.transforms.rotation import Rotation
 from bayes_seir.progress import working
 from bayes_seir.study.specs import Sampler
 
@@ -91,26 +92,28 @@ def sample(
     """Raises `TimeoutError` after `timeout` seconds, compiling aside."""
     model, effort = compiled(family, observations), family.spec.sampler
     began = time.monotonic()
-    modes = searched(compat.log_density(model), compat.free_sizes(model), family, observations, rng)
-    chart = Chart.of(model, modes, family.spec)
-    complete = partial(completed, family, observations)
-    steps = observations.steps
+    rotation, modes = searched(model, family, observations, rng)
+    with GRAPH_LOCK:
+        model = rotation.applied(model)
+    coordinates = Coordinates.of(model, modes, family.spec)
+
+    def stepped(steps: int) -> Any:
+        own = compiled(family, replace(observations, steps=steps))
+        with GRAPH_LOCK:
+            return coordinates.applied(rotation.applied(own))
+
+    complete, steps = partial(completed, family, observations), observations.steps
     if steps > 1:
-        starts = _starts(_placed(chart, model), family, observations)
+        starts = _starts(stepped(steps), family, observations)
         steps = family.fewest_steps(starts, observations, _MARGIN)
+    missed, crossing = coordinates.missed, coordinates.crossing
     while True:
-        placed = _placed(chart, compiled(family, replace(observations, steps=steps)))
         result = converged(
-            placed, effort, complete, chart.missed, rng, began, timeout, crossing=chart.crossing
+            stepped(steps), effort, complete, missed, rng, began, timeout, crossing=crossing
         )
         if (needed := family.fewest_steps(flat_draws(result.posterior), observations)) <= steps:
             return replace(result, modes=_describe(model, modes))
         steps = needed
-
-
-def _placed(chart: Chart, model: Any) -> Any:
-    with GRAPH_LOCK:
-        return chart.placed(model)
 
 
 def _starts(model: Any, family: Family, observations: Observations) -> Draws:
@@ -121,21 +124,25 @@ def _starts(model: Any, family: Family, observations: Observations) -> Draws:
 
 
 def searched(
-    log_density: LogDensity,
-    sizes: Mapping[str, int],
+    model: Any,
     family: Family,
     observations: Observations,
     rng: np.random.Generator,
-) -> list[Mode]:
-    """The modes that are found from draws of the priors. There is at least one."""
+    density_of: Callable[[Any], LogDensity] = compat.log_density,
+) -> tuple[Rotation, list[Mode]]:
+    """The modes that are found from draws of the priors, with any angles rotated to suit them."""
     spec = family.spec
-    modes = find_modes(log_density, starting_points(spec.priors, sizes, spec.sampler.starts, rng))
-    if not modes:
+    starts = starting_points(spec.priors, compat.free_sizes(model), spec.sampler.starts, rng)
+    if not (modes := find_modes(density_of(model), starts)):
         raise InputError(
             f"{observations.setup.region}: no draw from the priors of {spec.name} gives "
             "these counts a finite likelihood. Check the priors and the population."
         )
-    return modes
+    with GRAPH_LOCK:
+        rotated = (rotation := Rotation.of(model, modes, spec)).applied(model)
+    if rotated is not model:
+        modes = find_modes(density_of(rotated), [rotation.from_own(mode.point) for mode in modes])
+    return rotation, modes
 
 
 def converged(

@@ -10,6 +10,7 @@ from bayes_seir.posterior.diagnostics import AUXILIARY
 from bayes_seir.posterior.models.family import Draws, Family
 from bayes_seir.posterior.observations import Observations
 from bayes_seir.posterior.predict import Predictor
+from bayes_seir.study.angles import turns, unwrapped
 
 PRIOR_DRAWS = 500
 
@@ -22,8 +23,15 @@ def flat_draws(posterior: xr.Dataset) -> Draws:
 
 
 def completed(family: Family, observations: Observations, posterior: xr.Dataset) -> xr.Dataset:
-    """The sampled variables, with the fixed ones and the derived ones beside them."""
+    """The sampled variables, with the fixed ones and the derived ones beside them.
+
+    An angle's draws are laid together, so that every summary and diagnostic suits them.
+    """
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    for name, period in turns(family.spec).items():
+        near = family.spec.priors[name].quantile(0.5)
+        angles = posterior[name].copy(data=unwrapped(posterior[name].values, period, near))
+        posterior = posterior.assign({name: angles})
     sampled = flat_draws(posterior)
     fixed = family.prior(observations, shape[0] * shape[1], np.random.default_rng(0))
     added = {name: values for name, values in fixed.items() if name not in sampled}

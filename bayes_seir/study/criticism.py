@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import bdtr
 
 from bayes_seir.arrays import Floats
-from bayes_seir.study.priors import Prior
+from bayes_seir.study.angles import turns
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec
 
@@ -22,8 +22,9 @@ def forewarnings(setup: Setup, spec: ModelSpec) -> list[str]:
     return [*setup.warnings]
 
 
-def prior_conflicts(estimates: Mapping[str, float], priors: Mapping[str, Prior]) -> list[str]:
+def prior_conflicts(estimates: Mapping[str, float], spec: ModelSpec) -> list[str]:
     """A sentence for each estimate in a far tail of its prior. `NAME[label]` has that of `NAME`."""
+    priors = {name: spec.priors[name] for name in spec.priors.keys() - turns(spec).keys()}
     own = {label: priors.get(label.partition("[")[0]) for label in estimates}
     free = {label: prior for label, prior in own.items() if prior and not prior.fixed}
     tail, found = _FALSE_ALARMS / 2 / max(len(free), 1), []

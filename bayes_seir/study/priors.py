@@ -6,6 +6,7 @@ import math
 from functools import lru_cache
 from typing import Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from bayes_seir.validation import Frozen
@@ -81,6 +82,21 @@ class Prior(Frozen):
         power = {"gamma": self.shape, "beta": self.alpha, "lognormal": math.inf}
         return self.support[0] == 0 and power.get(self.distribution, 1) <= 1
 
+    @property
+    def terms(self) -> tuple[float, ...]:
+        """What `log_density` needs to know of it."""
+        a = b = q = centre = p = rate = 0.0
+        match self.distribution:
+            case "lognormal":
+                a, q, centre = -1.0, self.log_sd**-2, math.log(self.median)
+            case "normal" | "halfnormal":
+                p = self.sd**-2
+            case "exponential" | "gamma":
+                a, rate = self.shape - 1, self.rate
+            case "beta":
+                a, b = self.alpha - 1, self.beta - 1
+        return a, b, q, centre, p, self.mean, rate
+
     def __str__(self) -> str:
         keys = dict.fromkeys((*_ARGUMENTS[self.distribution], "lower", "upper"))
         given = (f"{key} {getattr(self, key):g}" for key in keys if key in self.model_fields_set)
@@ -92,6 +108,21 @@ class Prior(Frozen):
 
     def quantile(self, level: Any) -> Any:
         return self.value + 0 * level if self.fixed else self.scipy().ppf(level)
+
+
+def log_density(x: Any, above: Any, below: Any, terms: Any) -> tuple[Any, Any, Any]:
+    """Any prior's log-density up to a constant, and its two derivatives, on arrays or in kernels.
+
+        a ln(above) + b ln(below) − q (ln(above) − centre)²/2 − p (x − mean)²/2 − rate x
+
+    x lies `above` its lower limit and `below` its upper one. Where there is none, any positive
+    number will do.
+    """
+    a, b, q, centre, p, mean, rate = terms
+    off = np.log(above) - centre
+    value = a * np.log(above) + b * np.log(below) - (q * off**2 + p * (x - mean) ** 2) / 2
+    slope = (a - q * off) / above - b / below - p * (x - mean) - rate
+    return value - rate * x, slope, (q * off - a - q) / above**2 - b / below**2 - p
 
 
 @lru_cache(maxsize=256)

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from bayes_seir.classical.marquardt import linearise
 from bayes_seir.classical.optimise import point_fit, point_fits
 from bayes_seir.classical.problem import pose
-from bayes_seir.classical.unknowns import Unknown
+from bayes_seir.classical.unknowns import Unknown, surprise
 from bayes_seir.errors import InputError
 from bayes_seir.study.selection import Selection
 from bayes_seir.study.specs import Prior, load_spec
@@ -139,8 +139,8 @@ def test_map_minimises_the_criterion_with_scipys_densities(noisy):
     def criterion(x):
         values = problem.values(x)
         names = set(problem.names) & set(spec.priors)
-        surprise = -sum(spec.priors[name].scipy().logpdf(values[name]) for name in names)
-        return (problem.residuals(x[None]) ** 2).sum() / fit.weight + surprise
+        penalty = -sum(spec.priors[name].scipy().logpdf(values[name]) for name in names)
+        return (problem.residuals(x[None]) ** 2).sum() / fit.weight + penalty
 
     ours = problem.points(fit.parameters)[0]
     polished = optimize.minimize(criterion, ours, method="Nelder-Mead", options={"maxfev": 200})
@@ -163,7 +163,7 @@ def test_penalties_match_scipy(prior, logarithmic):
     item = Unknown("x", 1e-3, 3, logarithmic).under(Prior(**prior))
     grid = item.coordinate(0.35) + 1e-4 * np.array([-1, 0, 1])
     theirs = -Prior(**prior).scipy().logpdf(item.value(grid))
-    value, slope, curvature = item.surprise(grid)
+    value, slope, curvature = surprise(item.value(grid), np.array(item.terms))
     np.testing.assert_allclose(np.diff(value), np.diff(theirs), rtol=1e-7)
     assert slope[1] == pytest.approx((theirs[2] - theirs[0]) / 2e-4, rel=1e-5)
     assert curvature[1] == pytest.approx(np.diff(theirs, 2)[0] / 1e-8, rel=1e-4)

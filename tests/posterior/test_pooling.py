@@ -17,8 +17,8 @@ from bayes_seir.posterior.models.priors import (
     unconstrained,
 )
 from bayes_seir.posterior.pooling.hierarchy import Hierarchy
-from bayes_seir.posterior.pooling.sampling import Company, fit_pooled
-from bayes_seir.posterior.prior_forms import form_of, log_prior
+from bayes_seir.posterior.pooling.sampling import JointModel, fit_pooled
+from bayes_seir.posterior.transforms.pilot import form_of, log_prior
 from bayes_seir.study.pooling import pooled_specs
 from bayes_seir.study.setup import prepare
 from bayes_seir.study.specs import Prior, load_spec
@@ -66,7 +66,7 @@ def test_the_sampled_density_is_the_pymc_models_times_the_jacobian():
     spec = SEIRD.model_copy(update={"spreads": bounded})
     family = Hierarchy(pooled_specs([spec], ["sigma", "mu", "dispersion"])[0])
     regions = [family.observe(region(*each)) for each in [("A", 12), ("B", 25), ("C", 18, 0.1)]]
-    company = Company.of(family, regions, 0, {})
+    company = JointModel.of(family, regions, 0, {})
     density, model = compat.log_density(company.joint), family.joint_model(regions)
     plain = model.compile_logp(mode="FAST_COMPILE")
     sizes = compat.free_sizes(company.models[0])

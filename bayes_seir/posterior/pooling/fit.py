@@ -22,7 +22,6 @@ from bayes_seir.posterior.predict import Predictor
 from bayes_seir.posterior.sampling import GRAPH_LOCK, Sample
 from bayes_seir.posterior.trace import PRIOR_DRAWS, as_dataset, flat_draws
 from bayes_seir.study.pooling import SHARED, PooledSpec, days_ahead
-from bayes_seir.study.priors import Prior
 
 _ENDS = (0.025, 0.5, 0.975)
 _WORST = ("r_hat_max", "ess_bulk_min", "ess_tail_min")
@@ -235,11 +234,11 @@ class RegionFit(Fit):
     def model(self) -> pm.Model:
         return self.joint.model
 
-    @property
-    def _priors(self) -> dict[str, Prior]:
-        """The file's prior of a pooled parameter is that of its centre."""
+    def _medians(self) -> dict[str, float]:
+        """The file's prior of a pooled parameter is on its centre."""
         pool = self.joint.spec.pool
-        return {f"{n}_centre" if n in pool else n: prior for n, prior in self.spec.priors.items()}
+        draws = self.posterior.drop_vars(pool).rename({f"{name}_centre": name for name in pool})
+        return {name: float(np.median(each)) for name, each in scalars(draws).items()}
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"pooling": self.joint._record(self._predictor.observations)}

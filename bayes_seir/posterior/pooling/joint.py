@@ -17,15 +17,16 @@ from typing import Any
 
 import numpy as np
 from numba import carray
+from numba.extending import register_jitable
 
 from bayes_seir.arrays import Floats
 from bayes_seir.compiling import inlined, kernel
 from bayes_seir.posterior.backend import compat
 from bayes_seir.posterior.backend.callbacks import FATAL, NOT_FINITE, around, call
 from bayes_seir.posterior.pooling.hierarchy import outline
-from bayes_seir.posterior.prior_forms import FORM, form_of, log_prior
 from bayes_seir.posterior.transforms.modes import Mode
-from bayes_seir.posterior.transforms.pilot import Pilot, Shared
+from bayes_seir.posterior.transforms.pilot import FORM, Pilot, Shared, form_of, log_prior
+from bayes_seir.study.priors import log_density
 
 # The table has these whole numbers, the pilot's order, and the address of each region's data.
 _DENSITY, _REGIONS, _SIZE, _POOLED, _LENGTH, _HEAD = range(6)
@@ -37,6 +38,7 @@ _PRECISION, _SCORE, _MARGINAL_PRECISION, _MARGINAL_SCORE, _COUPLING = range(5)
 # What `_place` leaves for each pooled number: 1/τ², 1/√P, and d/dτ² of c and of log(1/√P).
 _TIGHTNESS, _ROOT, _SHIFT, _TURN, _WORK = range(5)
 
+register_jitable(error_model="numpy")(log_density)
 _log_prior = inlined(log_prior)
 
 

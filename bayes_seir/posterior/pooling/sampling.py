@@ -23,8 +23,9 @@ from bayes_seir.posterior.pooling.hierarchy import REGION, Hierarchy
 from bayes_seir.posterior.pooling.joint import joint
 from bayes_seir.posterior.sampling import GRAPH_LOCK, Sample, compiled, converged, searched
 from bayes_seir.posterior.trace import as_dataset, completed, flat_draws
-from bayes_seir.posterior.transforms.modes import Mode, mass_shares
+from bayes_seir.posterior.transforms.modes import LogDensity, mass_shares
 from bayes_seir.posterior.transforms.pilot import Pilot, Shared, pilot, standing_in
+from bayes_seir.posterior.transforms.rotation import Rotation
 from bayes_seir.study.pooling import SHARED, PooledSpec
 from bayes_seir.study.setup import Setup
 
@@ -48,9 +49,9 @@ def fit_pooled(
         except InputError as error:
             left_out[setup.region] = str(error)
     while True:
-        company = Company.of(family, list(seen.values()), seed, left_out)
-        result = company.sample(np.random.default_rng(seed), timeout)
-        seen = {each.setup.region: each for each in company.regions}
+        together = JointModel.of(family, list(seen.values()), seed, left_out)
+        result = together.sample(np.random.default_rng(seed), timeout)
+        seen = {each.setup.region: each for each in together.regions}
         # The steps suit the priors, and the data may have led beyond those.
         thinned, finer = result.posterior.thin(draw=20), {}
         for region, each in seen.items():
@@ -68,19 +69,20 @@ def fit_pooled(
 
 
 @dataclass(frozen=True, eq=False)
-class Company:
+class JointModel:
     """Regions, the one compiled model with each one's data, and the pilot of their posterior."""
 
     family: Hierarchy
     regions: list[Observations]
     models: list[Any]
+    rotations: list[Rotation]
     pilot: Pilot
     seconds: float
 
     @classmethod
     def of(
         cls, family: Hierarchy, regions: list[Observations], seed: int, left_out: dict[str, str]
-    ) -> "Company":
+    ) -> "JointModel":
         """Any region that has no mode is added to `left_out`."""
         _require_two(len(regions), left_out)
         alone = FixedRates(family.spec)
@@ -91,18 +93,22 @@ class Company:
             for place, name in enumerate(parameters_of(compat.free_sizes(models[0])))
             if name in family.spec.pool
         ]
-        found: dict[int, list[Mode]] = {}
-        for k, (seen, model) in enumerate(zip(regions, models, strict=True)):
+
+        def density_of(model: Any) -> LogDensity:
+            return standing_in(compat.log_density(model), shared)
+
+        found = []
+        for seen, model in zip(regions, models, strict=True):
             rng = np.random.default_rng([seed, zlib.crc32(seen.setup.region.encode())])
             try:
-                density = standing_in(compat.log_density(model), shared)
-                found[k] = searched(density, compat.free_sizes(model), alone, seen, rng)
+                rotation, own = searched(model, alone, seen, rng, density_of)
+                found.append((seen, rotation.applied(model), rotation, own))
             except InputError as error:
                 left_out[seen.setup.region] = str(error)
         _require_two(len(found), left_out)
-        regions, models = [regions[k] for k in found], [models[k] for k in found]
-        guide = pilot([compat.log_density(model) for model in models], [*found.values()], shared)
-        return cls(family, regions, models, guide, time.monotonic() - began)
+        regions, models, rotations, modes = map(list, zip(*found, strict=True))
+        guide = pilot([compat.log_density(model) for model in models], modes, shared)
+        return cls(family, regions, models, rotations, guide, time.monotonic() - began)
 
     @cached_property
     def joint(self) -> Any:
@@ -134,7 +140,8 @@ class Company:
             for part, prior, block in zip(*parts, strict=True):
                 common[f"{name}_{part}"] = constrained(prior, columns(block, pooled, name))
         regions = []
-        for seen, block in zip(self.regions, np.hsplit(own, len(self.regions)), strict=True):
+        blocks = map(Rotation.to_own, self.rotations, np.hsplit(own, len(self.regions)))
+        for seen, block in zip(self.regions, blocks, strict=True):
             draws = {
                 n: constrained(priors[n], columns(block, names, n)) for n in priors if n in names
             }

@@ -14,6 +14,9 @@ LogDensity = Callable[[Floats], tuple[float, Floats]]
 _SAME_MODE = 2.0
 """Optima closer than this many posterior standard deviations are one mode."""
 
+VISITED = 1e-3
+"""A chain is likely to enter a mode with this share of the mass during its warm-up."""
+
 FLATTEST = 0.05
 _STEP = 1e-5
 
@@ -34,8 +37,10 @@ class Mode:
     def distance(self, point: Floats) -> float:
         return float(np.linalg.norm((point - self.point) @ self.axes * np.sqrt(self.curvatures)))
 
-    def spread(self, coordinate: int) -> float:
-        return float(np.sqrt(self.axes[coordinate] ** 2 @ (1 / self.curvatures)))
+    @property
+    def spreads(self) -> Floats:
+        """The standard deviation of each coordinate."""
+        return np.sqrt(self.axes**2 @ (1 / self.curvatures))
 
     def draw(self, rng: np.random.Generator) -> Floats:
         noise = rng.standard_normal(len(self.point))

@@ -13,11 +13,10 @@ import numpy as np
 from scipy.special import softmax
 
 from bayes_seir.arrays import Floats, Ints
-from bayes_seir.posterior.models.priors import unconstrained
+from bayes_seir.posterior.models.priors import constrained, unconstrained
 from bayes_seir.posterior.pooling.hierarchy import outline
-from bayes_seir.posterior.prior_forms import form_of, log_prior
 from bayes_seir.posterior.transforms.modes import LogDensity, Mode, find_modes
-from bayes_seir.study.priors import Prior
+from bayes_seir.study.priors import Prior, log_density
 
 _ROUNDS = 3
 _FOLLOWED = 3
@@ -25,6 +24,34 @@ _FOLLOWED = 3
 
 _LEAST = 0.01
 """A likelihood is taken to have at least this share of the stand-in's precision."""
+
+_LIMITS, _START, _WIDTH, _TERMS, FORM = *range(4), 10
+
+
+def form_of(prior: Prior) -> Floats:
+    """A prior as a row of numbers for `log_prior`, which compiled code calls too."""
+    limits = int(np.isfinite(prior.support).sum())
+    start, following = constrained(prior, np.array([-np.inf, np.inf if limits == 2 else 0.0]))
+    return np.array([limits, *((start, following - start) if limits else (0, 1)), *prior.terms])
+
+
+def log_prior(form: Floats, u: float) -> tuple[float, float, float, float]:
+    """The log-density of the unconstrained u and its derivative, and then the value x and dx/du."""
+    unit, above, below, stretch, bend = u, 1.0, 1.0, 1.0, 0.0
+    if form[_LIMITS] == 1:
+        unit = above = stretch = np.exp(u)
+        bend = 1.0
+    elif form[_LIMITS] == 2:
+        unit, rest = 1 / (1 + np.exp(-u)), 1 / (1 + np.exp(u))
+        above, below, stretch, bend = (
+            form[_WIDTH] * unit,
+            form[_WIDTH] * rest,
+            unit * rest,
+            rest - unit,
+        )
+    x, scaled = form[_START] + form[_WIDTH] * unit, form[_WIDTH] * stretch
+    value, slope, _ = log_density(x, above, below, form[_TERMS:FORM])
+    return value + np.log(stretch), slope * scaled + bend, x, scaled
 
 
 @dataclass(frozen=True)
@@ -54,7 +81,7 @@ class Shared:
         return own, own * at + (at - self.mean) / self.variance
 
     def marginal(self, mode: Mode) -> tuple[float, float]:
-        return self.likelihood(mode.point[self.place], mode.spread(self.place) ** -2)
+        return self.likelihood(mode.point[self.place], mode.spreads[self.place] ** -2)
 
     def given(self, modes: Sequence[Mode]) -> Shared:
         """After the regions' fits. The centre is integrated exactly, and the spread on a grid."""
@@ -88,12 +115,12 @@ class Pilot:
         return np.array([*first, *(k for k in range(size) if k not in first)])
 
 
-def standing_in(log_density: LogDensity, shared: Sequence[Shared]) -> LogDensity:
+def standing_in(density: LogDensity, shared: Sequence[Shared]) -> LogDensity:
     """A region's own density, with the stand-ins in place of the file's priors."""
     forms = [form_of(each.centre) for each in shared]
 
     def evaluate(x: Floats) -> tuple[float, Floats]:
-        value, gradient = log_density(x)
+        value, gradient = density(x)
         with np.errstate(all="ignore"):
             for each, form in zip(shared, forms, strict=True):
                 height, slope, *_ = log_prior(form, x[each.place])

@@ -1,8 +1,9 @@
-"""The coordinates that NUTS moves in, and where its chains start."""
+"""The choice of the coordinates that NUTS moves in, and of where its chains start."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -11,18 +12,17 @@ from bayes_seir.arrays import Floats
 from bayes_seir.posterior.backend import compat
 from bayes_seir.posterior.diagnostics import MAX_MASS_MISSED
 from bayes_seir.posterior.models.priors import parameters_of
-from bayes_seir.posterior.transforms.modes import Mode, mass_shares
-from bayes_seir.posterior.transforms.ridge import Ridge, trace_ridge
-from bayes_seir.posterior.transforms.straightening import straightened
+from bayes_seir.posterior.transforms.modes import VISITED, Mode, mass_shares
+from bayes_seir.posterior.transforms.ridge import Ridge, straightened, trace_ridge
 from bayes_seir.study.specs import ModelSpec
 
-_VISITED = 1e-3
-"""A chain is likely to enter a mode with this share of the mass during its warm-up."""
+_PIVOTS = 3
+"""So many parameters are tried as the pivot, after the file's own, before a mode is given up."""
 
 
 @dataclass(frozen=True, eq=False)
-class Chart:
-    """The model's own coordinates around the heaviest of `modes`, or those along a `ridge`.
+class Coordinates:
+    """The model's own around the heaviest of `modes`, or those along a `ridge`.
 
     `logits` are the places in a point of the parameters with two limits.
     """
@@ -32,16 +32,21 @@ class Chart:
     logits: list[int]
 
     @classmethod
-    def of(cls, model: Any, modes: list[Mode], spec: ModelSpec) -> Chart:
-        """Along the file's pivot or, if a second mode has mass, along what tells the two apart."""
+    def of(cls, model: Any, modes: list[Mode], spec: ModelSpec) -> Coordinates:
+        """Along the file's pivot or, if that misses a mode, along what best tells them apart."""
         names = parameters_of(compat.free_sizes(model))
-        pivot = names.index(spec.sampler.pivot) if spec.sampler.pivot in names else None
-        if pivot is None and len(modes) > 1 and mass_shares(modes)[1] > MAX_MASS_MISSED:
-            spreads = [modes[0].spread(k) + modes[1].spread(k) for k in range(len(names))]
-            pivot = int(np.argmax(np.abs(modes[0].point - modes[1].point) / spreads))
-        ridge = None if pivot is None else trace_ridge(compat.log_density(model), modes, pivot)
         limited = {name for name, prior in spec.priors.items() if np.isfinite(prior.support).all()}
-        return cls(modes, ridge, [k for k, name in enumerate(names) if name in limited])
+        logits = [k for k, name in enumerate(names) if name in limited]
+
+        def along(pivot: int) -> Coordinates:
+            return cls(modes, trace_ridge(compat.log_density(model), modes, pivot), logits)
+
+        tried = [k for k, name in enumerate(names) if name == spec.sampler.pivot][:1]
+        best = along(tried[0]) if tried else cls(modes, None, logits)
+        for pivot in [k for k in _most_apart(modes) if k not in tried][:_PIVOTS]:
+            if best.missed > MAX_MASS_MISSED:
+                best = min(best, along(pivot), key=lambda each: each.missed)
+        return best
 
     @property
     def missed(self) -> float:
@@ -51,9 +56,9 @@ class Chart:
     @property
     def crossing(self) -> bool:
         """Whether the chains will cross between modes that are laid side by side."""
-        return bool((mass_shares(self.modes)[self._reached()][1:] > _VISITED).any())
+        return bool((mass_shares(self.modes)[self._reached()][1:] > VISITED).any())
 
-    def placed(self, model: Any) -> Any:
+    def applied(self, model: Any) -> Any:
         """The compiled `model` in these coordinates, with its chains' starts."""
         if self.ridge is not None:
             model = straightened(model, self.ridge, self.logits)
@@ -70,3 +75,10 @@ class Chart:
         if self.ridge is None:
             return np.arange(len(self.modes)) == 0
         return np.array([self.ridge.holds(mode) for mode in self.modes])
+
+
+def _most_apart(modes: list[Mode]) -> list[int]:
+    """The coordinates, by how far apart each sets the closest two of the modes with any mass."""
+    heavy = modes[: max(2, np.count_nonzero(mass_shares(modes) > MAX_MASS_MISSED))]
+    gaps = [np.abs(a.point - b.point) / (a.spreads + b.spreads) for a, b in combinations(heavy, 2)]
+    return np.argsort(-np.min(gaps, axis=0)).tolist() if gaps else []

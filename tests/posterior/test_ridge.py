@@ -10,8 +10,7 @@ from scipy.special import expit
 import bayes_seir as bs
 from bayes_seir.posterior.backend import compat
 from bayes_seir.posterior.transforms.modes import find_modes
-from bayes_seir.posterior.transforms.ridge import trace_ridge
-from bayes_seir.posterior.transforms.straightening import straightened
+from bayes_seir.posterior.transforms.ridge import straightened, trace_ridge
 
 pytestmark = pytest.mark.slow
 WEIGHTS, CENTRES, SPREADS = np.array([0.25, 0.75]), np.array([-3.0, 2.0]), np.array([0.1, 0.3])
