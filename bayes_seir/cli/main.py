@@ -84,6 +84,9 @@ def main() -> None:
         if stop.code == _INTERRUPTED:
             _stop("Interrupted. Finished work is kept; the same command resumes.", _INTERRUPTED)
         raise
+    finally:
+        # Python's last collections would spend a second on objects that end with the process.
+        gc.freeze()
 
 
 def _stop(message: str, status: int) -> None:

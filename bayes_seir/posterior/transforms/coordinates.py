@@ -79,6 +79,6 @@ class Coordinates:
 
 def _most_apart(modes: list[Mode]) -> list[int]:
     """The coordinates, by how far apart each sets the closest two of the modes with any mass."""
-    heavy = modes[: max(2, np.count_nonzero(mass_shares(modes) > MAX_MASS_MISSED))]
+    heavy = modes[: max(2, int((mass_shares(modes) > MAX_MASS_MISSED).sum()))]
     gaps = [np.abs(a.point - b.point) / (a.spreads + b.spreads) for a, b in combinations(heavy, 2)]
     return np.argsort(-np.min(gaps, axis=0)).tolist() if gaps else []
