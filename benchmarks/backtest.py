@@ -17,7 +17,7 @@ import pandas as pd
 
 from bayes_seir import open_run
 from bayes_seir.evaluation.forecasting.rivals import Rivals
-from bayes_seir.runs.forecast_store import ForecastRun
+from bayes_seir.runs.store import ForecastRun
 
 HUBS = {
     "flu": {

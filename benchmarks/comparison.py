@@ -15,8 +15,7 @@ import pandas as pd
 from bayes_seir.evaluation.forecasting.equal_coverage import shared, standing, trend
 from bayes_seir.report.comparison.evidence import Evidence, coverages
 from bayes_seir.report.forecasting import verdict
-from bayes_seir.runs.forecast_store import ForecastRun
-from bayes_seir.runs.store import Run, open_run
+from bayes_seir.runs.store import ForecastRun, Run, open_run
 from bayes_seir.study.forecasters import CALIBRATED
 from bayes_seir.study.selection import Selection
 

@@ -33,9 +33,7 @@ class Origin(StrEnum):
 
 
 def bounds(
-    data: options.Data = None,
-    region: options.Region = None,
-    preset: options.Preset = None,
+    source: options.OneRegion,
     model: Annotated[
         str | None,
         typer.Option(
@@ -64,12 +62,6 @@ def bounds(
     certificate: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the certificate as JSON.")
     ] = None,
-    start: options.Start = None,
-    end: options.End = None,
-    holdout: options.Holdout = None,
-    column: options.Columns = None,
-    where: options.Where = None,
-    sets: options.Sets = None,
     seed: options.UnusedSeed = None,
 ) -> None:
     """Print bounds that hold every trajectory within ±δ of a point estimate, as CSV.
@@ -81,9 +73,6 @@ def bounds(
     intervals = parse_intervals(options.pairs(interval, "--interval"))
     if certificate is not None:
         _check_target(certificate)
-    given = options.settings(
-        sets, start=start, end=end, holdout=holdout, where=options.choices(where)
-    )
 
     from bayes_seir.bounds.box import delta_box
     from bayes_seir.bounds.boxes import estimates
@@ -91,15 +80,19 @@ def bounds(
 
     spec = estimates.boundable(model, intervals) if model else None
     fits = spec is None or spec.equations.observe or spec.equations.reports
-    if data or region or preset or spec is None:
-        setup = whole_setup(data, region, preset, column, given, spec if fits else None)
+    if source.named or spec is None:
+        setup = whole_setup(source, spec if fits else None)
     elif fits and estimates.lacking(spec, intervals) and set(spec.observes) <= set(SERIES):
-        setup = whole_setup(data, region, preset, column, given, spec)
+        setup = whole_setup(source, spec)
         options.note([f"No --data was given, so these are the shipped counts of {setup.region}."])
-    elif origin is Origin.end or column or {"end", "holdout", "where"} & given.keys():
+    elif (
+        origin is Origin.end
+        or source.column
+        or {"end", "holdout", "where"} & source.settings.keys()
+    ):
         raise InputError("--origin, --end, --holdout, --column and --where need --data.")
     else:
-        setup = estimates.without_data(spec, given)
+        setup = estimates.without_data(spec, source.settings)
     estimate = estimates.central_estimate(setup, model, intervals)
     box = delta_box(setup, estimate, origin.value, intervals=intervals)
 

@@ -17,26 +17,12 @@ if TYPE_CHECKING:
     from bayes_seir.study.selection import Selection
 
 
-def data(
-    data: options.Data = None,
-    region: options.Regions = None,
-    preset: options.Preset = None,
-    start: options.Start = None,
-    end: options.End = None,
-    column: options.Columns = None,
-    where: options.Where = None,
-    sets: options.Sets = None,
-    seed: options.UnusedSeed = None,
-) -> None:
+def data(source: options.Source, seed: options.UnusedSeed = None) -> None:
     """Print the counts as they were read, as CSV, with notes on their quality."""
     from bayes_seir.study.selection import Selection
 
     selection = Selection.of(
-        data=data,
-        regions=region or [],
-        preset=preset,
-        columns=options.pairs(column, "--column"),
-        settings=options.settings(sets, start=start, end=end, where=options.choices(where)),
+        source.data, source.region or [], source.preset, source.columns, source.settings
     )
     from bayes_seir.runs.files import csv_text
 

@@ -43,6 +43,10 @@ def diagnose(
     from bayes_seir.runs.store import Run, json_text, open_run
 
     stored = open_run(run)
+    if stored.command == "scenario" and not isinstance(stored, Run):
+        raise InputError(
+            f"{run} holds scenarios, and keeps no draws. scenarios.csv has its status."
+        )
     if not isinstance(stored, Run):
         if plots:
             raise InputError(f"{run} is a run of forecasts, and keeps no draws for --plots.")

@@ -13,7 +13,7 @@ from bayes_seir.cli import options
 from bayes_seir.cli.whole import whole_setup
 from bayes_seir.errors import InputError
 from bayes_seir.progress import working
-from bayes_seir.runs.files import claim
+from bayes_seir.runs.files import claimed
 
 if TYPE_CHECKING:
     from bayes_seir.classical.point import PointFit
@@ -33,9 +33,7 @@ class Mapping(StrEnum):
 
 
 def fit(
-    data: options.Data = None,
-    region: options.Region = None,
-    preset: options.Preset = None,
+    source: options.OneRegion,
     model: options.Model = None,
     method: Annotated[
         Method, typer.Option(help="Least squares, maximum a posteriori, or the whole posterior.")
@@ -55,13 +53,7 @@ def fit(
     effort: Annotated[
         int, typer.Option(min=1, max=100, help="For nls and map: multiplies the number of starts.")
     ] = 1,
-    start: options.Start = None,
-    end: options.End = None,
-    holdout: options.Holdout = None,
     seed: options.Seed = None,
-    column: options.Columns = None,
-    where: options.Where = None,
-    sets: options.Sets = None,
     out: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="For nuts: store the posterior, for diagnose and report."),
@@ -83,13 +75,11 @@ def fit(
             "--out stores a posterior, from --method nuts. Keep estimates with --json."
         )
     spec = None if model is None else load_spec(model)
-    given = options.settings(
-        sets, start=start, end=end, holdout=holdout, where=options.choices(where)
-    )
-    setup = whole_setup(data, region, preset, column, given, spec)
+    setup = whole_setup(source, spec)
     spec = spec or load_spec(setup.settings.equations)
     if method is Method.nuts:
-        _sample(setup, spec, seed, out, as_json)
+        with claimed(out, "fit"):
+            _sample(setup, spec, seed, out, as_json)
         return
 
     from bayes_seir.classical.optimise import point_fit
@@ -107,8 +97,6 @@ def fit(
 def _sample(
     setup: Setup, spec: ModelSpec, seed: int | None, out: Path | None, as_json: bool
 ) -> None:
-    if out is not None:
-        claim(out, "fit")
     with working(f"Fitting {spec.name} to {setup.region}"):
         from bayes_seir.posterior.fit import fit_setup
 

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-import sys
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from bayes_seir.cli import options as opt
+from bayes_seir.cli.compare import written_report
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from bayes_seir.runs.forecast_store import ForecastRun
+    from bayes_seir.runs.store import ForecastRun
 
 _Models = Annotated[
     list[str] | None,
@@ -39,16 +40,6 @@ _Holdout = Annotated[
     int | None, typer.Option(metavar="DAYS", help="Forecast from this many days before the end.")
 ]
 _End = Annotated[str | None, typer.Option(metavar="DATE", help="The last day to score against.")]
-_Train = Annotated[
-    int | None,
-    typer.Option(
-        metavar="DAYS",
-        help="Give every model with fixed rates, and all bounds, only these last days.",
-    ),
-]
-_Study = Annotated[
-    Path | None, typer.Argument(help="A TOML file of these options. Flags override it.")
-]
 _Calibrate = Annotated[
     bool,
     typer.Option(
@@ -72,9 +63,6 @@ _Against = Annotated[
 _Hub = Annotated[
     Path | None, typer.Option(metavar="tasks.json", help="Write a submission that this hub allows.")
 ]
-_Target = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The hub's target, where it has several.")
-]
 _Locations = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="The hub's location codes. The US states' are known."),
@@ -83,115 +71,59 @@ _Team = Annotated[str | None, typer.Option(metavar="NAME", help="Your team's nam
 _SHOWN_REGIONS = 20
 
 
+@dataclass(frozen=True)
+class _Backtest(opt.ManyFits):
+    model: _Models = None
+    end: _End = None
+    train: Annotated[
+        int | None,
+        typer.Option(
+            metavar="DAYS",
+            help="Give every model with fixed rates, and all bounds, only these last days.",
+        ),
+    ] = None
+    target: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The hub's target, where it has several.")
+    ] = None
+
+
+@dataclass(frozen=True)
+class _Forecast(_Backtest):
+    end: _Origin = None
+    holdout: _Holdout = None
+
+
 def forecast(
-    study: _Study = None,
-    data: opt.Data = None,
-    region: opt.Regions = None,
-    model: _Models = None,
-    pool: opt.Pool = None,
-    preset: opt.Preset = None,
-    start: opt.Start = None,
-    end: _Origin = None,
-    holdout: _Holdout = None,
-    train: _Train = None,
+    given: _Forecast,
     calibrate: _CalibrationRun = None,
     hub: _Hub = None,
-    target: _Target = None,
     locations: _Locations = None,
     team: _Team = None,
-    seed: opt.Seed = None,
-    out: opt.Out = None,
-    column: opt.Columns = None,
-    where: opt.Where = None,
-    sets: opt.Sets = None,
-    jobs: opt.Jobs = None,
-    scheduler: opt.Scheduler = None,
-    timeout: opt.Timeout = None,
 ) -> None:
     """Forecast the next four weeks' cases and deaths, and write a report."""
     run = _run(
-        study,
-        command="forecast",
-        train=train,
-        calibration_run=calibrate,
-        hub=hub,
-        target=target,
-        locations=locations,
-        team=team,
-        data=data,
-        regions=region,
-        models=model,
-        pool=pool,
-        preset=preset,
-        columns=opt.pairs(column, "--column"),
-        settings=opt.settings(
-            sets, start=start, end=end, holdout=holdout, where=opt.choices(where)
-        ),
-        seed=seed,
-        out=out,
-        jobs=jobs,
-        scheduler=scheduler,
-        timeout=timeout,
+        "forecast", given, calibration_run=calibrate, hub=hub, locations=locations, team=team
     )
     if 0 < len(run.regions) <= _SHOWN_REGIONS:
         print(run.headlines().to_string(index=False))
-    from bayes_seir.report.forecasting.writing import write_forecast_report
-
-    opt.note([f"The report is {write_forecast_report(run)}"])
+    opt.note([f"The report is {written_report(run)}"])
     _finish(run, run.directory / "forecasts.csv")
 
 
 def backtest(
-    study: _Study = None,
+    given: _Backtest,
     origins: _Origins = None,
-    data: opt.Data = None,
-    region: opt.Regions = None,
-    model: _Models = None,
-    pool: opt.Pool = None,
-    preset: opt.Preset = None,
-    start: opt.Start = None,
-    end: _End = None,
-    train: _Train = None,
     calibrate: _Calibrate = False,
     truth: _Truth = None,
     against: _Against = None,
-    target: _Target = None,
-    seed: opt.Seed = None,
-    out: opt.Out = None,
-    column: opt.Columns = None,
-    where: opt.Where = None,
-    sets: opt.Sets = None,
-    jobs: opt.Jobs = None,
-    scheduler: opt.Scheduler = None,
-    timeout: opt.Timeout = None,
 ) -> None:
     """Refit at past origins, score the forecasts against what followed, and write a report."""
     from bayes_seir.runs.forecast_study import parse_origins
 
+    days = parse_origins(origins) if origins else None
     run = _run(
-        study,
-        command="backtest",
-        origins=origins and parse_origins(origins),
-        train=train,
-        calibrate=calibrate or None,
-        truth=truth,
-        against=against,
-        target=target,
-        data=data,
-        regions=region,
-        models=model,
-        pool=pool,
-        preset=preset,
-        columns=opt.pairs(column, "--column"),
-        settings=opt.settings(sets, start=start, end=end, where=opt.choices(where)),
-        seed=seed,
-        out=out,
-        jobs=jobs,
-        scheduler=scheduler,
-        timeout=timeout,
+        "backtest", given, origins=days, calibrate=calibrate or None, truth=truth, against=against
     )
-    from bayes_seir.report.forecasting.writing import write_forecast_report
-
     if run.table("scores").empty:
         opt.note(["Nothing is scored: the data hold no whole week after any forecast's origin."])
     else:
@@ -199,19 +131,19 @@ def backtest(
     if len(others := run.table("against")):
         print(f"\nOn the weeks that all share, relative to {others['baseline'].iloc[0]}:")
         _print(others[others["horizon"] == "all"].drop(columns=["horizon", "baseline"]))
-    _finish(run, write_forecast_report(run))
+    _finish(run, written_report(run))
 
 
 def _print(table: pd.DataFrame) -> None:
     print(table.to_string(index=False, float_format="{:.3f}".format, na_rep=""))
 
 
-def _run(file: Path | None, **flags: Any) -> ForecastRun:
+def _run(command: str, given: _Backtest, **flags: Any) -> ForecastRun:
     from bayes_seir.runs.forecast_study import ForecastStudy
     from bayes_seir.runs.study import load_options
 
-    given = {key: None if value == [] else value for key, value in flags.items()}
-    study = load_options(ForecastStudy, file, given)
+    flags |= given.flags() | {"command": command, "train": given.train, "target": given.target}
+    study = load_options(ForecastStudy, given.study, flags)
     if "out" not in study.model_fields_set:
         study = study.model_copy(update={"out": Path(f"bayes-seir-{study.command}")})
     # Checked here as well, to refuse before pandas is imported.
@@ -219,7 +151,7 @@ def _run(file: Path | None, **flags: Any) -> ForecastRun:
 
     from bayes_seir.runs.forecasts import run_forecasts
 
-    return run_forecasts(study, lambda line: print(line, file=sys.stderr))
+    return run_forecasts(study, opt.say)
 
 
 def _finish(run: ForecastRun, result: Path) -> None:

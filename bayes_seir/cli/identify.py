@@ -31,9 +31,7 @@ class Table(StrEnum):
 
 
 def identify(
-    data: options.Data = None,
-    region: options.Region = None,
-    preset: options.Preset = None,
+    source: options.OneRegion,
     model: Annotated[
         str | None, typer.Option(help="sir, seir or seird. Default: the preset's.")
     ] = None,
@@ -60,12 +58,6 @@ def identify(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Plot the windows and delays here.")
     ] = None,
-    start: options.Start = None,
-    end: options.End = None,
-    holdout: options.Holdout = None,
-    column: options.Columns = None,
-    where: options.Where = None,
-    sets: options.Sets = None,
     seed: options.UnusedSeed = None,
     as_json: options.Json = False,
 ) -> None:
@@ -75,10 +67,7 @@ def identify(
     if (alpha or contacts) and table is not Table.grid:
         raise InputError("--alpha and --contacts are for --table grid. Otherwise use --set.")
     pairs, split_day = [_pair(text) for text in contacts or ()], _date(split)
-    given = options.settings(
-        sets, start=start, end=end, holdout=holdout, where=options.choices(where)
-    )
-    setup = whole_setup(data, region, preset, column, given)
+    setup = whole_setup(source)
 
     from bayes_seir.classical import least_squares, projection
     from bayes_seir.classical.published_mapping import daily_rates
@@ -139,10 +128,11 @@ def _plot(setup: Setup, found: Identification, out: Path) -> None:
     from bayes_seir.evaluation.papers.panels import identification_panels
     from bayes_seir.report.page import picture
     from bayes_seir.report.papers.figures import draw
-    from bayes_seir.runs.files import claim
+    from bayes_seir.runs.files import claimed
 
     figure = draw(identification_panels(setup.region, found), columns=3)
-    saved = picture(figure, claim(out, "identify"), "identification", "")
+    with claimed(out, "identify"):
+        saved = picture(figure, out, "identification", "")
     options.note(f"Wrote {out / file}" for file in saved.files)
 
 

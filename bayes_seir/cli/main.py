@@ -3,9 +3,13 @@
 Commands import the numerical libraries inside their bodies, so that help and refusals are quick.
 """
 
+import codecs
 import gc
+import io
 import os
+import re
 import sys
+import unicodedata
 from typing import Any
 
 import typer
@@ -21,6 +25,7 @@ from bayes_seir.cli import (
     forecast,
     identify,
     model,
+    options,
     reproduce,
     scenario,
     simulate,
@@ -29,6 +34,7 @@ from bayes_seir.errors import InputError
 from bayes_seir.runs import GC_THRESHOLDS
 
 _INTERRUPTED = 130
+_SIGNS = {"−": "-", "–": "-", "→": "->", "≤": "<=", "≥": ">=", "≈": "~", "×": "x", "±": "+/-"}
 
 
 class _Command(TyperCommand):
@@ -63,7 +69,7 @@ for _command in (
     scenario.scenario,
     reproduce.reproduce,
 ):
-    app.command(cls=_Command)(_command)
+    app.command(cls=_Command)(options.flattened(_command))
 
 
 def main() -> None:
@@ -72,6 +78,10 @@ def main() -> None:
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     gc.set_threshold(*GC_THRESHOLDS)
+    codecs.register_error("spell-out", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="spell-out")
     try:
         with progress.shown():
             app()
@@ -87,6 +97,15 @@ def main() -> None:
     finally:
         # Python's last collections would spend a second on objects that end with the process.
         gc.freeze()
+
+
+def _spell_out(error: Any) -> tuple[str, int]:
+    """A character that the output's encoding lacks: β as beta, R₀ as R0, and others by number."""
+    sign = error.object[error.start]
+    name, plain = unicodedata.name(sign, ""), unicodedata.normalize("NFKC", sign)
+    if re.fullmatch(r"GREEK SMALL LETTER \w+", name):
+        plain = name.split()[-1].lower().replace("lamda", "lambda")
+    return _SIGNS.get(sign, plain).encode("ascii", "backslashreplace").decode(), error.start + 1
 
 
 def _stop(message: str, status: int) -> None:

@@ -1,44 +1,27 @@
-"""The options that commands share."""
+"""The options that commands share.
+
+Those that go together are a dataclass, which a command takes as one argument.
+"""
 
 from __future__ import annotations
 
+import inspect
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, is_dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_type_hints
 
 import typer
 
 from bayes_seir.errors import InputError
 
-Data = Annotated[
-    str | None,
-    typer.Option(
-        help="A CSV, TSV or xlsx file (or a gz or zip of one), a JHU folder, or a download: jhu, "
-        "efimov-april, efimov-june. Default: the shipped examples."
-    ),
-]
 Regions = Annotated[
     list[str] | None, typer.Option("--region", help="A region's name, or 'all'. Repeatable.")
 ]
-Region = Annotated[str | None, typer.Option("--region", help="The region's name.")]
 _MODEL_HELP = "A shipped model (`bayes-seir model` lists them), or a TOML file."
-Models = Annotated[list[str] | None, typer.Option("--model", help=f"{_MODEL_HELP} Repeatable.")]
 Model = Annotated[str | None, typer.Option("--model", help=_MODEL_HELP)]
-Pool = Annotated[
-    list[str] | None,
-    typer.Option(
-        metavar="PARAMETER",
-        help="Also fit the regions together, as MODEL-pooled, with this parameter varying around "
-        "a common centre. Repeatable.",
-    ),
-]
-Preset = Annotated[
-    str | None,
-    typer.Option(help="efimov-march, efimov-april, efimov-june, tomchin-sir or tomchin-seir."),
-]
-Start = Annotated[str | None, typer.Option(metavar="DATE", help="First day, as 2020-03-12.")]
-End = Annotated[str | None, typer.Option(metavar="DATE", help="Last day, held-out days included.")]
 Holdout = Annotated[
     int | None, typer.Option(metavar="DAYS", help="Last days to keep out of the fit.")
 ]
@@ -67,17 +50,130 @@ Sets = Annotated[
         help="Change a setting, as population=67064000, or how the file is read. Repeatable.",
     ),
 ]
-Jobs = Annotated[
-    int | None, typer.Option(min=1, help="Fits to run at once. Default: one for each core.")
-]
-Scheduler = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="Run the fits on this Dask cluster.")
-]
 Timeout = Annotated[
     float | None,
     typer.Option(min=0, metavar="SECONDS", help="Give up on a fit that samples for longer."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+
+
+@dataclass(frozen=True)
+class Source:
+    """Which counts to read, and the settings that go with them."""
+
+    data: Annotated[
+        str | None,
+        typer.Option(
+            help="A CSV, TSV or xlsx file (or a gz or zip of one), a JHU folder, or a download: "
+            "jhu, efimov-april, efimov-june. Default: the shipped examples."
+        ),
+    ] = None
+    region: Regions = None
+    preset: Annotated[
+        str | None,
+        typer.Option(help="efimov-march, efimov-april, efimov-june, tomchin-sir or tomchin-seir."),
+    ] = None
+    start: Annotated[str | None, typer.Option(metavar="DATE", help="First day, as 2020-03-12.")] = (
+        None
+    )
+    end: Annotated[
+        str | None, typer.Option(metavar="DATE", help="Last day, held-out days included.")
+    ] = None
+    holdout: int | None = field(default=None, init=False)
+    column: Columns = None
+    where: Where = None
+    sets: Sets = None
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        return settings(
+            self.sets,
+            start=self.start,
+            end=self.end,
+            holdout=self.holdout,
+            where=choices(self.where),
+        )
+
+    @property
+    def columns(self) -> dict[str, str]:
+        return pairs(self.column, "--column")
+
+    @property
+    def named(self) -> bool:
+        """Whether any counts were asked for."""
+        return bool(self.data or self.region or self.preset)
+
+
+@dataclass(frozen=True)
+class OneRegion(Source):
+    region: Annotated[str | None, typer.Option(help="The region's name.")] = None  # type: ignore[assignment]
+    holdout: Holdout = None
+
+
+@dataclass(frozen=True)
+class ManyFits(Source):
+    """What `compare`, `forecast` and `backtest` all take."""
+
+    study: Annotated[
+        Path | None, typer.Argument(help="A TOML file of these options. Flags override it.")
+    ] = None
+    model: Annotated[list[str] | None, typer.Option(help=f"{_MODEL_HELP} Repeatable.")] = None
+    pool: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="PARAMETER",
+            help="Also fit the regions together, as MODEL-pooled, with this parameter varying "
+            "around a common centre. Repeatable.",
+        ),
+    ] = None
+    seed: Seed = None
+    out: Out = None
+    jobs: Annotated[
+        int | None, typer.Option(min=1, help="Fits to run at once. Default: one for each core.")
+    ] = None
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run the fits on this Dask cluster.")
+    ] = None
+    timeout: Timeout = None
+
+    def flags(self) -> dict[str, Any]:
+        """By the keys of a study file; None where one was not given."""
+        alike = (
+            "data",
+            "preset",
+            "columns",
+            "settings",
+            "seed",
+            "out",
+            "jobs",
+            "scheduler",
+            "timeout",
+        )
+        lists = {"regions": self.region, "models": self.model, "pool": self.pool}
+        return {k: getattr(self, k) for k in alike} | {k: v or None for k, v in lists.items()}
+
+
+def flattened(command: Callable[..., None]) -> Callable[..., None]:
+    """`command` as Typer takes it, with the fields of each dataclass argument in its place."""
+    parameters, groups = [], {}
+    for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
+        own = {name: parameter}
+        if isinstance(group := parameter.annotation, type) and is_dataclass(group):
+            hints = get_type_hints(group, include_extras=True)
+            fields = inspect.signature(group).parameters
+            own = {key: each.replace(annotation=hints[key]) for key, each in fields.items()}
+            groups[name] = group, list(own)
+        parameters += [each.replace(kind=each.KEYWORD_ONLY) for each in own.values()]
+
+    def call(**given: Any) -> None:
+        for name, (group, keys) in groups.items():
+            given[name] = group(**{key: given.pop(key) for key in keys})
+        command(**given)
+
+    call.__name__, call.__doc__ = command.__name__, command.__doc__
+    call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return call
 
 
 def pairs(items: Iterable[str] | None, option: str) -> dict[str, str]:
@@ -108,11 +204,15 @@ def settings(sets: list[str] | None, **flags: Any) -> dict[str, Any]:
     return pairs(sets, "--set") | {key: value for key, value in flags.items() if value is not None}
 
 
+def say(line: str) -> None:
+    print(line, file=sys.stderr)
+
+
 def warn(lines: Iterable[str]) -> None:
     for line in lines:
-        print(f"warning: {line}", file=sys.stderr)
+        say(f"warning: {line}")
 
 
 def note(lines: Iterable[str]) -> None:
     for line in lines:
-        print(f"note: {line}", file=sys.stderr)
+        say(f"note: {line}")

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from bayes_seir.cli import options
+from bayes_seir.runs.files import claimed
 
 
 def reproduce(
@@ -21,15 +22,12 @@ def reproduce(
     ),
 ) -> None:
     """Recompute the papers' numbers, redraw their figures, and write a report."""
-    from bayes_seir.runs.files import claim
+    with claimed(out, "reproduce"):
+        from bayes_seir.evaluation.papers import reproduce as papers
+        from bayes_seir.report.papers.writing import tally, write_reproduction
 
-    claim(out, "reproduce")
-
-    from bayes_seir.evaluation.papers import reproduce as papers
-    from bayes_seir.report.papers.writing import tally, write_reproduction
-
-    result = papers.reproduce(data or ())
-    page = write_reproduction(result, out)
+        result = papers.reproduce(data or ())
+        page = write_reproduction(result, out)
     ran = result.numbers[result.numbers["status"] != "not run"].drop(columns="reason")
     figures = {
         "ours": lambda x: f"{x:.5g}" if isinstance(x, float) else str(x),

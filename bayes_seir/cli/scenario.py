@@ -1,5 +1,6 @@
 """`bayes-seir scenario`: lockdown schedules side by side, and the cheapest under a capacity."""
 
+from dataclasses import replace
 from typing import Annotated
 
 import typer
@@ -12,9 +13,7 @@ _EXAMPLE = "France (simulated)"
 
 
 def scenario(
-    data: options.Data = None,
-    region: options.Region = None,
-    preset: options.Preset = None,
+    source: options.OneRegion,
     model: Annotated[
         str, typer.Option(help="seird, seir, seird-continuous, or a TOML file with their schedule.")
     ] = "seird",
@@ -43,18 +42,12 @@ def scenario(
             "--immediate", help="New lockdowns skip the weeks in which contacts are still falling."
         ),
     ] = False,
-    start: options.Start = None,
-    end: options.End = None,
-    holdout: options.Holdout = None,
     seed: options.Seed = None,
     out: options.Out = None,
-    column: options.Columns = None,
-    where: options.Where = None,
-    sets: options.Sets = None,
 ) -> None:
     """Set lockdown schedules side by side, from the day after the data."""
     from bayes_seir.evaluation.scenarios import plans
-    from bayes_seir.runs.files import claim
+    from bayes_seir.runs.files import claimed
     from bayes_seir.study.specs import load_spec
 
     spec = load_spec(model)
@@ -62,27 +55,19 @@ def scenario(
     plans.check_question(spec, days, capacity)
     schedules = schedule or plans.DEFAULT_PLANS
     parsed = plans.parse_plans(schedules)
-    given = options.settings(
-        sets, start=start, end=end, holdout=holdout, where=options.choices(where)
-    )
-    if not (data or region or preset):
-        region = _EXAMPLE
-    setup = whole_setup(data, region, preset, column, given)
+    setup = whole_setup(source if source.named else replace(source, region=_EXAMPLE))
     plans.check_dates(parsed, setup.counts.dates[setup.origin].date(), days)
-    if out is not None:
-        claim(out, "scenario")
+    with claimed(out, "scenario"):
+        from bayes_seir.evaluation.scenarios.study import scenarios
+        from bayes_seir.posterior.fit import fit_setup
+        from bayes_seir.report.scenarios.words import assumptions, warnings
+        from bayes_seir.report.scenarios.writing import scenario_text, write_scenarios
 
-    from bayes_seir.evaluation.scenarios.study import scenarios
-    from bayes_seir.posterior.fit import fit_setup
-    from bayes_seir.report.scenarios.words import assumptions, warnings
-    from bayes_seir.report.scenarios.writing import scenario_text, write_scenarios
-
-    options.note([f"Fitting {spec.name} to {setup.region}. The first run also compiles it."])
-    fit = fit_setup(setup, spec, seed)
-    result = scenarios(fit, schedules, days=days, capacity=capacity, immediate=immediate)
-    options.note([f"The seed is {fit.seed}.", *assumptions(result)])
-    print(scenario_text(result), flush=True)
-    for line in warnings(result):
-        typer.echo(f"warning: {line}", err=True)
-    if out is not None:
-        print(f"\nReport: {write_scenarios(result, out, fit.seed)}")
+        options.note([f"Fitting {spec.name} to {setup.region}. The first run also compiles it."])
+        fit = fit_setup(setup, spec, seed)
+        result = scenarios(fit, schedules, days=days, capacity=capacity, immediate=immediate)
+        options.note([f"The seed is {fit.seed}.", *assumptions(result)])
+        print(scenario_text(result), flush=True)
+        options.warn(warnings(result))
+        if out is not None:
+            print(f"\nReport: {write_scenarios(result, out, fit.seed)}")

@@ -26,6 +26,7 @@ _OF_THE_EXAMPLE = (_USUAL, "periodic")
 
 
 def simulate(
+    source: options.OneRegion,
     model: Annotated[
         str | None,
         typer.Option(help="A shipped model or a TOML file. Default: continuous, or the preset's."),
@@ -44,15 +45,6 @@ def simulate(
     observed: Annotated[
         bool, typer.Option("--observed", help="Add the expected value of each observed series.")
     ] = False,
-    data: options.Data = None,
-    region: options.Region = None,
-    preset: options.Preset = None,
-    start: options.Start = None,
-    end: options.End = None,
-    holdout: options.Holdout = None,
-    column: options.Columns = None,
-    where: options.Where = None,
-    sets: options.Sets = None,
     seed: options.UnusedSeed = None,
 ) -> None:
     """Print a model's compartments for each day as CSV, and note the peak.
@@ -62,18 +54,16 @@ def simulate(
     """
     from bayes_seir.classical.forward import simulable
 
-    settings = options.settings(
-        sets, start=start, end=end, holdout=holdout, where=options.choices(where)
-    )
-    with_data = bool(data or region or preset)
+    settings = source.settings
+    with_data = source.named
     spec = simulable(model or _USUAL) if model or not with_data else None
     given = _given(spec, settings, options.pairs(parameter, "--parameter"))
     if with_data:
-        setup = whole_setup(data, region, preset, column, settings, spec)
+        setup = whole_setup(source, spec)
         model = model or setup.settings.equations
         spec = spec or simulable(model)
         states = _from_counts(setup, model, spec, given, days, origin, observed, settings)
-    elif origin is Origin.end or column or {"end", "holdout", "where"} & settings.keys():
+    elif origin is Origin.end or source.column or {"end", "holdout", "where"} & settings.keys():
         raise InputError(
             "--origin, --end, --holdout, --column and --where need --data or --preset."
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bayes_seir.cli import options
 
@@ -13,23 +13,17 @@ if TYPE_CHECKING:
     from bayes_seir.study.specs import ModelSpec
 
 
-def whole_setup(
-    data: str | None,
-    region: str | None,
-    preset: str | None,
-    columns: list[str] | None,
-    settings: dict[str, Any],
-    spec: ModelSpec | None = None,
-) -> Setup:
+def whole_setup(source: options.OneRegion, spec: ModelSpec | None = None) -> Setup:
     """The one region that was chosen. Nothing is held out or cut from a file unless asked."""
     from bayes_seir.study.selection import Selection
 
+    data, preset = source.data, source.preset
     selection = Selection.of(
         data=data,
-        regions=[region] if region else [],
+        regions=[source.region] if source.region else [],
         preset=preset,
-        columns=options.pairs(columns, "--column"),
-        settings={"holdout": 0} | settings,
+        columns=source.columns,
+        settings={"holdout": 0} | source.settings,
         observe=spec.observes if spec else (),
     )
     papers = spec is None or spec.equations.reports

@@ -6,10 +6,12 @@ import hashlib
 import json
 import re
 import unicodedata
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from filelock import FileLock, Timeout
 
 from bayes_seir.disk import PARTIAL, replacing, write_atomic
 from bayes_seir.errors import InputError
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MARKER = ".bayes-seir"
+_LOCK = ".bayes-seir.lock"
 _DRAWN = ".drawn"
 """Lists the figures that are ours, a line each. Earlier releases kept the list as JSON."""
 
@@ -37,6 +40,11 @@ def csv_text(frame: pd.DataFrame) -> str:
         if risky := {text: "'" + text for text in texts if _FORMULA.match(text)}:
             safe[column] = frame[column].replace(risky)
     return safe.to_csv(index=False, lineterminator="\n")
+
+
+def csv_files(**tables: pd.DataFrame) -> dict[str, bytes]:
+    """Those that have rows, by the name of their file."""
+    return {f"{name}.csv": csv_text(table).encode() for name, table in tables.items() if len(table)}
 
 
 def write_csv(path: Path, frame: pd.DataFrame) -> None:
@@ -78,26 +86,52 @@ def folder_name(name: str) -> str:
     return f"{plain[:40]}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
 
 
-def claim(directory: Path, kind: str) -> Path:
-    """Make `directory` the home of a command's results, or refuse if it holds anything else."""
-    marker = directory / _MARKER
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-        for leftover in directory.rglob(f"*{PARTIAL}") if marker.is_file() else ():
-            leftover.unlink()
-        if marker.is_file():
-            owner = marker.read_text(encoding="utf-8").strip()
-            if owner != kind:
-                raise InputError(f"{directory} holds the results of {owner}. Choose another --out.")
-        elif any(not entry.name.endswith(PARTIAL) for entry in directory.iterdir()):
+@contextmanager
+def locked(directory: Path) -> Iterator[None]:
+    """Keep other commands from writing there. The system lifts the lock even after a kill."""
+    with ExitStack() as held:
+        try:
+            held.enter_context(FileLock(directory / _LOCK, timeout=0))
+        except Timeout:
             raise InputError(
-                f"{directory} holds files that bayes-seir did not write. "
-                "Choose a new or empty folder with --out."
-            )
-        else:
-            write_atomic(marker, kind + "\n")
-    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+                f"Another command is writing to {directory}. Wait for it, or choose another --out."
+            ) from None
+        except (OSError, NotImplementedError):
+            pass  # Some network file systems have no locks.
+        yield
+
+
+@contextmanager
+def claimed(directory: Path | None, command: str) -> Iterator[None]:
+    """Make `directory`, if any, this command's alone, or refuse if it holds anything else."""
+    with ExitStack() as held:
+        try:
+            if directory is not None:
+                _check_vacant(directory)
+                held.enter_context(locked(directory))
+                _mark(directory, command)
+        except (FileExistsError, NotADirectoryError, PermissionError) as error:
+            raise InputError(
+                f"Cannot use {directory} as a folder ({error.strerror}). Choose another --out."
+            ) from None
+        yield
+
+
+def _check_vacant(directory: Path) -> None:
+    directory.mkdir(parents=True, exist_ok=True)
+    names = [entry.name for entry in directory.iterdir()]
+    if _MARKER not in names and not all(name.endswith((PARTIAL, _LOCK)) for name in names):
         raise InputError(
-            f"Cannot use {directory} as a folder ({error.strerror}). Choose another --out."
-        ) from None
-    return directory
+            f"{directory} holds files that bayes-seir did not write. "
+            "Choose a new or empty folder with --out."
+        )
+
+
+def _mark(directory: Path, command: str) -> None:
+    marker = directory / _MARKER
+    if not marker.is_file():
+        write_atomic(marker, command + "\n")
+    elif (owner := marker.read_text(encoding="utf-8").strip()) != command:
+        raise InputError(f"{directory} holds the results of {owner}. Choose another --out.")
+    for leftover in directory.rglob(f"*{PARTIAL}"):
+        leftover.unlink()

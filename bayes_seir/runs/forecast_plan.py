@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 from bayes_seir.errors import InputError, UnusableRegion
 from bayes_seir.evaluation.forecasting.origin import as_known, as_of, setup_at, vintages_digest
 from bayes_seir.evaluation.forecasting.weekly import WEEK
 from bayes_seir.limits import MIN_TRAINING_DAYS
 from bayes_seir.runs.forecast_study import ForecastStudy
-from bayes_seir.runs.keys import fit_key, pooled_keys, versions
-from bayes_seir.runs.store import FORMAT, json_text
+from bayes_seir.runs.keys import fit_key, pooled_keys
+from bayes_seir.runs.store import Entry
 from bayes_seir.series.counts import Counts
 from bayes_seir.study.forecasters import Forecaster, has_fixed_rates, spec_of
 from bayes_seir.study.pooling import PooledSpec
@@ -24,14 +23,6 @@ from bayes_seir.study.settings import Settings
 from bayes_seir.study.setup import Setup
 
 _DEFAULT_WEEKS_BACK = (8, 6, 4)
-
-
-class Entry(NamedTuple):
-    """One forecast. A region that cannot be read has no origin."""
-
-    region: str
-    model: str
-    origin: date | None
 
 
 @dataclass
@@ -106,16 +97,6 @@ class ForecastPlan:
 
     def truth(self, region: str) -> Counts:
         return self._truth.read(region).between(end=self._settings(region).end)
-
-    def manifest(self) -> dict[str, Any]:
-        return {
-            "format_version": FORMAT,
-            "settings": self.study.model_dump(mode="json", exclude={"out", "jobs", "scheduler"}),
-            "seed": self.study.seed,
-            "data_hash": hashlib.sha256(json_text(self.digests).encode()).hexdigest(),
-            "region_hashes": self.digests,
-            "versions": versions(),
-        }
 
     @cached_property
     def _truth(self) -> Selection:

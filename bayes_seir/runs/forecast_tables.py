@@ -26,26 +26,25 @@ from bayes_seir.evaluation.forecasting.weekly import (
     weeks_ending,
 )
 from bayes_seir.runs.files import write_csv
-from bayes_seir.runs.forecast_plan import Entry, ForecastPlan
-from bayes_seir.runs.forecast_store import FINISHED, marked, read_table
-from bayes_seir.runs.store import REPORT, fit_folder
+from bayes_seir.runs.forecast_plan import ForecastPlan
+from bayes_seir.runs.store import (
+    DIAGNOSTICS,
+    FINISHED,
+    Entry,
+    Record,
+    fit_folder,
+    marked,
+    read_table,
+    reason_of,
+)
 from bayes_seir.series.counts import Counts
 from bayes_seir.study.forecasters import Predictor
 
 _POOLED = {"scores_overall": [], "scores_by_horizon": ["horizon"], "scores_by_region": ["location"]}
-_TABLES = ("summary", "forecasts", "rates", "nowcast", "observed", "scores", *_POOLED)
-_TABLES += ("calibration", "coverage_by_width", "equal_coverage", "against")
-GATHERED = (REPORT, *(f"{name}.csv" for name in _TABLES))
-
-_DIAGNOSTICS = ("r_hat_max", "ess_bulk_min", "ess_tail_min", "divergences")
 _ROW = re.compile(rb'(?:[^"\n]+|"[^"]*")+')
 _LEAD_IN = pd.Timedelta(weeks=16)
 
-Records = Mapping[Entry, Mapping[str, Any]]
-
-
-def folder_of(directory: Path, entry: Entry) -> Path:
-    return fit_folder(directory, entry.region, entry.model) / str(entry.origin)
+Records = Mapping[Entry, Record]
 
 
 def gather(
@@ -80,13 +79,15 @@ class _Stored:
     def summary(self) -> pd.DataFrame:
         rows = [
             {"region": entry.region, "model": entry.model, "status": record["status"]}
-            | {name: record.get("diagnostics", {}).get(name) for name in _DIAGNOSTICS}
+            | {name: record.get("diagnostics", {}).get(name) for name in DIAGNOSTICS}
             | {"seconds": record.get("seconds"), "reference_date": entry.origin}
-            | {name: record.get(name) for name in ("attempts", "simulated", "reason", "as_of")}
-            | {name: " ".join(record.get(name, ())) for name in ("notes", "warnings")}
+            | {name: record.get(name) for name in ("attempts", "simulated")}
+            | {"reason": reason_of(record), "as_of": record.get("as_of")}
+            | {"notes": " ".join([*self.plan.notes.get(entry, ()), *record.get("notes", ())])}
+            | {"warnings": " ".join(record.get("warnings", ()))}
             for entry, record in self.records.items()
         ]
-        types = dict.fromkeys([*_DIAGNOSTICS, "seconds"], "float64")
+        types = dict.fromkeys([*DIAGNOSTICS, "seconds"], "float64")
         types |= {"divergences": "Int64", "attempts": "Int64", "reference_date": "datetime64[s]"}
         return pd.DataFrame(rows).astype(types)
 
@@ -189,7 +190,7 @@ class _Stored:
         header, lines = b"", []
         fits: list[tuple[Any, ...]] = []
         for entry, record in self.records.items():
-            path = folder_of(self.directory, entry) / f"{name}.csv"
+            path = fit_folder(self.directory, *entry) / f"{name}.csv"
             if record["status"] in FINISHED and only in (None, entry.model) and path.is_file():
                 header, *rows = _ROW.findall(path.read_bytes())
                 lines += [b"%d,%s" % (len(fits), row) for row in rows]

@@ -2,47 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import islice
-from pathlib import Path
-from typing import Any
 
-import pandas as pd
-
-from bayes_seir.disk import write_atomic
 from bayes_seir.errors import InputError
 from bayes_seir.evaluation.forecasting.conformal import DELTAS
 from bayes_seir.evaluation.forecasting.forecast import Forecast, forecast_pooled, forecast_setup
 from bayes_seir.evaluation.forecasting.origin import as_of
 from bayes_seir.evaluation.forecasting.rivals import Rivals
-from bayes_seir.runs.conformity import read_conformity
-from bayes_seir.runs.execute import Resources, execute, failure_text
-from bayes_seir.runs.files import claim, csv_text
-from bayes_seir.runs.forecast_plan import Entry, ForecastPlan
-from bayes_seir.runs.forecast_store import ForecastRun
+from bayes_seir.runs.conformity import model_hashes, read_conformity
+from bayes_seir.runs.execute import Resources
+from bayes_seir.runs.files import claimed, csv_files
+from bayes_seir.runs.forecast_plan import ForecastPlan
 from bayes_seir.runs.forecast_study import ForecastStudy
-from bayes_seir.runs.forecast_tables import GATHERED, folder_of, gather
-from bayes_seir.runs.job import compilations
-from bayes_seir.runs.reuse import set_aside
-from bayes_seir.runs.store import MANIFEST, json_text, read_record, write_fit
+from bayes_seir.runs.forecast_tables import gather
+from bayes_seir.runs.job import Job, failure
+from bayes_seir.runs.resume import announce, begin, manifest_of, resume
+from bayes_seir.runs.store import Entry, ForecastRun, Record, Results
 from bayes_seir.runs.submission import Submission, remove_submissions
-from bayes_seir.study.forecasters import Forecaster, Predictor
+from bayes_seir.study.forecasters import Predictor
 from bayes_seir.study.pooling import PooledSpec
 from bayes_seir.study.setup import Setup
-
-_Stored = tuple[dict[str, Any], dict[str, bytes]]
-
-
-@dataclass(frozen=True)
-class _Task:
-    """One entry, or all those that share a pooled fit."""
-
-    setups: dict[Entry, Setup]
-    model: Forecaster
-    seed: int
-    timeout: float | None
-    deltas: Sequence[float]
 
 
 def run_forecasts(
@@ -51,8 +32,7 @@ def run_forecasts(
     """Make the forecasts of `study` that its folder lacks, and gather them all into tables.
 
     A region that gives nothing to fit is skipped, with the reason; if all do, `InputError` is
-    raised. A fit that fails is recorded as such, and leaves the others alone. `say` is given a line
-    for each note and each forecast.
+    raised. `say` is given a line for each note and each forecast.
     """
     study, conformity = read_conformity(study, say)
     rivals = None if study.against is None else Rivals.read(study.against)
@@ -62,117 +42,69 @@ def run_forecasts(
     submission = None if study.hub is None else Submission.planned(plan)
     resources = Resources(study.jobs, study.scheduler)
     resources.check()
-    directory = claim(study.out, study.command)
-    for name in GATHERED:
-        (directory / name).unlink(missing_ok=True)
-    remove_submissions(directory)
-    set_aside(directory, {folder_of(directory, e): key for e, key in plan.keys.items()}, say)
-    manifest = plan.manifest()
-    write_atomic(directory / MANIFEST, json_text(manifest))
-
-    records = _make(plan, directory, resources)
-    gather(directory, plan, records, conformity, rivals)
-    run = ForecastRun(directory, manifest)
-    if (run.summary()["status"] == "skipped").all():
-        raise InputError(run.summary()["reason"].iloc[0])
-    if submission is not None:
-        submission.write(run, say)
+    hashes = {"model_hashes": model_hashes(plan.models.values())}
+    run = ForecastRun(study.out, manifest_of(study.recorded(), plan.digests) | hashes)
+    with claimed(study.out, study.command):
+        remove_submissions(study.out)
+        begin(run, plan.keys, say)
+        gather(study.out, plan, _make(plan, resources), conformity, rivals)
+        if (run.summary()["status"] == "skipped").all():
+            raise InputError(run.summary()["reason"].iloc[0])
+        if submission is not None:
+            submission.write(run, say)
     return run
 
 
-def _make(plan: ForecastPlan, directory: Path, resources: Resources) -> dict[Entry, dict[str, Any]]:
-    """Every entry's record, from an earlier run where that still holds."""
-    records: dict[Entry, dict[str, Any]] = {}
+def _make(plan: ForecastPlan, resources: Resources) -> dict[Entry, Record]:
+    study = plan.study
+    records = {entry: {"status": "skipped", "error": why} for entry, why in plan.reasons.items()}
+    for entry, record in records.items():
+        announce(entry, record, plan.say)
 
-    def finish(entry: Entry, record: dict[str, Any], remark: str = "") -> None:
-        records[entry] = record
-        name = ", ".join(map(str, filter(None, entry)))
-        why = "; ".join(filter(None, [record["reason"], remark]))
-        plan.say(f"{name}: {record['status']}{why and f' ({why})'}")
-        for line in record.get("notes", ()):
-            if line not in plan.notes[entry]:
-                plan.say(f"{name}: {line}")
-        for line in record.get("warnings", ()):
-            plan.say(f"{name}: warning: {line}")
+    def jobs(groups: list[list[Entry]]) -> Iterator[Job]:
+        prepared = plan.setups([entry for group in groups for entry in group])
+        for group in groups:
+            setups = {e: one for e, one in islice(prepared, len(group)) if isinstance(one, Setup)}
+            assert len(setups) == len(group)
+            yield Job(setups, plan.models[group[0].model], study.seed, study.timeout)
 
-    for entry, reason in plan.reasons.items():
-        finish(entry, {"status": "skipped", "reason": reason})
-    missing = []
-    alone = [[e] for e in plan.keys if not isinstance(plan.models[e.model], PooledSpec)]
-    for group in (*(company for company in plan.companies.values() if len(company) > 1), *alone):
-        kept = {e: r for e in group if (r := read_record(folder_of(directory, e), plan.keys[e]))}
-        whole = all(not _deltas(plan, e) or "ladder.csv" in r["files"] for e, r in kept.items())
-        if whole and len(kept) == len(group):
-            for entry, record in kept.items():
-                finish(entry, record, "kept from an earlier run")
-        else:
-            missing.append(group)
+    def needs(entry: Entry) -> set[str]:
+        bounds = isinstance(plan.models[entry.model], Predictor)
+        return {"ladder.csv"} if study.calibrates and bounds else set()
 
-    tasks = _tasks(plan, missing)
-    firsts = {group[0].model: group[:1] for group in reversed(missing)}
-    sampled = _tasks(plan, [firsts[name] for name in plan.models if name in firsts])
-    ahead = compilations(
-        (setup, task.model)
-        for task in sampled
-        for setup in task.setups.values()
-        if not isinstance(task.model, Predictor)
-    )
-    for task, outcome in execute(_run, tasks, resources, "Forecasting", len(missing), ahead):
-        for entry in task.setups:
-            if isinstance(outcome, Exception):
-                finish(entry, _shortfall(outcome))
-                continue
-            record, files = outcome[entry.region]
-            record["notes"] = [*plan.notes[entry], *record.get("notes", ())]
-            write_fit(folder_of(directory, entry), plan.keys[entry], record, files)
-            finish(entry, record)
+    groups = [company for company in plan.companies.values() if len(company) > 1]
+    groups += [[e] for e in plan.keys if not isinstance(plan.models[e.model], PooledSpec)]
+    work = partial(_run, calibrates=study.calibrates)
+    records |= resume(study.out, plan.keys, groups, jobs, work, resources, plan.say, needs)
     return {entry: records[entry] for entry in plan.entries}
 
 
-def _deltas(plan: ForecastPlan, entry: Entry) -> list[float]:
-    wanted = plan.study.calibrates and isinstance(plan.models[entry.model], Predictor)
-    return list(DELTAS) if wanted else []
-
-
-def _tasks(plan: ForecastPlan, groups: list[list[Entry]]) -> Iterator[_Task]:
-    seed, timeout = plan.study.seed, plan.study.timeout
-    prepared = plan.setups([entry for group in groups for entry in group])
-    for group in groups:
-        setups = {e: setup for e, setup in islice(prepared, len(group)) if isinstance(setup, Setup)}
-        assert len(setups) == len(group)
-        yield _Task(setups, plan.models[group[0].model], seed, timeout, _deltas(plan, group[0]))
-
-
-def _run(task: _Task) -> dict[str, _Stored]:
-    """Each region's record, and its files by name. It touches no disk, so it runs anywhere."""
-    setups, origin = list(task.setups.values()), next(iter(task.setups)).origin
+def _run(job: Job, calibrates: bool) -> dict[str, Results]:
+    setups, origin = list(job.setups.values()), next(iter(job.setups)).origin
     assert origin is not None
-    if isinstance(task.model, PooledSpec):
-        results = forecast_pooled(setups, origin, task.model, task.seed, task.timeout)
-        return {setup.region: _stored(setup, results[setup.region]) for setup in setups}
-    result = forecast_setup(setups[0], origin, task.model, task.seed, task.timeout, task.deltas)
+    deltas = list(DELTAS) if calibrates and isinstance(job.model, Predictor) else []
+    try:
+        if isinstance(job.model, PooledSpec):
+            results = forecast_pooled(setups, origin, job.model, job.seed, job.timeout)
+            return {setup.region: _stored(setup, results[setup.region]) for setup in setups}
+        result = forecast_setup(setups[0], origin, job.model, job.seed, job.timeout, deltas)
+    except InputError as error:
+        return {setup.region: _stored(setup, error) for setup in setups}
     return {setups[0].region: _stored(setups[0], result)}
 
 
-def _shortfall(error: Exception) -> dict[str, Any]:
-    status = "skipped" if isinstance(error, InputError) else "failed"
-    return {"status": status, "reason": failure_text(error)}
-
-
-def _stored(setup: Setup, result: Forecast | InputError) -> _Stored:
+def _stored(setup: Setup, result: Forecast | InputError) -> Results:
     if isinstance(result, InputError):
-        return _shortfall(result), {}
-    tables: dict[str, pd.DataFrame] = {
-        "forecasts": result.table,
-        "rates": result.rates.reset_index(),
-        "ladder": result.ladder,
-        "nowcast": result.nowcast,
-    }
+        return failure(result, setup, status="skipped")
     record = result.details | {
         "status": result.status,
-        "reason": "; ".join(result.details.get("failures", ())),
         "simulated": setup.counts.simulated,
         "as_of": as_of(setup.counts),
         "settings": setup.settings.model_dump(mode="json"),
     }
-    return record, {f"{name}.csv": csv_text(t).encode() for name, t in tables.items() if len(t)}
+    return record, csv_files(
+        forecasts=result.table,
+        rates=result.rates.reset_index(),
+        ladder=result.ladder,
+        nowcast=result.nowcast,
+    )

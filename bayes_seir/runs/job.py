@@ -11,6 +11,8 @@ from typing import Any
 
 from bayes_seir.errors import InputError
 from bayes_seir.runs.execute import failure_text
+from bayes_seir.runs.store import Entry, Results
+from bayes_seir.study.forecasters import Forecaster
 from bayes_seir.study.pooling import POOLED, PooledSpec
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec
@@ -18,49 +20,52 @@ from bayes_seir.study.specs import ModelSpec
 
 @dataclass(frozen=True)
 class Job:
-    """`company` has the further regions of a pooled model."""
+    """One entry, or all those that share a pooled fit."""
 
-    setup: Setup
-    spec: ModelSpec
+    setups: dict[Entry, Setup]
+    model: Forecaster
     seed: int
     timeout: float | None
-    company: tuple[Setup, ...] = ()
 
 
-def run_job(job: Job) -> dict[str, tuple[dict[str, Any], dict[str, bytes]]]:
-    """Each region's record, and its files by name."""
+def run_job(job: Job) -> dict[str, Results]:
+    """Each region's posterior, compared with the bounds."""
     from bayes_seir.posterior.fit import fit_setup
     from bayes_seir.posterior.pooling.sampling import fit_pooled
     from bayes_seir.runs.results import compared
 
-    if not isinstance(job.spec, PooledSpec):
-        return {job.setup.region: compared(fit_setup(job.setup, job.spec, job.seed, job.timeout))}
-    setups = {setup.region: setup for setup in (job.setup, *job.company)}
-    joint = fit_pooled(list(setups.values()), job.spec, job.seed, job.timeout)
+    assert isinstance(job.model, ModelSpec)
+    setups = {entry.region: setup for entry, setup in job.setups.items()}
+    if not isinstance(job.model, PooledSpec):
+        ((region, setup),) = setups.items()
+        return {region: compared(fit_setup(setup, job.model, job.seed, job.timeout))}
+    joint = fit_pooled(list(setups.values()), job.model, job.seed, job.timeout)
     table, results = joint.pooled(), {}
     for fit in joint.in_turn():
         try:
             results[fit.setup.region] = compared(fit, pooled=table)
         except Exception as error:
-            results[fit.setup.region] = failure(error, fit.setup.counts.simulated), {}
+            results[fit.setup.region] = failure(error, fit.setup)
     for region, reason in joint.left_out.items():
-        record = failure(InputError(reason), setups[region].counts.simulated)
-        results[region] = record | {"left_out": True}, {}
+        results[region] = failure(InputError(reason), setups[region], left_out=True)
     return results
 
 
-def failure(error: Exception, simulated: bool) -> dict[str, Any]:
-    return {"status": "failed", "error": failure_text(error), "simulated": simulated}
+def failure(error: Exception, setup: Setup | None, **marks: Any) -> Results:
+    simulated = setup is not None and setup.counts.simulated
+    return {"status": "failed", "error": failure_text(error), "simulated": simulated} | marks, {}
 
 
-def compilations(fits: Iterable[tuple[Setup, ModelSpec]]) -> list[Callable[[], None]]:
+def compilations(jobs: Iterable[Job]) -> list[Callable[[], None]]:
     """The `preparations` of `execute`: compiling each model, and the package's kernels.
 
     The kernels come second, so that the first model leaves PyTensor's cache filled for the others.
     """
     first: dict[str, tuple[Setup, ModelSpec]] = {}
-    for setup, spec in fits:
-        first.setdefault(spec.name.removesuffix(POOLED), (setup, spec))
+    for job in jobs:
+        if isinstance(job.model, ModelSpec):
+            setup = next(iter(job.setups.values()))
+            first.setdefault(job.model.name.removesuffix(POOLED), (setup, job.model))
     models = list(first.values())
     compiles = [partial(_compile, *fit) for fit in models]
     kernels = [partial(_rehearse, *fit) for fit in models[:1]]

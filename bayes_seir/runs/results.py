@@ -15,13 +15,11 @@ from bayes_seir.evaluation.comparison.loo import pointwise_loo
 from bayes_seir.evaluation.forecasting.rates import rates
 from bayes_seir.posterior.fit import Fit, family_of
 from bayes_seir.posterior.predict import Predictor
-from bayes_seir.runs.files import csv_text
-from bayes_seir.runs.store import POSTERIOR
+from bayes_seir.runs.files import csv_files
+from bayes_seir.runs.store import POSTERIOR, Results
 from bayes_seir.series.cleaning.quality import findings
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec
-
-Results = tuple[dict[str, Any], dict[str, bytes]]
 
 _NETCDF_LOCK = threading.Lock()
 """The netCDF library is not safe for threads."""
@@ -39,9 +37,6 @@ def sampled(fit: Fit, **tables: pd.DataFrame) -> Results:
     } | tables
     if fit.spec.drifts:
         tables["rates"] = rates(fit).reset_index()
-    files = {
-        f"{name}.csv": csv_text(table).encode() for name, table in tables.items() if len(table)
-    }
     record = fit.to_dict() | {
         "kind": fit.spec.kind,
         "fitted_from": fit.setup.settings.start,
@@ -49,7 +44,7 @@ def sampled(fit: Fit, **tables: pd.DataFrame) -> Results:
         | {"kind": fit.spec.kind},
         "setup": _describe(replace(fit.whole, notes=fit.setup.notes), fit.spec),
     }
-    return record, files | {POSTERIOR: netcdf(fit.trace)}
+    return record, csv_files(**tables) | {POSTERIOR: netcdf(fit.trace)}
 
 
 def compared(fit: Fit, **tables: pd.DataFrame) -> Results:

@@ -1,22 +1,25 @@
-"""The run directory: its layout, and reading it back. docs/commands.md describes the format."""
+"""A run directory of any command: its layout, and reading it back. The docs describe its files."""
 
 from __future__ import annotations
 
+import io
 import json
 import math
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from datetime import date
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_seir.disk import write_atomic
 from bayes_seir.dynamics.equations import Equations, shipped_equations
-from bayes_seir.errors import InputError
+from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.runs.files import folder_name
-from bayes_seir.runs.forecast_store import ForecastRun
+from bayes_seir.study.forecasters import CALIBRATED
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -31,13 +34,94 @@ REPORT = "report.html"
 _PLOTS = ("rank.png", "pair.png", "energy.png")
 """What `diagnose --plots` adds beside the draws, and a refit makes stale."""
 
-_DATES = ("date", "data_leave", "band_leaves", "guaranteed_until")
-_DIAGNOSTICS = ("r_hat_max", "ess_bulk_min", "ess_tail_min", "divergences")
+FINISHED = ("ok", "unconverged")
+DIAGNOSTICS = ("r_hat_max", "ess_bulk_min", "ess_tail_min", "divergences")
 _FURTHER_DIAGNOSTICS = ("bfmi_min", "tree_depth_max", "draws")
 
+STACKED = ("envelopes", "comparison", "widths", "new_counts", "parameters")
+_OF_A_FIT = (*STACKED, "pooled", "point_fits", "pointwise_loo", "rates")
+_OF_FORECASTS = (
+    *("summary", "forecasts", "rates", "nowcast", "observed", "against"),
+    *("scores", "scores_overall", "scores_by_horizon", "scores_by_region"),
+    *("calibration", "coverage_by_width", "equal_coverage"),
+)
+TABLES = {
+    **dict.fromkeys(("compare", "fit"), ("summary", *STACKED, "pooled", "loo")),
+    **dict.fromkeys(("forecast", "backtest"), _OF_FORECASTS),
+    "scenario": ("scenarios", "bounds", "envelopes", "phases", "search", "frontier"),
+}
+"""The CSV files that each command may write beside its report."""
 
-def fit_folder(directory: Path, region: str, model: str) -> Path:
-    return directory / folder_name(region) / folder_name(model)
+_NAMES = (
+    *("region", "location", "model", "model_id", "against", "target", "output_type_id"),
+    *("series", "quantity", "parameter", "schedule", "reason"),
+)
+"""Columns that are text, even if a region is called NA or 01."""
+_DATES = (
+    *("date", "reference_date", "target_end_date", "as_of"),
+    *("data_leave", "band_leaves", "guaranteed_until", "guaranteed_through"),
+    *("peak_date", "peak_date_lower", "peak_date_upper"),
+)
+_FORECAST = ["model_id", "location", "reference_date"]
+_HEADLINE = ["location", "model_id", "status", "reference_date", "target"]
+
+Record = dict[str, Any]
+Results = tuple[Record, dict[str, bytes]]
+"""What is kept of a fit: its record, and its files by name."""
+
+
+class Entry(NamedTuple):
+    """One fit of a run. Only a forecast has an origin, and only if its region can be read."""
+
+    region: str
+    model: str
+    origin: date | None = None
+
+    def __str__(self) -> str:
+        return ", ".join(map(str, filter(None, self)))
+
+
+def fit_folder(directory: Path, region: str, model: str, origin: date | None = None) -> Path:
+    return directory / folder_name(region) / folder_name(model) / str(origin or "")
+
+
+def reason_of(record: Record) -> str:
+    """Why a fit is not `ok`; empty if it is."""
+    return record.get("error") or "; ".join(record.get("failures", ()))
+
+
+def read_table(path: Path, content: bytes | None = None) -> pd.DataFrame:
+    """A run's CSV file, or its `content`, with names as the text that they were; empty if none."""
+    source = path if content is None else io.BytesIO(content)
+    try:
+        table = pd.read_csv(
+            source, dtype=dict.fromkeys(_NAMES, str), keep_default_na=False, na_values=[""]
+        )
+        for column in table.columns.intersection(_DATES):
+            table[column] = pd.to_datetime(table[column], format="%Y-%m-%d").astype("datetime64[s]")
+    except (FileNotFoundError, pd.errors.EmptyDataError):
+        return pd.DataFrame()
+    except ValueError:
+        raise InputError(f"{path} is damaged. Run the same command again.") from None
+    for column in (name for name, kind in table.dtypes.items() if kind.kind == "O"):
+        if escaped := [text for text in table[column].unique() if str(text).startswith("'")]:
+            table[column] = table[column].replace({text: text[1:] for text in escaped})
+    return table
+
+
+def _check_table(name: str, known: Collection[str], folder: Path) -> None:
+    if name not in known and not (folder / f"{name}.csv").is_file():
+        hint = did_you_mean(name, known) or f" Its tables are {', '.join(dict.fromkeys(known))}."
+        raise InputError(f"{folder} has no table {name!r}.{hint}")
+
+
+def marked(table: pd.DataFrame, summary: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """`table` with these columns of its fits' summary. A calibrated forecast has its model's."""
+    if table.empty:
+        return table.reindex(columns=[*table, *columns])
+    fits = summary.rename(columns={"region": "location", "model": "model_id"})[_FORECAST + columns]
+    both = pd.concat([fits, fits.assign(model_id=fits["model_id"] + CALIBRATED)])
+    return table.merge(both.drop_duplicates(_FORECAST), "left", _FORECAST)
 
 
 def labelled(
@@ -128,10 +212,11 @@ class StoredFit:
         return str(self.record["status"])
 
     def table(self, name: str) -> pd.DataFrame:
-        """One of the fit's CSV files, led by region and model; empty if it has no such file."""
+        """One of the fit's CSV files, led by region and model; empty if this fit has none."""
+        _check_table(name, _OF_A_FIT, self.folder)
         if f"{name}.csv" not in self.record["files"]:
             return pd.DataFrame()
-        return _read_table(self, name).copy()
+        return _fit_table(self, name).copy()
 
     def trace(self) -> xr.DataTree:
         """The draws, read on demand. Close the tree, or use it in a `with` block."""
@@ -149,20 +234,50 @@ class StoredFit:
 
 
 @lru_cache(maxsize=256)
-def _read_table(fit: StoredFit, name: str) -> pd.DataFrame:
+def _fit_table(fit: StoredFit, name: str) -> pd.DataFrame:
     """Kept for a while, since a report asks for each several times."""
-    table = pd.read_csv(fit.folder / f"{name}.csv")
-    for column in table.columns.intersection(_DATES):
-        table[column] = pd.to_datetime(table[column], format="%Y-%m-%d")
+    table = read_table(fit.folder / f"{name}.csv")
     return labelled(table, fit.region, fit.model, fit.status, fit.record["simulated"])
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
-    """A stored run. `manifest` is its `run.json`."""
+class StoredRun:
+    """The folder of a command. `manifest` is its `run.json`."""
 
     directory: Path
-    manifest: dict[str, Any]
+    manifest: dict[str, Any] = field(repr=False)
+    _tables: dict[str, pd.DataFrame] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return dict(self.manifest["settings"])
+
+    @property
+    def command(self) -> str:
+        return str(self.settings.get("command", "compare"))
+
+    def summary(self) -> pd.DataFrame:
+        """The first of the command's tables, with a row and a status for each fit or scenario."""
+        name = TABLES[self.command][0]
+        # It is written last, so that its presence means that the other tables are complete.
+        if not (self.directory / f"{name}.csv").is_file():
+            raise InputError(f"{self.directory} is not finished. Run the same command again.")
+        return self._stored(name).fillna({"reason": ""})
+
+    def table(self, name: str) -> pd.DataFrame:
+        """One of the command's tables; empty if this run gave no rows for it."""
+        summary = self.summary()
+        _check_table(name, ("summary", *TABLES[self.command]), self.directory)
+        return summary if name == "summary" else self._stored(name).copy()
+
+    def _stored(self, name: str) -> pd.DataFrame:
+        if name not in self._tables:
+            self._tables[name] = read_table(self.directory / f"{name}.csv")
+        return self._tables[name]
+
+
+class Run(StoredRun):
+    """A run of posteriors. Its tables come from its fits, so it opens before it is finished."""
 
     @cached_property
     def fits(self) -> list[StoredFit]:
@@ -181,10 +296,13 @@ class Run:
 
     def table(self, name: str) -> pd.DataFrame:
         """That table of every fit, stacked."""
-        if name == "pooled":
-            return self.pooled()
-        tables = [table for fit in self.fits if len(table := fit.table(name))]
-        return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
+        across = {"summary": self.summary, "pooled": self.pooled, "loo": self.loo}
+        if name in across:
+            return across[name]()
+        if not (fits := [fit for fit in self.fits if f"{name}.csv" in fit.record["files"]]):
+            _check_table(name, (*TABLES[self.command], *_OF_A_FIT), self.directory)
+            return self._stored(name).copy()
+        return pd.concat([fit.table(name) for fit in fits], ignore_index=True)
 
     def summary(self) -> pd.DataFrame:
         """A row for each fit: its status and diagnostics, and why it is not `ok`."""
@@ -193,12 +311,11 @@ class Run:
             record, measured = fit.record, fit.record.get("diagnostics", {})
             rows.append(
                 {"region": fit.region, "model": fit.model, "status": fit.status}
-                | {name: measured.get(name) for name in _DIAGNOSTICS}
+                | {name: measured.get(name) for name in DIAGNOSTICS}
                 | {"seconds": record.get("seconds")}
                 | {name: measured.get(name) for name in _FURTHER_DIAGNOSTICS}
                 | {"attempts": record.get("attempts"), "simulated": record["simulated"]}
-                | {"reason": record.get("error") or "; ".join(record["failures"])}
-                | {"warnings": " ".join(record.get("warnings", ()))}
+                | {"reason": reason_of(record), "warnings": " ".join(record.get("warnings", ()))}
             )
         whole = ["divergences", "tree_depth_max", "draws", "attempts"]
         real = ["r_hat_max", "ess_bulk_min", "ess_tail_min", "seconds", "bfmi_min"]
@@ -208,7 +325,7 @@ class Run:
     def pooled(self) -> pd.DataFrame:
         """Each pooled model's centres and spreads, which every one of its regions has a copy of."""
         copies = {fit.model: fit for fit in self.fits if "pooled.csv" in fit.record["files"]}
-        tables = [pd.read_csv(fit.folder / "pooled.csv") for fit in copies.values()]
+        tables = [read_table(fit.folder / "pooled.csv") for fit in copies.values()]
         return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
     def loo(self) -> pd.DataFrame:
@@ -223,15 +340,52 @@ class Run:
         )
 
 
-def open_run(directory: str | Path) -> Run | ForecastRun:
-    """Open a folder that `bayes-seir compare`, `fit`, `forecast` or `backtest` wrote."""
-    path = Path(directory) / MANIFEST
+class ForecastRun(StoredRun):
+    """A run of `forecast` or `backtest`."""
+
+    @property
+    def regions(self) -> list[str]:
+        """Those with any forecast."""
+        summary = self.summary()
+        return list(summary["region"][summary["status"].isin(FINISHED)].unique())
+
+    def table(self, name: str) -> pd.DataFrame:
+        """Forecasts gain their fit's `status`."""
+        table = super().table(name)
+        return marked(table, self.summary(), ["status"]) if name == "forecasts" else table
+
+    def headlines(self) -> pd.DataFrame:
+        """Each forecast's weeks side by side, as text: the median and 95% interval, or bounds."""
+        rows = []
+        for names, forecast in self.table("forecasts").groupby(_HEADLINE, sort=False):
+            row = dict(zip(_HEADLINE, names, strict=True))
+            for horizon, week in forecast.groupby("horizon"):
+                at = {i: f"{x:,.0f}" for i, x in week[["output_type_id", "value"]].to_numpy()}
+                row[f"week {horizon}"] = (
+                    f"{at['0.5']} ({at['0.025']} to {at['0.975']})"
+                    if "0.5" in at
+                    else f"{at['lower']} to {at['upper']}"
+                )
+            rows.append(row)
+        return pd.DataFrame(rows).fillna("")
+
+
+def open_run(directory: str | Path) -> StoredRun:
+    """Open a folder that `compare`, `fit`, `forecast`, `backtest` or `scenario` wrote."""
+    directory = Path(directory)
+    path = directory / MANIFEST
+    # Earlier releases gave a scenario's folder only this file, with no format number.
+    if early := not path.exists() and (directory / "scenario.json").exists():
+        path = directory / "scenario.json"
     try:
         manifest = json.loads(path.read_text(encoding="utf-8"))
+        if early:
+            settings = {"command": "scenario", "settings": manifest["settings"]}
+            manifest |= {"format_version": 1, "settings": settings}
         stored, command = manifest["format_version"], manifest.get("settings", {}).get("command")
     except OSError:
         raise InputError(
-            f"{directory} is not a run of compare, forecast or backtest: it has no {MANIFEST}."
+            f"{directory} is not a run of {', '.join(TABLES)}: it has no {MANIFEST}."
         ) from None
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged. Run the same command again.") from None
@@ -241,7 +395,9 @@ def open_run(directory: str | Path) -> Run | ForecastRun:
             "Upgrade bayes-seir."
         )
     if command in ("forecast", "backtest"):
-        return ForecastRun(Path(directory), manifest)
+        return ForecastRun(directory, manifest)
+    if command == "scenario":
+        return StoredRun(directory, manifest)
     if "fits" not in manifest:
         raise InputError(f"{directory} is not a run of compare: its {MANIFEST} lists no fits.")
-    return Run(Path(directory), manifest)
+    return Run(directory, manifest)

@@ -39,6 +39,10 @@ class Study(Frozen):
     scheduler: str | None = None
     timeout: Annotated[float, Field(gt=0)] | None = None
 
+    def recorded(self) -> dict[str, Any]:
+        """What the results depend on, for `run.json`."""
+        return self.model_dump(mode="json", exclude={"out", "jobs", "scheduler"})
+
     def selection(self, specs: Iterable[ModelSpec] = ()) -> Selection:
         """The data, with the columns that `specs` observe."""
         observe = [name for spec in specs for name in spec.observes]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from bayes_seir.evaluation.forecasting.conformal import Ladder, choose, stretched
+from bayes_seir.evaluation.forecasting.conformal import Ladder, choose, widened
 from bayes_seir.evaluation.forecasting.equal_coverage import shared, standing, width_ratios
 from bayes_seir.evaluation.forecasting.weekly import LEVELS, side_by_side
 from bayes_seir.report.forecasting import verdict
@@ -75,7 +75,7 @@ def test_a_level_that_no_rung_reaches_is_said():
     assert "no few-calibrated" in few and "had 7" in few
 
 
-def test_a_band_three_times_too_narrow_is_stretched_threefold_and_then_holds():
+def test_a_band_three_times_too_narrow_gets_the_margin_that_it_lacks_and_then_holds():
     regions = [f"r{k}" for k in range(1500)]
     ladder = Ladder.of_bands(bands(regions, [FIRST, SECOND], 0.1), dict.fromkeys(regions, 10**7))
     observed = stats.lognorm(0.3, scale=10_000).rvs(3000, np.random.default_rng(0)).round()
@@ -84,21 +84,27 @@ def test_a_band_three_times_too_narrow_is_stretched_threefold_and_then_holds():
     assert ladder.issue(ladder.learn(needed, FIRST)).empty
     learned = ladder.learn(needed, SECOND)
     assert learned["weeks"].item() == 1500
-    assert learned["value"].item() == pytest.approx(3, rel=0.07)
+    assert learned["value"].item() == pytest.approx(1.96 * (0.3 - 0.1), abs=0.04)
     issued = side_by_side(ladder.issue(learned))
     later = observed[ladder.weeks["reference_date"] == SECOND]
     held = (issued["0.025"] <= later) & (later <= issued["0.975"])
     assert held.mean() == pytest.approx(0.95, abs=0.02)
     assert set(issued["0.5"]) == {10_000}
+    truth = stats.lognorm(0.3, scale=10_000).ppf(LEVELS)
+    np.testing.assert_allclose(issued.to_numpy()[0, : len(LEVELS)], truth, rtol=0.05)
 
 
-def test_stretched_quantiles_stay_ordered_and_possible():
+def test_widened_quantiles_stay_ordered_and_possible():
     quantiles = np.sort(np.random.default_rng(0).poisson([[0.3], [8], [5000]], (3, 23)))
     ceiling = np.full(3, 6000.0)
-    np.testing.assert_array_equal(stretched(quantiles, 1, ceiling), quantiles)
-    wide = stretched(quantiles, 64, ceiling)
-    assert (np.diff(wide) >= 0).all()
-    assert (wide.min(), wide.max()) == (0, 6000)
+    np.testing.assert_array_equal(widened(quantiles, 0, ceiling), quantiles)
+    for margin in (-3, -0.3, -0.01, 0.1, 10):
+        wide = widened(quantiles, margin, ceiling)
+        assert (np.diff(wide) >= 0).all()
+        lower, median, upper = quantiles[:, [1, 11, 21]].T
+        ends = [np.clip((lower + 1) / np.exp(margin) - 1, 0, median)]
+        ends += [median, np.clip((upper + 1) * np.exp(margin) - 1, median, 6000)]
+        np.testing.assert_array_equal(wide[:, [1, 11, 21]].T, np.round(ends))
 
 
 def scored(model, widths, median):

@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 import bayes_seir as bs
 from bayes_seir.cli.main import app
 from bayes_seir.evaluation.forecasting.origin import as_known, setup_at
+from bayes_seir.runs.conformity import model_hashes, read_conformity
 from bayes_seir.runs.forecast_study import ForecastStudy
 from bayes_seir.runs.forecasts import run_forecasts
 from bayes_seir.study.forecasters import load_forecasters
@@ -157,6 +158,23 @@ def test_a_forecast_applies_what_a_backtest_learned(calibrated, tmp_path):
             run(*command, more)
     with pytest.raises(bs.InputError, match="learned nothing"):
         run("forecast", "--calibrate", FIRST_RELEASE / "backtest", "--out", tmp_path)
+
+
+def test_what_one_model_learned_is_not_applied_to_another_of_its_name(calibrated, tmp_path):
+    model = tmp_path / "mine.toml"
+    model.write_text('kind = "seird"')
+    folder = shutil.copytree(calibrated.directory, tmp_path / "past")
+    scores = (folder / "scores.csv").read_text().replace("published", "mine")
+    (folder / "scores.csv").write_text(scores)
+    hashes = {"model_hashes": model_hashes(load_forecasters([model]))}
+    (folder / "run.json").write_text(json.dumps(calibrated.manifest | hashes))
+    study = ForecastStudy(calibration_run=folder, models=[str(model)])
+
+    model.write_text('kind = "seird"\nsampler.draws = 3000')
+    assert set(read_conformity(study, print)[1]["model_id"]) == {"mine"}
+    model.write_text('kind = "seird"\npriors.mu = { distribution = "exponential", rate = 9 }')
+    with pytest.raises(bs.InputError, match="another model called mine"):
+        read_conformity(study, print)
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ def fitted(monkeypatch):
     regions = []
 
     def counting(task):
-        regions.append(task.setup.region)
+        regions.extend(entry.region for entry in task.setups)
         regions.sort()
         return job.run_job(task)
 

@@ -1,11 +1,12 @@
 """Widening or narrowing any forecaster until it holds 95%, as learned from its own past forecasts.
 
 Each forecaster has a ladder of intervals for every week: bounds have one for each δ, and bands one
-for each stretch. A past week's conformity score is the lowest rung that held its count. Of n such
-scores the ⌈0.95 (n + 1)⌉-th smallest is used next, which would hold at least 95% if weeks were
-exchangeable (split conformal prediction). Epidemic weeks are not: a wild spring would keep the
-intervals too wide all year. So the 0.95 is corrected by how often the calibrated intervals have
-themselves missed (adaptive conformal inference), and coverage is only observed.
+for each margin that is added to their ends on the log scale (conformalised quantile regression).
+A past week's conformity score is the lowest rung that held its count. Of n such scores the
+⌈0.95 (n + 1)⌉-th smallest is used next, which would hold at least 95% if weeks were exchangeable
+(split conformal prediction). Epidemic weeks are not: a wild spring would keep the intervals too
+wide all year. So the 0.95 is corrected by how often the calibrated intervals have themselves missed
+(adaptive conformal inference), and coverage is only observed.
 
 Scores are pooled over regions, but not over targets or horizons: errors differ between those, and
 the four weeks of one forecast are far from independent.
@@ -20,17 +21,18 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from bayes_seir.arrays import Floats
-from bayes_seir.evaluation.forecasting.scores import central
 from bayes_seir.evaluation.forecasting.weekly import FORECAST_WEEK, LEVELS, side_by_side
 from bayes_seir.study.forecasters import CALIBRATED
 
 PERCENT = 95
 FEWEST = 20
 DELTAS = np.r_[1:50, 50:100:2, 99] / 100
-STRETCHES = np.round(2 ** (np.arange(-64, 193) / 32), 4)
+MARGINS = np.r_[-300:-50:5, -50:100, 100:300:2, 300:1001:10] / 100
 
+_CENTRAL = np.array([0.025, 0.5, 0.975])
 _STEP = 0.02
 """How far a miss raises the level; a week that is held lowers it by a nineteenth of that."""
 _AT_ONCE = 30
@@ -46,7 +48,7 @@ class Ladder:
 
     Attributes:
         weeks: `FORECAST_WEEK` of each forecast week.
-        setting: `delta` or `stretch`.
+        setting: `delta` or `margin`.
         ends: (weeks, rungs, 2); NaN where a guarantee has ended.
         quantiles, ceiling: Of bands: (weeks, levels) as they were issued, and each population.
     """
@@ -69,12 +71,12 @@ class Ladder:
         wide = side_by_side(forecasts)
         weeks, quantiles = wide.index.to_frame(index=False), wide.to_numpy()[:, : len(LEVELS)]
         ceiling = weeks["location"].map(populations).to_numpy(float)
-        ends = [central(stretched(quantiles, each, ceiling), PERCENT) for each in STRETCHES]
-        return cls(weeks, "stretch", np.transpose(ends, (2, 0, 1)), quantiles, ceiling)
+        ends = _widened_ends(quantiles[:, np.searchsorted(LEVELS, _CENTRAL)], ceiling)
+        return cls(weeks, "margin", ends, quantiles, ceiling)
 
     @cached_property
     def rungs(self) -> Floats:
-        return DELTAS if self.setting == "delta" else STRETCHES
+        return DELTAS if self.setting == "delta" else MARGINS
 
     def needed(self, observed: Floats) -> Floats:
         """Each week's lowest rung that holds its count: inf if none does, NaN with no count."""
@@ -108,7 +110,7 @@ class Ladder:
             values = self.ends[known, np.searchsorted(self.rungs, chosen[known])]
         else:
             kind, names = "quantile", list(LEVELS.astype(str))
-            values = stretched(self.quantiles[known], chosen[known], self.ceiling[known])
+            values = widened(self.quantiles[known], chosen[known], self.ceiling[known])
         rows = self.weeks.iloc[np.repeat(known, len(names))]
         return rows.assign(
             model_id=rows["model_id"] + CALIBRATED,
@@ -118,16 +120,36 @@ class Ladder:
         ).dropna(subset="value")
 
 
-def stretched(quantiles: Floats, stretch: Floats | float, ceiling: Floats) -> Floats:
-    """Quantiles (weeks, levels) moved `stretch` times as far from their median, in whole counts.
+def widened(
+    quantiles: Floats, margin: Floats | float, ceiling: Floats, levels: Floats = LEVELS
+) -> Floats:
+    """Quantiles (weeks, levels), with the 95% ends `margin` further out, in whole counts.
 
-    The scale is log(1 + count), since an error in a rate multiplies the count. None passes the
-    population, which is the `ceiling`.
+    The scale is log(1 + count), since an error in a rate multiplies the count. The other quantiles
+    move as a normal distribution's would. A negative margin draws each side in evenly, no further
+    than the median. None passes the population, which is the `ceiling`.
     """
-    logs = np.log1p(quantiles)
-    median = logs[:, [len(LEVELS) // 2]]
-    moved = median + np.reshape(stretch, (-1, 1)) * (logs - median)
+    logs, margin = np.log1p(quantiles), np.reshape(margin, (-1, 1))
+    lower, median, upper = logs[:, np.searchsorted(levels, _CENTRAL)].T[..., None]
+    reach = np.maximum(np.where(levels < 0.5, median - lower, upper - median), 1e-12)
+    outward = margin * ndtri(levels) / ndtri(_CENTRAL[-1])
+    inward = np.maximum(margin / reach, -1) * (logs - median)
+    moved = logs + np.where(margin < 0, inward, outward)
     return np.round(np.expm1(np.clip(moved, 0, np.log1p(ceiling)[:, None])))
+
+
+def _widened_ends(central: Floats, ceiling: Floats) -> Floats:
+    return np.stack([widened(central, each, ceiling, _CENTRAL)[:, ::2] for each in MARGINS], axis=1)
+
+
+def in_margins(scores: pd.DataFrame) -> pd.DataFrame:
+    """The rows of `scores.csv` that have `needed`. Earlier releases stored a band's as a factor."""
+    scores = scores.dropna(subset="needed")
+    bands = scores.dropna(subset="median")
+    central = bands[["lower_95", "median", "upper_95"]].to_numpy(float)
+    ladder = Ladder(bands, "margin", _widened_ends(central, np.full(len(bands), np.inf)))
+    margins = pd.Series(ladder.needed(bands["observed"].to_numpy(float)), bands.index)
+    return scores.assign(needed=margins.combine_first(scores["needed"]))
 
 
 def choose(past: pd.DataFrame) -> tuple[float, int, float, bool | None, float]:

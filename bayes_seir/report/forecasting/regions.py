@@ -15,7 +15,7 @@ from bayes_seir.report.forecasting.figures import (
     target_name,
     title,
 )
-from bayes_seir.runs.forecast_store import ForecastRun
+from bayes_seir.runs.store import ForecastRun
 from bayes_seir.study.forecasters import CALIBRATED
 
 _LEAD_IN = {"forecast": pd.Timedelta(weeks=16), "backtest": pd.Timedelta(weeks=6)}

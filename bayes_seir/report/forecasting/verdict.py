@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from bayes_seir.evaluation.forecasting.conformal import FEWEST, LEARNED, PERCENT, choose
+from bayes_seir.evaluation.forecasting.conformal import FEWEST, LEARNED, PERCENT, choose, in_margins
 from bayes_seir.evaluation.forecasting.equal_coverage import TRENDS, standing, trend
 from bayes_seir.report import page, wording
 from bayes_seir.report.forecasting.figures import target_name
@@ -108,9 +108,9 @@ def ratio_table(pairs: pd.DataFrame, bounds: set[str]) -> Markup:
 def next_calibration(scores: pd.DataFrame) -> pd.DataFrame:
     """As `calibration.csv`, for a forecast made after every scored week."""
     rows, bounds = [], bounds_among(scores)
-    groups = scores.dropna(subset="needed").groupby(["model_id", "target", "horizon"], sort=False)
+    groups = in_margins(scores).groupby(["model_id", "target", "horizon"], sort=False)
     for (model, *week), own in groups:
-        setting = "delta" if model in bounds else "stretch"
+        setting = "delta" if model in bounds else "margin"
         rows.append((model, *week, setting, *choose(own)))
     return pd.DataFrame(rows, columns=["model_id", "target", "horizon", *LEARNED])
 
@@ -146,7 +146,7 @@ def shortfalls(learned: pd.DataFrame) -> list[str]:
                 f"and horizon, and had {rows['weeks'].max()}. Backtest more regions or origins."
             )
         elif len(short := enough[enough["reached"].eq(False)]):
-            limit = "δ below 1" if rows["setting"].iloc[0] == "delta" else "stretch"
+            limit = rows["setting"].iloc[0].replace("delta", "δ below 1")
             targets = wording.listed(short["target"].unique())
             lines.append(
                 f"For {model}, no {limit} would have held enough past weeks to reach {PERCENT}% in "

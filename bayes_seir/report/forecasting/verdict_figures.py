@@ -59,7 +59,7 @@ def trade_off_figure(rows: pd.DataFrame, curves: pd.DataFrame) -> Figure:
 def plot_trade_off(
     ax: Axes, points: pd.DataFrame, curves: pd.DataFrame, looks: dict[str, style.Look]
 ) -> Axes:
-    """One target: a point for each forecaster, and a line through all its δ or stretches."""
+    """One target: a point for each forecaster, and a line through all its δ or margins."""
     ax.axhline(0.95, color=style.GREY, linewidth=0.7)
     for name, curve in curves.groupby("model_id") if len(curves) else ():
         look = looks[str(name)]

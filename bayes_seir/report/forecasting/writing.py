@@ -13,8 +13,7 @@ from bayes_seir.report.forecasting import verdict
 from bayes_seir.report.forecasting.figures import plot_calibration, target_name, title
 from bayes_seir.report.forecasting.regions import region_pictures
 from bayes_seir.report.forecasting.verdict_figures import failure_figure, trade_off_figure
-from bayes_seir.runs.forecast_store import ForecastRun
-from bayes_seir.runs.store import REPORT
+from bayes_seir.runs.store import REPORT, ForecastRun
 
 _DRAWN_REGIONS = 20
 _POOLED = {"overall": [], "by_horizon": ["horizon"], "by_region": ["location"]}
@@ -119,7 +118,7 @@ def _answer(run: ForecastRun, scores: pd.DataFrame) -> dict[str, Any]:
     caption = "Coverage against width, on the weeks that all forecasters have. Top left is best."
     if len(curves):
         caption += (
-            " Each line runs through every δ or stretch, held fixed over the whole run, so it "
+            " Each line runs through every δ or widening, held fixed over the whole run, so it "
             "needs hindsight. The points need none."
         )
     compared = rows["model_id"].nunique() > 1 or len(curves) > 0

@@ -17,7 +17,8 @@ from bayes_seir.report.scenarios import figures as scenario_figures
 from bayes_seir.report.scenarios import words
 from bayes_seir.report.style import short_number
 from bayes_seir.runs.files import write_csv
-from bayes_seir.runs.store import json_text
+from bayes_seir.runs.resume import begin, manifest_of
+from bayes_seir.runs.store import StoredRun, json_text
 
 _TEXT_WIDTH = 100
 _AT_EDGE = "*"
@@ -46,24 +47,24 @@ def scenario_text(result: Scenarios) -> str:
 
 def write_scenarios(result: Scenarios, directory: Path, seed: int | None = None) -> Path:
     """Write the CSV files, scenario.json, figures/ and report.html; return the page's path."""
-    tables = {
-        "scenarios": result.summary,
-        "bounds": result.bounds,
-        "envelopes": result.envelopes,
-        "phases": result.phases,
-        "search": result.search,
-        "frontier": result.frontier,
+    horizon, setup = result.horizon, result.horizon.setup
+    settings = {
+        "command": "scenario",
+        "seed": seed,
+        "settings": setup.settings.model_dump(mode="json"),
     }
-    for name, table in tables.items():
-        write_csv(directory / f"{name}.csv", table)
+    manifest = manifest_of(settings, {setup.region: setup.counts.digest()})
+    begin(StoredRun(directory, manifest), {}, lambda line: None)
+    for name in ("bounds", "envelopes", "phases", "search", "frontier"):
+        write_csv(directory / f"{name}.csv", getattr(result, name))
+    write_csv(directory / "scenarios.csv", result.summary)
     said = {"warnings": words.warnings(result), "assumptions": words.assumptions(result)}
-    horizon = result.horizon
     record = said | {
         "seed": seed,
         "days": horizon.days,
         "capacity": result.capacity,
         "immediate": horizon.immediate,
-        "settings": horizon.setup.settings.model_dump(mode="json"),
+        "settings": settings["settings"],
         "boxes": {name: one.box.to_json() for name, one in result.guarantees.items()},
     }
     write_atomic(directory / "scenario.json", json_text(record))
@@ -117,10 +118,6 @@ def _pictures(result: Scenarios, directory: Path) -> dict[str, page.Picture]:
             "is the first cycle under the capacity; the distance across between markers is what "
             "a guarantee costs.",
         )
-    # An earlier run into this folder may have drawn figures that this one does not.
-    for name in {"deaths", "search"} - drawings.keys():
-        for kind in ("png", "svg"):
-            (directory / "figures" / f"{name}.{kind}").unlink(missing_ok=True)
     return {
         name: page.picture(fig, directory, name, caption)
         for name, (fig, caption) in drawings.items()

@@ -1,6 +1,6 @@
 import shutil
 
-from bayes_seir.runs.reuse import ASIDE, set_aside
+from bayes_seir.runs.resume import ASIDE, set_aside
 from bayes_seir.runs.store import read_record, write_fit
 
 
