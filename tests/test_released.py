@@ -43,7 +43,7 @@ ARGUMENTS = {
     "fit": "counts model method pool",
     "compare": "fit",
     "identify": "counts model preset",
-    "simulate": "model parameters initial days population observed",
+    "simulate": "model parameters initial days observed",
     "guaranteed_bounds": "counts model days method origin intervals preset",
     "forecast": "counts model origin seed train",
     "scenarios": "fit schedules days capacity immediate",
