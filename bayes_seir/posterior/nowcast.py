@@ -35,16 +35,14 @@ def nowcast(fit: Fit, targets: Mapping[str, str], levels: Floats) -> pd.DataFram
     series, _, last = predictor.observations.spans.T
     open_reports, changes = _changes(predictor, setup.revisions, fit._random(_STREAM))
     series, weeks = series[open_reports], (setup.origin - last[open_reports]) // WEEK
-    totals = setup.training.table.ffill(limit=WEEK - 1)
     for target, name in targets.items():
-        k = SERIES.index(name)
+        k, so_far = SERIES.index(name), setup.training.rises(name, WEEK)
         for week in np.unique(weeks[series == k])[::-1]:
             end = setup.origin - WEEK * week
-            reported = totals[name].iloc[end] - totals[name].iloc[max(end - WEEK, 0)]
-            if end >= WEEK and reported >= 0:
+            if (reported := so_far.iloc[end]) >= 0:
                 final = (reported + changes[:, (series == k) & (weeks == week)].sum(axis=1)).clip(0)
                 values = np.quantile(final, levels, method="inverted_cdf")
-                label = target, totals.index[end], round(reported)
+                label = target, so_far.index[end], round(reported)
                 rows += [(*label, *pair) for pair in zip(levels, values.astype(int), strict=True)]
     return pd.DataFrame(rows, columns=_COLUMNS)
 

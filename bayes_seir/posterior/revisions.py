@@ -114,7 +114,7 @@ def _weekly_rates(counts: Counts, origin: pd.Timestamp, ages: Ints) -> Floats:
     if len(counts):
         days = (origin - counts.dates[0]).days - ages
         for k, name in enumerate(SERIES):
-            totals = counts.table[name].to_numpy(float)
+            totals = counts.bridged[name].to_numpy(float)
             if len(known := np.flatnonzero(np.isfinite(totals))):
                 ends = np.interp([days - 1, days], known, totals[known], np.nan, np.nan)
                 rates[k] = _WEEK * (ends[1] - ends[0])

@@ -194,6 +194,14 @@ class Counts:
             rows, np.where(unknown, np.nan, np.where(unknown, least, values).cumsum())
         )
 
+    def rises(self, series: str, days: int) -> pd.Series:
+        """For each date, the new count reported in so many days up to it; NaN if one is a hole.
+
+        A day with no report takes the last total of the six days before it.
+        """
+        rises = self.totals(series, bridge=True).ffill(limit=6).diff(days)
+        return rises.mask(self.holes(series).rolling(days, min_periods=1).sum() > 0)
+
     def between(self, start: date | None = None, end: date | None = None) -> Counts:
         """The days from `start` to `end`, both included, with no vintages to look ahead in."""
         days = slice(start and pd.Timestamp(start), end and pd.Timestamp(end))

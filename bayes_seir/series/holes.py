@@ -17,7 +17,7 @@ from bayes_seir.arrays import Floats
 
 Ints = NDArray[np.integer]
 
-_WEEKLY = 6
+_WEEKLY = 7
 """Reports that are at least this many days apart follow no pattern of weekdays."""
 
 _QUIET = 5
@@ -61,7 +61,7 @@ def _spans(days: Ints, values: Floats, holes: str | None) -> tuple[Ints, Ints, F
         return days[known], days[known], values[known], ""
     gaps = np.diff(days)
     usual, regular = _usual_lengths(days)
-    skips = gaps >= usual + np.where(usual < _WEEKLY, 1, usual - 3)
+    skips = gaps >= usual + np.maximum(1, usual - 3)
     own = np.where(skips, usual, gaps)
 
     # From here on, each array is of the known reports after the first.
@@ -72,7 +72,9 @@ def _spans(days: Ints, values: Floats, holes: str | None) -> tuple[Ints, Ints, F
     covers_blanks = covers_skips = holes == "covered"
     if holes is None:
         evidence = _evidence(last, counts, own_length, since)
-        covers_blanks = blank.sum() >= 3 and evidence[blank].sum() > _CLEAR
+        # Where all reports follow empty cells none can be compared, but a timetable can be seen.
+        timetable = blank.all() and not np.isin(days[~known] % 7, last % 7).any()
+        covers_blanks = blank.sum() >= 3 and (timetable or evidence[blank].sum() > _CLEAR)
         beside = np.minimum(counts, values[known][:-1])[skipped]
         zeros_left_out = skipped.any() and values.all() and np.median(beside) <= _QUIET
         covers_skips = zeros_left_out or evidence[skipped].sum() > (_CLEAR if regular else -_CLEAR)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -30,19 +32,32 @@ def reports_of(counts: Counts, equations: Equations) -> pd.DataFrame:
 
 
 def columns_of(counts: Counts, equations: Equations) -> dict[str, str]:
-    """The series of `counts` that each observable reads, for those that have any number.
-
-    A series answers to its own name, and else to its title in the file, in any case.
-    """
-    names = {name: name for name in counts.names}
-    names = {title: name for name, title in counts.titles.items() if name in names} | names
-    names = {title.casefold(): name for title, name in names.items()} | names
+    """The series of `counts` that each observable reads, for those that have any number."""
+    names = {name.casefold(): name for name in counts.names} | {name: name for name in counts.names}
     wanted = {name: (name, *seen.or_columns) for name, seen in equations.observe.items()}
     found = {
         name: next(filter(None, (names.get(c) or names.get(c.casefold()) for c in columns)), "")
         for name, columns in (wanted or {name: (name,) for name in SERIES}).items()
     }
     return {name: column for name, column in found.items() if column}
+
+
+def with_titles(counts: Counts, equations: Equations) -> Counts:
+    """Counts in which a model finds a column, such as `cases`, that was loaded for a role.
+
+    It gets the numbers as the file has them, as it does when a command reads the file for it.
+    """
+    missing = {name.casefold() for name in equations.observe.keys() - columns_of(counts, equations)}
+    titles = {role: title for role, title in counts.titles.items() if title.casefold() in missing}
+    if not titles:
+        return counts
+    reports, earlier = (
+        None if rows is None else rows.assign(series=rows["series"].replace(titles))
+        for rows in (counts.reports, counts.earlier)
+    )
+    assert reports is not None
+    hole_notes = {titles.get(name, name): note for name, note in counts.hole_notes.items()}
+    return replace(counts, reports=reports, earlier=earlier, hole_notes=hole_notes)
 
 
 def column_notes(counts: Counts, equations: Equations) -> list[str]:
@@ -63,7 +78,7 @@ def column_notes(counts: Counts, equations: Equations) -> list[str]:
             )
         if name not in columns:
             notes.append(f"The data have no {name}, so {equations.name} is fitted without it.")
-        elif name not in (columns[name], counts.titles.get(columns[name])):
+        elif columns[name] != name:
             notes.append(f"{equations.name} takes its {name} from the column {columns[name]}.")
     return notes
 
@@ -93,11 +108,9 @@ def _candidates(counts: Counts, equations: Equations) -> pd.DataFrame:
                 f"{counts.dates[t1[broken[0]]].date()}. It looks like rates or averages, and "
                 f"{equations.name} needs counts of people."
             )
-        # A model that asks for a column by its title in the file says itself what that holds.
-        as_role = column in map(str.casefold, (name, *equations.observe[name].or_columns))
-        if kind == "flow" and as_role and counts.is_total(column):
+        if kind == "flow" and counts.is_total(column):
             values, t0 = np.diff(values, prepend=np.nan), np.append(t1[0] - 1, t1[:-1])
-        elif kind == "total" and as_role and column in counts.incident:
+        elif kind == "total" and column in counts.incident:
             values = counts.bridged[column].to_numpy()[t1]
         cut = counts.earlier is not None and column in counts.earlier.dropna()["series"].array
         faults = {

@@ -31,7 +31,13 @@ from bayes_seir.study.defaults import (
     window,
 )
 from bayes_seir.study.presets import load_preset
-from bayes_seir.study.reports import column_notes, columns_of, left_out_notes, reports_of
+from bayes_seir.study.reports import (
+    column_notes,
+    columns_of,
+    left_out_notes,
+    reports_of,
+    with_titles,
+)
 from bayes_seir.study.settings import Settings, validate
 from bayes_seir.study.specs import ModelSpec
 
@@ -151,6 +157,8 @@ def prepare(
         given["start"] = max(earliest, pd.Timestamp(given.get("start", earliest)).date())
     if own is None:
         require_series(counts)
+    else:
+        counts = with_titles(counts, own.equations)
     notes = [] if own is None else column_notes(counts, own.equations)
     settings = _settings(counts, preset, given, notes, borrow and own is None)
     if settings.population is None:
@@ -277,10 +285,7 @@ def _for_observations(setup: Setup, spec: ModelSpec, earliest: date | None) -> S
             remarks += incomplete_totals(_running(rows), str(series))
             if column in counts.hole_notes and not counts.is_total(column):
                 remarks.append(counts.hole_notes[column])
-    unread = {c.casefold() for c in (*counts.names, *counts.titles.values())}
-    unread -= {
-        c.casefold() for name in columns.values() for c in (name, counts.titles.get(name, ""))
-    }
+    unread = {name.casefold() for name in counts.names if name not in columns.values()}
     warnings = tuple(
         f"{name} is a parameter of {spec.name}, so it is one number for all days. The data's "
         f"column {name} is not read."

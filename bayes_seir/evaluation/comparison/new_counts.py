@@ -41,8 +41,7 @@ def new_counts(
     for index, quantity in enumerate(NEW):
         if quantity not in quantities:
             continue
-        totals = setup.counts.table[quantity].ffill(limit=WEEK - 1).to_numpy()
-        rises = np.diff(totals[ends])
+        rises = setup.counts.rises(quantity, min(WEEK, setup.settings.holdout)).to_numpy()[ends[1:]]
         weeks = pd.DataFrame(
             {
                 "quantity": quantity,

@@ -70,7 +70,8 @@ def observed_weeks(setup: Setup, equations: Equations, origin: int) -> list[Obse
     columns, weeks = reports.columns_of(setup.counts, equations), []
     for series, rows in reports.reports_of(setup.counts, equations).groupby("series", sort=False):
         last, kind = rows["t1"].to_numpy(), equations.observe[str(series)].kind
-        gap = np.median(np.diff(last[-_RECENT_REPORTS:])) if len(last) > 1 else WEEK
+        gaps = last - rows["t0"].to_numpy() if kind == "flow" else np.diff(last, prepend=0)
+        gap = np.median(gaps[1:][1 - _RECENT_REPORTS :]) if len(last) > 1 else WEEK
         lag = origin - last[-1]
         if lag <= STALE_DAYS:
             # Between two weekly reports, a week's count is that of the report which falls in it.

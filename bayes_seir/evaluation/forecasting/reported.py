@@ -35,12 +35,18 @@ def week_edges(seen: Observations, origin: int, draws: int, rng: np.random.Gener
     """(draws, horizons + 1): the last day that is reported by the origin and by each week's end.
 
     A week's count is whatever is reported in it. Days still unreported at the origin fall into the
-    first week, and each later report is as far behind as in one of the recent weeks.
+    first week, and each later report is as far behind as in one of the recent weeks. A new count
+    that is missing is not late: no later report will include it.
     """
-    reported = np.unique(np.append(seen.spans[seen.spans[:, 0] == 0, 1:], seen.anchor))
+    counts = seen.setup.counts
+    due = [*seen.spans[seen.spans[:, 0] == 0, 1:].T, np.flatnonzero(counts.holes("confirmed"))]
+    reported = np.unique(np.concatenate([*due, [seen.anchor]]))
     past = origin - WEEK * np.arange(_RECENT_WEEKS)
+    if "confirmed" in counts.incident:  # Past the data, reports are due as in the weeks before.
+        past += WEEK * min((len(counts) - 1 - origin) // WEEK, 0)
     past = past[past >= reported[0]]
     lags = past - reported[np.searchsorted(reported, past, side="right") - 1]
     lags = np.minimum(lags, _LONGEST_LAG)
     ends = origin + WEEK * HORIZONS - rng.choice(lags, (draws, len(HORIZONS)))
-    return np.maximum.accumulate(np.insert(ends, 0, origin - lags[0], axis=1), axis=1)
+    start = max(origin - lags[0], seen.anchor)
+    return np.maximum.accumulate(np.insert(ends, 0, start, axis=1), axis=1)

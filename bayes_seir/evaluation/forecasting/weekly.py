@@ -41,17 +41,14 @@ def weekly_counts(counts: Counts, target: Target | str, origin: date) -> pd.Seri
 def weeks_ending(counts: Counts, target: Target) -> pd.Series:
     """For each day, the new count in the week that it ends, or its level, exactly as reported.
 
-    A day with no row takes the last total of the six days before it. Weeks that the data do not
-    reach or cover are NaN; a downward revision can make a week negative.
+    Weeks that the data do not reach or cover are NaN; a downward revision can make a week negative.
     """
     column, kind = target
-    frame = counts.table if column in SERIES or counts.columns is None else counts.columns
-    values = frame.reindex(columns=[column])[column]
     if kind == "level":
-        # A series of new counts is kept as their running total, whatever the model takes it for.
-        return values.dropna().diff().reindex(values.index) if column in counts.incident else values
-    totals = values.cumsum() if kind == "flow" and column not in SERIES else values
-    return totals.ffill(limit=WEEK - 1).diff(WEEK)
+        return counts.values(column)
+    if kind == "total" and column not in SERIES:
+        return counts.values(column).ffill(limit=WEEK - 1).diff(WEEK)
+    return counts.rises(column, WEEK)
 
 
 def our_target(theirs: str, ours: Collection[str]) -> str | None:

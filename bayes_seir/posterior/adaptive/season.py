@@ -98,7 +98,7 @@ def learn_season(counts: Counts, options: Mapping[str, float], shares: Floats) -
 
     `shares` is how much of each last week, the newest first, is taken to be reported so far.
     """
-    totals = counts.table[["confirmed"]]
+    totals = counts.bridged[["confirmed"]]
     if options["pooling"] and counts.peers is not None:
         totals = pd.concat([totals, counts.peers.reindex(totals.index)], axis=1)
     weekly = np.diff(totals.ffill(limit=WEEK - 1).to_numpy(float)[::-WEEK][::-1], axis=0)

@@ -107,7 +107,7 @@ class Source:
             for other, counts in self._regions.items():
                 with suppress(InputError, KeyError):
                     known = counts.vintages[as_of] if counts.vintages and as_of else counts
-                    totals[other] = known.table["confirmed"]
+                    totals[other] = known.bridged["confirmed"]
             self._confirmed[as_of] = pd.DataFrame(totals, None if totals else pd.DatetimeIndex([]))
         own = self.names[0] if self.anonymous else name
         return self._confirmed[as_of].drop(columns=own, errors="ignore")
