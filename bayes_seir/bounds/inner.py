@@ -1,8 +1,8 @@
 """The hull of trajectories that really occur, which no enclosure can be narrower than.
 
-For each quantity, side and target day, a conditional-gradient search moves each day's parameters
-toward the end of their interval that the adjoint favours. Every iterate lies in the box, and is
-run through the model's own kernel.
+For each quantity, side and target day, a projected-gradient search moves each day's parameters
+within their intervals, the way the adjoint points. Every iterate lies in the box, and is run
+through the model's own kernel.
 """
 
 from collections.abc import Collection, Iterator
@@ -19,7 +19,7 @@ from bayes_seir.bounds.proof.quantities import Reading, counted_in, readings
 from bayes_seir.bounds.proof.steps import Survey
 from bayes_seir.dynamics.mapping import ReportMapping
 
-_STEPS = (1.0, 1.0, 0.5, 0.3, 0.2, 0.1)
+_MAX_ROUNDS, _FIRST_PACE, _SETTLED, _SWITCHES = 40, 10.0, 1e-6, 8
 _MAX_GRID, _MAX_POINTS = 45, 9
 
 
@@ -53,9 +53,10 @@ def inner_hull(
     seeds = np.array(list({seed.tobytes(): seed for seed in seeds}.values()))
 
     lower, upper = np.full((2, len(curves), days + 1), [[[np.inf]], [[-np.inf]]])
-    for states in _search(box, np.vstack([seeds, -seeds]), counted):
-        ends = np.array([curve.range_of(states) for curve in curves])
-        lower, upper = np.minimum(lower, ends[:, 0]), np.maximum(upper, ends[:, 1])
+    for constants in _grid(box, days):
+        for states in _Search(box, np.vstack([seeds, -seeds]), counted, constants).courses():
+            ends = np.array([curve.range_of(states) for curve in curves])
+            lower, upper = np.minimum(lower, ends[:, 0]), np.maximum(upper, ends[:, 1])
     return Hull(*(dict(zip(wanted, side, strict=True)) for side in (lower, upper)))
 
 
@@ -79,7 +80,7 @@ def steep_corners(box: Box, seeds: Floats) -> tuple[dict[str, Floats], Floats]:
     The parameters (goals,) hold for all days, and the states are (goals, compartments).
     """
     ends = {name: box.daily(name, 1) for name in box.system.equations.parameters}
-    constants = {name: values[-1] for name, values in _grid(box, seeds.shape[1]).items()}
+    constants = _grid(box, seeds.shape[1])[-1]
     middle = {name: both.mean() for name, both in ends.items()} | constants
     centre = np.tile(box.central_state, (len(seeds), 1))
     _, by_start, slopes = box.system.gradient(middle, centre, seeds, box.first_day)
@@ -114,11 +115,11 @@ class _Curve:
         return ends * np.array(self.reading.share)[:, None]
 
 
-def _grid(box: Box, days: int) -> dict[str, Floats]:
-    """Values (points, 1) of the constants, which a sine makes too wavy for a local search."""
+def _grid(box: Box, days: int) -> list[dict[str, float]]:
+    """Values of the constants, which a sine makes too wavy for a local search."""
     names = box.form.constants
     if not names:
-        return {}
+        return [{}]
     spreads = Survey(box, network_for(box), days).angles
     counts = np.minimum(2 + (4 * spreads).astype(int), _MAX_POINTS)
     while counts.prod() > _MAX_GRID:
@@ -129,52 +130,92 @@ def _grid(box: Box, days: int) -> dict[str, Floats]:
     grid = dict(zip(names, np.array(list(product(*axes))).T[:, :, None], strict=True))
     for name in box.form.offsets:
         grid[name] = grid[name] - frequency_of(box.system, name, grid) * box.phase_day
-    return grid
+    return [
+        {n: x.item() for n, x in zip(names, row, strict=True)}
+        for row in zip(*grid.values(), strict=True)
+    ]
 
 
-def _search(box: Box, seeds: Floats, counted: tuple[str, ...]) -> Iterator[Floats]:
-    """Ever better trajectories (goals, days + 1, columns) for making Σ `seeds` · states great."""
-    system, days = replace(box.system, equations=box.equations), max(seeds.shape[1] - 1, 1)
-    grid = _grid(box, days)
-    ends = {name: box.daily(name, days) for name in box.equations.parameters if name not in grid}
-    steps = system.steps_per_day(
-        ends | {n: x[[0, -1]] for n, x in grid.items()}, days, box.first_day
-    )
-    for point in range(max(map(len, grid.values()), default=1)):
-        constants, goals = {name: values[point, 0] for name, values in grid.items()}, seeds
-        # Where each goal's parameters and initial state lie in their intervals, from 0 to 1.
-        places = {name: np.full((len(goals), days), 0.5) for name in ends}
-        places[""] = np.full((len(goals), len(box.initial)), 0.5)
-        for step in (*_STEPS, 0.0):
-            values = {
-                n: np.minimum(low + places[n] * (high - low), high)
-                for n, (low, high) in ends.items()
-            }
-            initial = _initial_states(box, places[""])
-            states, by_start, slopes = system.gradient(
-                values | constants, initial, goals, box.first_day, steps, counted
-            )
+class _Search:
+    """Courses of the box in which each Σ `seeds` · states is great, for given `constants`.
+
+    A course is a row of places from 0 to 1: each compartment's in its first interval, then each
+    other parameter's on every day.
+    """
+
+    def __init__(
+        self, box: Box, seeds: Floats, counted: tuple[str, ...], constants: dict[str, float]
+    ) -> None:
+        self.box, self.seeds, self.counted, self.constants = box, seeds, counted, constants
+        self.system = replace(box.system, equations=box.equations)
+        self.days, self.count = max(seeds.shape[1] - 1, 1), len(box.initial)
+        names = [name for name in box.equations.parameters if name not in constants]
+        self.ends = {name: box.daily(name, self.days) for name in names}
+        self.steps = self.system.steps_per_day(self.ends | constants, self.days, box.first_day)
+
+    def courses(self) -> Iterator[Floats]:
+        """Ever better states (courses, days + 1, columns)."""
+        starts = self._starts()
+        states = self._follow(starts, np.zeros((len(starts), *self.seeds.shape[1:])))[0]
+        yield states
+        seeds, places = self.seeds, starts[np.einsum("gtc,ktc->gk", self.seeds, states).argmax(1)]
+        best, pace = np.full(len(seeds), -np.inf), np.full(len(seeds), _FIRST_PACE)
+        trials, uphill = places, np.zeros(places.shape)
+        for _ in range(_MAX_ROUNDS):
+            states, slopes = self._follow(trials, seeds)
             yield states
-            slopes[""] = by_start - by_start[:, :1] * box.adds_up
-            moves = {
-                name: np.where(slopes[name] == 0, 0, (slopes[name] > 0) - place)
-                for name, place in places.items()
-            }
-            going = np.any([(np.abs(move) > 1e-3).any(axis=1) for move in moves.values()], axis=0)
+            values = (seeds * states).sum(axis=(1, 2))
+            better = values > best
+            places[better], uphill[better] = trials[better], slopes[better]
+            best, pace = np.fmax(best, values), pace * np.where(better, 3, 1 / 6)
+            reach = pace / (np.abs(uphill).max(axis=1) + 1e-200)
+            trials = np.clip(places + reach[:, None] * uphill, 0, 1)
+            going = (uphill * (trials - places)).sum(axis=1) > _SETTLED * np.abs(best)
             if not going.any():
-                break
-            places = {name: (place + step * moves[name])[going] for name, place in places.items()}
-            goals = goals[going]
+                return
+            seeds, places, trials, uphill, best, pace = (
+                x[going] for x in (seeds, places, trials, uphill, best, pace)
+            )
+
+    def _starts(self) -> Floats:
+        """The middle; and the fastest and the slowest epidemic, with one switch between them.
+
+        Past a peak the search has several local optima, and these lie near the best of them.
+        """
+        middle = np.full((1, self.count + len(self.ends) * self.days), 0.5)
+        depletion = np.zeros((1, *self.seeds.shape[1:]))
+        depletion[..., 0] = -1
+        fast = middle + np.sign(self._follow(middle, depletion)[1]) / 2
+        day = np.append(np.zeros(self.count), np.tile(np.arange(self.days), len(self.ends)))
+        early = day < np.linspace(0, self.days, _SWITCHES + 1)[1:, None]
+        return np.vstack([middle, np.where(early, fast, 1 - fast), np.where(early, 1 - fast, fast)])
+
+    def _follow(self, places: Floats, seeds: Floats) -> tuple[Floats, Floats]:
+        """The states of these courses, and the slope of Σ `seeds` · states in each place."""
+        box, (low, high) = self.box, self.box.initial_ends
+        daily = places[:, self.count :].reshape(len(places), -1, self.days).swapaxes(0, 1)
+        values = {
+            name: np.minimum(least + place * (most - least), most)
+            for (name, (least, most)), place in zip(self.ends.items(), daily, strict=True)
+        }
+        initial = _initial_states(box, places[:, : self.count])
+        states, by_start, slopes = self.system.gradient(
+            values | self.constants, initial, seeds, box.first_day, self.steps, self.counted
+        )
+        by_start = (by_start - by_start[:, :1] * box.adds_up) * (high - low)
+        by_day = [slopes[name] * (most - least) for name, (least, most) in self.ends.items()]
+        return states, np.hstack([by_start, *by_day])
 
 
 def _initial_states(box: Box, places: Floats) -> Floats:
     """States as near to `places` as they can be, if they must add up to N."""
     low, high = box.initial_ends
-    centre = box.central_state
-    offsets = low + places * (high - low) - centre
+    states = low + places * (high - low)
     if box.adds_up:
-        offsets[:, 0] = -offsets[:, 1:].sum(axis=1)
-        room = np.where(offsets[:, 0] > 0, high[0] - centre[0], centre[0] - low[0])
-        needed = np.abs(offsets[:, 0])
-        offsets *= np.divide(room, needed, out=np.ones(len(room)), where=needed > room)[:, None]
-    return np.clip(centre + offsets, low, high)
+        first = box.system.population - states[:, 1:].sum(axis=1, keepdims=True)
+        states[:, :1] = np.clip(first, low[0], high[0])
+        # What the first compartment cannot give or take is shared among those that have room.
+        left = first - states[:, :1]
+        room = np.where(left > 0, high - states, states - low)[:, 1:]
+        states[:, 1:] += left * room / (room.sum(axis=1, keepdims=True) + 1e-300)
+    return np.clip(states, low, high)

@@ -2,15 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, Self
 
 import numpy as np
 
 from bayes_seir.arrays import Floats
 from bayes_seir.dynamics.ranges import Range
+from bayes_seir.limits import MAX_COMPARTMENTS, MAX_FLOWS
 
-SLACK = 2.0**-44
-"""512 unit roundoffs. In the largest model allowed, no summand passes through 300 operations."""
+
+def allowance(compartments: int, flows: int) -> float:
+    """A power of 2 above all the relative rounding that one summand in a kernel can meet.
+
+    The longest sum is a column's new weight in `carry_back`. Each flow adds to it at most five
+    times, and each compartment twice. No summand meets 40 operations before or after that sum.
+    """
+    return 2.0 ** (math.ceil(math.log2(5 * flows + 2 * compartments + 40)) - 53)
+
+
+SLACK = allowance(MAX_COMPARTMENTS, MAX_FLOWS)
 
 TINY = 1e-100
 """Covers underflow, and keeps later products clear of the slow subnormal numbers."""

@@ -253,6 +253,29 @@ def seir_course(box, times):
     return solve_ivp(slope, (0, times[-1]), box.central_state[:4], "DOP853", times, rtol=1e-12).y
 
 
+@pytest.mark.parametrize("first", ["I=2:700", "first=1:350"])
+def test_middles_above_the_population_do_not_refuse_a_box(run, first):
+    flags = "--interval", first, "--interval", "R=300:700"
+    table, _ = run(*flags, change=('"fixed", value = 1 ', '"lognormal", median = 1, log_sd = 1 '))
+    start = table.xs(0, level="day")
+    assert start["nominal"].sum() == pytest.approx(763)
+    assert start.loc["R", ["lower", "upper"]].tolist() == [300, 700]
+    assert table["nominal"].between(table["lower"], table["upper"]).all()
+
+
+def test_the_search_finds_a_late_epidemic():
+    """The best single switch from the slowest to the fastest rates is a floor for the search."""
+    values, days = {"beta": 0.3, "sigma": 0.25, "gamma": 0.2}, 365
+    ends = {name: (0.925 * x, 1.075 * x) for name, x in values.items()}
+    system, start = System("continuous", 1e6), np.array([999_800, 100, 100, 0, 0.0])
+    box = Box(system, ends, {n: (x, x) for n, x in zip("SEIRD", start, strict=True)})
+    late = np.arange(days) >= np.arange(0, days, 5)[:, None]
+    courses = {n: np.where(late ^ (n == "gamma"), high, low) for n, (low, high) in ends.items()}
+    best = system.simulate(courses, np.tile(start, (len(late), 1)), days)[..., 2].max(axis=0)
+    found = inner_hull(box, days, quantities=["I"]).upper["I"]
+    assert (found[[122, 183, 365]] >= best[[122, 183, 365]]).all()
+
+
 def test_the_peak_is_bounded_between_whole_days():
     times, missed = np.linspace(0, 30, 6001), []
     for exposed in (0, 300, 700, 1000):

@@ -14,6 +14,7 @@ from bayes_seir.classical import forward
 from bayes_seir.classical.least_squares import KINDS, Identification, identify
 from bayes_seir.classical.optimise import point_fit
 from bayes_seir.classical.point import PointFit
+from bayes_seir.dynamics.expressions import Node, evaluate
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
@@ -95,18 +96,43 @@ def _from_file(setup: Setup, spec: ModelSpec, intervals: Mapping[str, Interval])
             f"or a fixed prior{fit}."
         )
     values = {name: setup.contacts[name] for name in equations.contacts} | forward.in_file(spec)
-    people = {}
+    ranges = {}
     for name, ends in intervals.items():
         if name in equations.compartments[1:]:
-            people[name] = float(np.mean(checked(name, ends, constant=True)))
+            ranges[name] = checked(name, ends, constant=True)
         elif name in equations.all_parameters:
             lower, upper = (np.ravel(end)[0] for end in checked(name, ends, *form.limits(name)))
             if not lower <= values.get(name, np.nan) <= upper:
-                values[name] = float(lower + upper) / 2
+                ranges[name] = float(lower), float(upper)
     system = setup.system(equations)
+    values |= _middles(system, values, ranges)
+    people = {name: values.pop(name) for name in equations.compartments if name in values}
     states = forward.run(system, values, people, setup.origin, setup.counts.dates[0])
     note = "Nothing is fitted: the box is around the file's values and the intervals' middles."
     return Fitted(system, None, values, states, (note,))
+
+
+def _middles(
+    system: System, values: dict[str, float], ranges: dict[str, Interval]
+) -> dict[str, float]:
+    """The middle of each range; or as near to it as leaves no more than N people on day 0."""
+    equations = system.equations
+    counts = [
+        Node(name) if name in ranges else equations.formulas.get(f"initial.{name}", 0.0)
+        for name in equations.compartments[1:]
+    ]
+
+    def placed(places: Mapping[str, Any]) -> dict[str, Any]:
+        return {n: low + places.get(n, 0.5) * (high - low) for n, (low, high) in ranges.items()}
+
+    def people(places: Mapping[str, Any]) -> Any:
+        return sum(evaluate(counts, values | system.known | placed(places)))
+
+    # Each range that bears on the first state moves toward its end with fewer people.
+    way = np.linspace(0, 0.5, 501)
+    moves = {name: 0.5 + way * np.sign(people({name: 0}) - people({name: 1})) for name in ranges}
+    first = int(np.argmax(people(moves) <= system.population))
+    return placed({name: float(move[first]) for name, move in moves.items()})
 
 
 def centred_on(fit: PointFit, spec: ModelSpec) -> Fitted:

@@ -25,9 +25,9 @@ from bayes_seir.bounds.kernels.simd import add, broadcast, load, pick, store
 from bayes_seir.bounds.rounding import SLACK, TINY, TOTAL_TOLERANCE
 from bayes_seir.compiling import inlined, kernel
 
-# Rows of the work array: the weights p₀ = w, p₁ and p₂; H of each; each channel's worth; and ρ.
-_DRIFT, _WORTH, _MISS = 3, 6, 7
-WORK_ROWS = 8
+# Rows of the work array: p₀ = w, p₁ and p₂; H of each; each channel's net weight; ρ; and ρG.
+_CHANGE, _NET, _MISS, _FED = 3, 6, 7, 8
+WORK_ROWS = 9
 
 # A bound with a greater weight is dropped, before anything can overflow.
 _HUGE = 1e100
@@ -40,14 +40,14 @@ def _up(value: Any) -> Any:
 
 
 @inlined(_nrt=False)
-def plane(worth: Any, mix: Any, flows: Floats, n: int, c: int) -> tuple[Any, Any, Any]:
-    """(y, λ, k) with worth × amount ≤ worth × (yP + λs − kC), for a channel with a carrier s.
+def plane(net: Any, mix: Any, flows: Floats, n: int, c: int) -> tuple[Any, Any, Any]:
+    """(y, λ, k) with net × amount ≤ net × (yP + λs − kC), for a channel with a carrier s.
 
     McCormick's two planes on that side are mixed in the proportion `mix`, any number in [0, 1].
     """
     least, most = flows[n, SHARE, c, 0], flows[n, SHARE, c, 1]
     weak, strong = flows[n, FORCE, c, 0], flows[n, FORCE, c, 1]
-    first, second = (1 - mix) * pick(worth, most, least), mix * pick(worth, least, most)
+    first, second = (1 - mix) * pick(net, most, least), mix * pick(net, least, most)
     return first + second, (1 - mix) * weak + mix * strong, first * weak + second * strong
 
 
@@ -58,8 +58,8 @@ def carry_back(
 ) -> None:  # fmt: skip
     """Write to `greatest` (blocks) the most that each Σₘ `seeds[m]` · x(`marks[m]`) can be.
 
-    `marks` are rising step numbers. `choices` (blocks, steps, channels + groups) gets the worth of
-    each channel and the best corner of each group, and `work[block, 0]` the last weights.
+    `marks` are rising step numbers. `choices` (blocks, steps, channels + groups) gets each
+    channel's net weight and the best corner of each group, and `work[block, 0]` the last weights.
     """
     channels, terms, groups, one = model.channels, model.terms, model.groups, model.one
     stages = 3 if model.continuous else 1
@@ -78,34 +78,34 @@ def carry_back(
 
             for p in range(stages):
                 # H(p), for which p · (the change of x) ≤ H(p) · x.
-                h = _DRIFT + p
+                h = _CHANGE + p
                 for j in range(one + 1):
                     store(work, (b, h, j), TINY)
                 for c in range(len(channels)):
                     moved = load(work, (b, p, channels[c, TARGET]))
                     moved -= load(work, (b, p, channels[c, SOURCE]))
-                    worth = _up(moved) + _up(load(work, (b, 0, channels[c, COUNTER])))
-                    store(choices, (b, n, c), worth)
+                    net = _up(moved) + _up(load(work, (b, 0, channels[c, COUNTER])))
+                    store(choices, (b, n, c), net)
                     if channels[c, CARRIER] >= 0:
-                        share, force, offset = plane(worth, load(mixes, (b, n, c)), flows, n, c)
-                        spared = _up(0 - worth * offset)
-                        add(work, (b, h, channels[c, CARRIER]), _up(worth * force))
+                        share, force, offset = plane(net, load(mixes, (b, n, c)), flows, n, c)
+                        spared = _up(0 - net * offset)
+                        add(work, (b, h, channels[c, CARRIER]), _up(net * force))
                         add(work, (b, h, one), spared)
                         add(
                             work,
                             (b, h, model.crowding),
                             spared * (channels[c, CROWDED] * model.eta),
                         )
-                        worth = _up(worth * share)
-                    store(work, (b, _WORTH, c), worth)
+                        net = _up(net * share)
+                    store(work, (b, _NET, c), net)
                 for g in range(len(groups)):
                     best, where, slot = broadcast(-np.inf), broadcast(0.0), groups[g, 3]
                     for corner in range(groups[g, 2]):
                         value = broadcast(0.0)
                         for t in range(groups[g, 0], groups[g, 1]):
-                            worth = load(work, (b, _WORTH, terms[t, CHANNEL]))
-                            value += worth * pick(
-                                worth, model.slots[n, slot, 1], model.slots[n, slot, 0]
+                            net = load(work, (b, _NET, terms[t, CHANNEL]))
+                            value += net * pick(
+                                net, model.slots[n, slot, 1], model.slots[n, slot, 0]
                             )
                             slot += 1
                         best, where = (
@@ -119,7 +119,7 @@ def carry_back(
                     store(work, (b, p + 1, j), ahead)
 
             for j in range(one + 1):
-                change = load(work, (b, _DRIFT + stages - 1, j))
+                change = load(work, (b, _CHANGE + stages - 1, j))
                 weight = load(work, (b, stages - 1, j))
                 if model.continuous:
                     # The midpoint rule's defect acts on x, which stays above `kept` of its start.
@@ -132,14 +132,20 @@ def carry_back(
                     change = miss + pick(defect, 0.0, defect) * kept
                 weight = _up(weight) + change
                 store(work, (b, 0, j), pick(_HUGE - abs(weight), weight, np.nan))
-            for t in range(len(terms) if model.continuous else 0):
-                # It stays below its start plus its inflow, which is bounded in the same way.
-                c, j = terms[t, CHANNEL], terms[t, COLUMN]
-                share = flows[n, SHARE, c, 1] if channels[c, CARRIER] >= 0 else 1.0
-                miss = load(work, (b, _MISS, channels[c, TARGET]))
-                miss *= widen(share * model.coefficients[n, t, 1], 1)
-                add(work, (b, 0, j), miss)
-                add(work, (b, 0, one), miss * states[n, GAIN, j, 1])
+            if model.continuous:
+                # x stays below its start plus its inflow, which is bounded in the same way.
+                for j in range(one + 1):
+                    store(work, (b, _FED, j), 0.0)
+                for t in range(len(terms)):
+                    c = terms[t, CHANNEL]
+                    share = flows[n, SHARE, c, 1] if channels[c, CARRIER] >= 0 else 1.0
+                    miss = load(work, (b, _MISS, channels[c, TARGET]))
+                    miss *= widen(share * model.coefficients[n, t, 1], 1)
+                    add(work, (b, _FED, terms[t, COLUMN]), miss)
+                for j in range(one + 1):
+                    fed = _up(load(work, (b, _FED, j)))
+                    add(work, (b, 0, j), fed)
+                    add(work, (b, 0, one), fed * states[n, GAIN, j, 1])
 
         least = broadcast(np.inf)
         for shifted in range(2):

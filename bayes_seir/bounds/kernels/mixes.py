@@ -47,8 +47,8 @@ def improve_mixes(
         shift = load(weights, (b, 0, 0)) * (1.0 if model.total > 0 else 0.0)
         rest = 0 * shift + model.total
         for j in range(one, -1, -1):
-            worth = load(weights, (b, 0, j)) - shift
-            start = pick(worth, states[0, START, j, 1], states[0, START, j, 0])
+            net = load(weights, (b, 0, j)) - shift
+            start = pick(net, states[0, START, j, 1], states[0, START, j, 0])
             store(work, (_STATE, j), rest if j == 0 and model.total > 0 else start)
             rest -= start * (1.0 if j < one else 0.0)
 
@@ -57,8 +57,8 @@ def improve_mixes(
                 best, slot = load(choices, (b, n, len(channels) + g)), groups[g, 3]
                 for corner in range(groups[g, 2]):
                     for t in range(groups[g, 0], groups[g, 1]):
-                        worth = load(choices, (b, n, terms[t, CHANNEL]))
-                        k = pick(worth, model.slots[n, slot, 1], model.slots[n, slot, 0])
+                        net = load(choices, (b, n, terms[t, CHANNEL]))
+                        k = pick(net, model.slots[n, slot, 1], model.slots[n, slot, 0])
                         store(work, (_CHOSEN, t), pick(corner - best, load(work, (_CHOSEN, t)), k))
                         slot += 1
             for stage in range(stages):
@@ -73,8 +73,8 @@ def improve_mixes(
                 for c in range(len(channels)):
                     amount = pressure = load(work, (_PRESSURE, c))
                     if channels[c, CARRIER] >= 0:
-                        worth, mix = load(choices, (b, n, c)), load(mixes, (b, n, c))
-                        share, force, offset = plane(worth, mix, flows, n, c)
+                        net, mix = load(choices, (b, n, c)), load(mixes, (b, n, c))
+                        share, force, offset = plane(net, mix, flows, n, c)
                         carried = load(work, (stage, channels[c, CARRIER]))
                         crowd = 1 + channels[c, CROWDED] * model.eta * load(
                             work, (stage, model.crowding)
@@ -87,7 +87,7 @@ def improve_mixes(
                             per_head = 1 / crowd
                             across = _unit((carried * per_head - least) * per_share)
                             along = _unit((pressure * per_head - weak) * per_force)
-                            lean = along - pick(worth, across, 1 - across)
+                            lean = along - pick(net, across, 1 - across)
                             pace = load(paces, (b, n, c))
                             pace = abs(pace) * pick(pace * lean, 1.5, 0.5)
                             pace = pick(

@@ -4,6 +4,8 @@ The ranges found on one day give the planes that later days pass through. The co
 square of the days. docs/bounds.md has the proof. Nothing here may use fastmath.
 """
 
+import math
+
 import numpy as np
 
 from bayes_seir.arrays import Floats, Ints
@@ -15,6 +17,7 @@ from bayes_seir.bounds.rounding import SLACK, TINY
 from bayes_seir.compiling import kernel
 
 _ROUNDS = 3
+_SIGNS = np.array([-1.0, 1.0])
 
 # Past this ratio of the ends of y the planes leave a real gap, and a second round at each stop
 # pays. Only the early stops get it, as the cost of a round grows with the days.
@@ -45,46 +48,43 @@ class Flowpipe:
         The result bounds (2, sums, stops) the state's products with the rows of `sums`.
         """
         model, states, flows = self.model, self.states, self.flows
-        # In discrete time each force is a target too. Targets come in pairs, −w then w.
+        # The targets are the columns, then in discrete time each force, then the sums.
         carried = np.flatnonzero((model.channels[:, CARRIER] >= 0) & (not model.continuous))
-        blank = np.zeros((len(carried), states.shape[2]))
-        sweep = _Sweep(self, np.vstack([np.eye(states.shape[2])[columns], blank, sums])[:, None])
-        found, guesses = (
-            np.empty((len(stops), len(sweep.seeds), WIDTH)),
-            np.zeros((len(carried), 2)),
-        )
+        units = np.eye(states.shape[2])
+        forces, guesses = np.zeros((len(carried), len(units))), np.zeros((len(carried), 2))
+        sweep = _Sweep(self, np.vstack([units[columns], forces, sums])[:, None])
+        first_sum, found = len(columns) + len(carried), np.empty((2, len(sums), len(stops)))
         # This loop stays in Python: it costs little, and compiling it would compile the rest twice.
         for k, (n, end) in enumerate(zip(stops, [*stops[1:], stops[-1]], strict=True)):
             wide = 0 < k <= _EARLY and any(
                 high > _WIDE * low for low, high in flows[n - 1, SHARE].tolist()
             )
-            found[k] = sweep.run(stops[k : k + 1], 1 + wide)
-            _settle(model, states, flows, n, found[k], columns, carried, guesses, sweep.seeds)
+            greatest = sweep.run(stops[k : k + 1], rounds=1 + wide)
+            found[..., k] = _as_bounds(greatest[first_sum:])
+            _settle(model, states, flows, n, greatest, columns, carried, guesses, sweep.seeds)
             advance(model, states, flows, self.totals, n, end)
-        return _pairs(found.reshape(len(stops), -1).T)[:, len(columns) + len(carried) :][
-            :, : len(sums)
-        ]
+        return found
 
     def bound(self, weights: Floats, marks: Ints) -> Floats:
         """Bounds (2, targets) on Σₘ `weights[:, m]` · x(`marks[m]`), once the ranges are known."""
-        return _pairs(_Sweep(self, weights).run(marks, _ROUNDS).ravel())[:, : len(weights)]
+        return _as_bounds(_Sweep(self, weights).run(marks, _ROUNDS))
 
 
 class _Sweep:
-    """The arrays with which the targets ∓`weights` (targets, marks, columns) are carried back."""
+    """The arrays with which the targets `weights` (targets, marks, columns) are carried back.
 
-    def __init__(self, ranges: Flowpipe, weights: Floats) -> None:
-        model, steps = ranges.model, len(ranges.flows)
-        blocks = max(-(-2 * len(weights) // WIDTH), 1)
-        signed = np.zeros((blocks * WIDTH, *weights.shape[1:]))
+    Target k has two lanes: 2k for its negative, and 2k + 1 for itself.
+    """
+
+    def __init__(self, pipe: Flowpipe, weights: Floats) -> None:
+        model, steps, self._count = pipe.model, len(pipe.flows), len(weights)
+        blocks = max(math.ceil(2 * len(weights) / WIDTH), 1)
+        signed = np.zeros((blocks * WIDTH // 2, 2, *weights.shape[1:]))
         # The weights may carry rounding of their own.
-        room = SLACK * np.abs(weights)
-        signed[: 2 * len(weights) : 2], signed[1 : 2 * len(weights) : 2] = (
-            room - weights,
-            room + weights,
-        )
+        signed[: len(weights)] = np.stack([-weights, weights], axis=1)
+        signed += SLACK * np.abs(signed)
         self.seeds = np.moveaxis(signed.reshape(blocks, WIDTH, *weights.shape[1:]), 1, -1).copy()
-        self._known = model, ranges.states, ranges.flows
+        self._known = model, pipe.states, pipe.flows
         # The fastest epidemic lies on the second plane, so that is the one to start from.
         self._mixes = np.ones((blocks, steps, len(model.channels), WIDTH))
         self._paces = -1.5 * self._mixes
@@ -94,7 +94,7 @@ class _Sweep:
         self._path = np.zeros((mixes.WORK_ROWS, size, WIDTH))
 
     def run(self, marks: Ints, rounds: int) -> Floats:
-        """The least bounds (blocks, lanes) that so many rounds of tuning find."""
+        """(targets, 2): the most that each target's negative, and it itself, can be."""
         known, mixed, found = self._known, self._mixes, np.empty((rounds, len(self.seeds), WIDTH))
         for greatest in found:
             backward.carry_back(
@@ -103,11 +103,12 @@ class _Sweep:
             mixes.improve_mixes(
                 *known, marks[-1], mixed, self._paces, self._choices, self._work, self._path
             )
-        return found.min(axis=0) if rounds > 1 else found[0]
+        least = found.min(axis=0) if rounds > 1 else found[0]
+        return least.reshape(-1, 2)[: self._count]
 
 
-def _pairs(greatest: Floats) -> Floats:
-    return np.array([-greatest[::2], greatest[1::2]])
+def _as_bounds(greatest: Floats) -> Floats:
+    return (greatest * _SIGNS).T
 
 
 @kernel(_nrt=False)
@@ -122,7 +123,7 @@ def _settle(
     for k in range(len(columns) + len(carried)):
         for side in range(2):
             sign, block, lane = 2 * side - 1, (2 * k + side) // WIDTH, (2 * k + side) % WIDTH
-            most, i = greatest[block, lane], k - len(columns)
+            most, i = greatest[k, side], k - len(columns)
             if i < 0:
                 j = columns[k]
                 states[n, START, j, side] = inner(states[n, START, j, side], sign * most, side)

@@ -170,12 +170,12 @@ class Proof:
         if reading.rises:
             # Each step's flows, and not differences of totals, which hold all earlier doubt twice.
             channels = self.network.channels
-            worth = (
+            net = (
                 vector[channels[:, TARGET]]
                 - vector[channels[:, SOURCE]]
                 + vector[channels[:, COUNTER]]
             )
-            values = weighted(worth[None], ranges.flows[:, AMOUNT].T)
+            values = weighted(net[None], ranges.flows[:, AMOUNT].T)
             weights = np.repeat(counts[:, 1:], self.steps, axis=1)
         else:
             values, weights = (
