@@ -49,9 +49,7 @@ PAPERS = (
     "evaluation.papers.",
 )
 NAMING = {
-    **dict.fromkeys(
-        ("api", "cli.scenario", "cli.simulate", "runs.forecast_study", "runs.study"), "default"
-    ),
+    **dict.fromkeys(("api", "cli.scenario", "cli.simulate", "runs.study"), "default"),
     **dict.fromkeys(("evaluation.forecasting.forecast", "study.forecasters"), "default"),
     "study.settings": "the choices of the papers' least squares",
     "study.examples": "the model behind the simulated June regions",

@@ -17,7 +17,7 @@ from typer.testing import CliRunner
 import bayes_seir as bs
 from bayes_seir.cli.main import app
 from bayes_seir.runs.conformity import read_conformity
-from bayes_seir.runs.forecast_study import ForecastStudy
+from bayes_seir.runs.study import ForecastStudy
 
 STORED = Path(__file__).parent / "fixtures" / "second-release"
 SOURCE = "data region preset start end column where set seed"

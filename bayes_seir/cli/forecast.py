@@ -118,7 +118,7 @@ def backtest(
     against: _Against = None,
 ) -> None:
     """Refit at past origins, score the forecasts against what followed, and write a report."""
-    from bayes_seir.runs.forecast_study import parse_origins
+    from bayes_seir.runs.study import parse_origins
 
     days = parse_origins(origins) if origins else None
     run = _run(
@@ -139,8 +139,7 @@ def _print(table: pd.DataFrame) -> None:
 
 
 def _run(command: str, given: _Backtest, **flags: Any) -> ForecastRun:
-    from bayes_seir.runs.forecast_study import ForecastStudy
-    from bayes_seir.runs.study import load_options
+    from bayes_seir.runs.study import ForecastStudy, load_options
 
     flags |= given.flags() | {"command": command, "train": given.train, "target": given.target}
     study = load_options(ForecastStudy, given.study, flags)

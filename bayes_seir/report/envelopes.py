@@ -106,7 +106,11 @@ def envelope_figure(
         raise InputError("There are no envelopes to draw.")
     height = 2.6 if len(fits) == 1 else 1.85
     fig, axes = style.figure(
-        len(fits), len(quantities), panel_height=height, margins=MARGINS, gaps=GAPS
+        len(fits) * len(quantities),
+        len(quantities),
+        panel_height=height,
+        margins=MARGINS,
+        gaps=GAPS,
     )
     for row, rows in enumerate(fits):
         panels = axes[row * len(quantities) : (row + 1) * len(quantities)]
@@ -154,7 +158,12 @@ def handle(name: str) -> Artist:
             linewidth=0,
             label=f"95% {label}" + ", median" * (name == "credible"),
         )
-    return Line2D([], [], color=look.colour, linestyle=look.line, linewidth=1.3, label=label)
+    return Line2D([], [], label=label, **edge(name))
+
+
+def edge(envelope: str) -> dict[str, Any]:
+    look = style.ENVELOPES[envelope]
+    return {"color": look.colour, "linestyle": look.line, "linewidth": 1.2}
 
 
 def lockdown_handle() -> Artist:
@@ -198,15 +207,7 @@ def _draw(ax: Axes, name: str, envelope: pd.DataFrame, limits: tuple[float, floa
     )
     if not look.fill:
         edges = np.r_[x, np.nan, x], np.r_[lower, np.nan, upper]
-        ax.add_line(
-            Line2D(
-                *edges,
-                color=look.colour,
-                linestyle=look.line,
-                linewidth=1.2,
-                zorder=3 + (name == "published") / 2,
-            )
-        )
+        ax.add_line(Line2D(*edges, zorder=3 + (name == "published") / 2, **edge(name)))
         return
     # The forecast restarts from the last reports, so it is not joined to the training fit.
     for part, strength in ((~held_out, 0.55), (held_out, 1.0)):

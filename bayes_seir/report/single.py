@@ -5,7 +5,7 @@ from pathlib import Path
 from bayes_seir.errors import InputError
 from bayes_seir.report import wording
 from bayes_seir.report.comparison.checks import checks_figure
-from bayes_seir.report.comparison.draws import read_draws, unreadable
+from bayes_seir.report.comparison.draws import read_draws
 from bayes_seir.report.comparison.evidence import Evidence
 from bayes_seir.report.comparison.region import modes_table, parameters_table
 from bayes_seir.report.comparison.tables import diagnostics, priors
@@ -23,12 +23,8 @@ def write_fit_report(run: Run) -> Path:
     (fit,) = run.fits
     if fit.status == "failed":
         raise InputError(f"{fit.folder}: {fit.record['error']}")
-    try:
-        draws = read_draws(fit)
-    except (OSError, KeyError):
-        raise InputError(unreadable(fit)) from None
     parameters = fit.table("parameters")
-    figure = checks_figure(fit, draws, parameters)
+    figure = checks_figure(fit, read_draws(fit), parameters)
     flows = flow_diagram(equations_of(fit.record))
     return write_page(
         run.directory / REPORT,

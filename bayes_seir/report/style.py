@@ -13,6 +13,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.transforms import offset_copy
 
 from bayes_seir.report.ticks import DateLabels, Dates, SparseLog
@@ -37,6 +38,10 @@ class Look:
     line: Any = "-"
     marker: str = "o"
     fill: float = 0.0
+
+    def drawn(self, **more: Any) -> Line2D:
+        """An empty line with its marker, for a legend."""
+        return Line2D([], [], color=self.colour, marker=self.marker, **{"ls": self.line} | more)
 
 
 # Bands are filled and bounds are outlined, so that they also differ in black and white.
@@ -69,6 +74,10 @@ def model_looks(models: Iterable[str]) -> dict[str, Look]:
     return {name: MODELS.get(name) or next(spare) for name in names}
 
 
+def dot(look: Look, label: str = "", hollow: bool = False) -> Line2D:
+    return look.drawn(ms=4.5, mfc="white" if hollow else look.colour, ls="", label=label)
+
+
 def plain(text: str, limit: int = 48) -> str:
     """A user's text, shortened, in a form that Matplotlib prints and never parses."""
     # No font has the control characters, and an SVG may not hold them.
@@ -85,26 +94,27 @@ def any_script() -> Iterator[None]:
 
 
 def figure(
-    rows: int = 1,
-    columns: int = 1,
+    panels: int = 1,
+    columns: int | None = None,
     *,
     width: float = WIDTH,
     panel_height: float = 2.4,
     margins: tuple[float, float, float, float] = (0.7, 0.15, 0.6, 0.45),
     gaps: tuple[float, float] = (0.6, 0.6),
-    panels: int | None = None,
 ) -> tuple[Figure, list[Axes]]:
-    """A figure and its axes, row by row; only the first `panels` of them if that is given.
+    """A figure and its axes, row by row. With no `columns`, they are side by side.
 
     `margins` (left, right, top, bottom) and `gaps` (across, down) are in inches. The top margin
     has room for `legend`. The layout is fixed because an automatic one doubles the drawing time.
     """
     left, right, top, bottom = margins
+    columns = columns or panels
+    rows = -(-panels // columns)
     height = top + bottom + rows * panel_height + (rows - 1) * gaps[1]
     panel_width = (width - left - right - (columns - 1) * gaps[0]) / columns
     fig = blank(width, height)
     axes = []
-    for index in range(rows * columns if panels is None else panels):
+    for index in range(panels):
         row, column = divmod(index, columns)
         x = left + column * (panel_width + gaps[0])
         y = height - top - panel_height - row * (panel_height + gaps[1])

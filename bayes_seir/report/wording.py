@@ -65,9 +65,8 @@ MEANINGS = {
 
 def quantity(name: str) -> str:
     """A model's own observations go by their names."""
-    return QUANTITIES.get(name) or {"new_confirmed": "new cases", "new_deaths": "new deaths"}.get(
-        name, name
-    )
+    new = {"new_confirmed": "new cases", "new_deaths": "new deaths"}
+    return (QUANTITIES | new).get(name, name)
 
 
 def quantity_label(name: str) -> str:
@@ -79,10 +78,8 @@ def quantity_label(name: str) -> str:
 
 def in_order(quantities: Iterable[str]) -> list[str]:
     """Each once: the papers' first, and then the others as they come."""
-    names = list(dict.fromkeys(quantities))
-    return [name for name in QUANTITIES if name in names] + [
-        n for n in names if n not in QUANTITIES
-    ]
+    places = {name: place for place, name in enumerate(QUANTITIES)}
+    return sorted(dict.fromkeys(quantities), key=lambda name: places.get(name, len(places)))
 
 
 def in_papers_symbols(model: Equations) -> bool:

@@ -8,8 +8,8 @@ import pandas as pd
 
 from bayes_seir.errors import InputError
 from bayes_seir.evaluation.forecasting.conformal import in_margins
-from bayes_seir.runs.forecast_study import ForecastStudy
 from bayes_seir.runs.store import ForecastRun, open_run
+from bayes_seir.runs.study import ForecastStudy
 from bayes_seir.study.forecasters import Forecaster, spec_of
 from bayes_seir.study.settings import Settings
 

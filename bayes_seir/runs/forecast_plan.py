@@ -12,9 +12,9 @@ from bayes_seir.errors import InputError, UnusableRegion
 from bayes_seir.evaluation.forecasting.origin import as_known, as_of, setup_at, vintages_digest
 from bayes_seir.evaluation.forecasting.weekly import WEEK
 from bayes_seir.limits import MIN_TRAINING_DAYS
-from bayes_seir.runs.forecast_study import ForecastStudy
 from bayes_seir.runs.keys import fit_key, pooled_keys
 from bayes_seir.runs.store import Entry
+from bayes_seir.runs.study import ForecastStudy
 from bayes_seir.series.counts import Counts
 from bayes_seir.study.forecasters import Forecaster, has_fixed_rates, spec_of
 from bayes_seir.study.pooling import PooledSpec

@@ -15,11 +15,11 @@ from bayes_seir.runs.conformity import model_hashes, read_conformity
 from bayes_seir.runs.execute import Resources
 from bayes_seir.runs.files import claimed, csv_files
 from bayes_seir.runs.forecast_plan import ForecastPlan
-from bayes_seir.runs.forecast_study import ForecastStudy
 from bayes_seir.runs.forecast_tables import gather
 from bayes_seir.runs.job import Job, failure
 from bayes_seir.runs.resume import announce, begin, manifest_of, resume
 from bayes_seir.runs.store import Entry, ForecastRun, Record, Results
+from bayes_seir.runs.study import ForecastStudy
 from bayes_seir.runs.submission import Submission, remove_submissions
 from bayes_seir.study.forecasters import Predictor
 from bayes_seir.study.pooling import PooledSpec

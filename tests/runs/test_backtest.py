@@ -15,8 +15,8 @@ import bayes_seir as bs
 from bayes_seir.cli.main import app
 from bayes_seir.evaluation.forecasting.origin import as_known, setup_at
 from bayes_seir.runs.conformity import model_hashes, read_conformity
-from bayes_seir.runs.forecast_study import ForecastStudy
 from bayes_seir.runs.forecasts import run_forecasts
+from bayes_seir.runs.study import ForecastStudy
 from bayes_seir.study.forecasters import load_forecasters
 
 FIRST_RELEASE = Path(__file__).parents[1] / "fixtures" / "outlook-format-1"

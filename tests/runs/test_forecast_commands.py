@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 from bayes_seir.cli.main import app
 from bayes_seir.errors import InputError
 from bayes_seir.runs import forecasts
-from bayes_seir.runs.forecast_study import parse_origins
+from bayes_seir.runs.study import parse_origins
 from bayes_seir.study.examples import example
 
 ORIGIN = "2020-04-18"

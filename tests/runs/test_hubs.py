@@ -11,8 +11,8 @@ from bayes_seir.errors import InputError
 from bayes_seir.evaluation.forecasting.hub import read_task
 from bayes_seir.evaluation.forecasting.rivals import Rivals
 from bayes_seir.evaluation.forecasting.weekly import LEVELS
-from bayes_seir.runs.forecast_study import ForecastStudy
 from bayes_seir.runs.forecasts import run_forecasts
+from bayes_seir.runs.study import ForecastStudy
 
 FLU = "wk inc flu hosp"
 

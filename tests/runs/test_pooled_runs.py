@@ -8,9 +8,8 @@ import pytest
 from bayes_seir.errors import InputError
 from bayes_seir.report.comparison.writing import write_report
 from bayes_seir.runs.compare import run_study
-from bayes_seir.runs.forecast_study import ForecastStudy
 from bayes_seir.runs.forecasts import run_forecasts
-from bayes_seir.runs.study import Study
+from bayes_seir.runs.study import ForecastStudy, Study
 
 
 def test_models_that_lack_a_pooled_parameter_are_only_fitted_alone():

@@ -8,8 +8,7 @@ from functools import partial
 import pytest
 
 from bayes_seir import progress
-from bayes_seir.runs.helper import Helper, Undelivered
-from bayes_seir.runs.processes import Processes, keeping_helpers
+from bayes_seir.runs.processes import Helper, Processes, Undelivered, keeping_helpers
 
 # Not yet imported, so a helper starts at once; and quick to import.
 MODULE = "this_is_no_module"
@@ -84,7 +83,7 @@ def test_a_script_needs_no_guard_and_its_helper_ends_when_it_is_killed(tmp_path)
     code = """
         import os, time
         from functools import partial
-        from bayes_seir.runs.helper import Helper
+        from bayes_seir.runs.processes import Helper
         helper = Helper()
         print(helper.call(os.getpid).result(), flush=True)
         helper.call(partial(time.sleep, 600))

@@ -1,7 +1,6 @@
 """One fit's checks on one sheet: prior against posterior, ranks, pairs, energy and predictives.
 
-Ranks and densities are ArviZ's.
-Its own plots take ten times as long: `diagnose --plots` has them.
+Ranks and densities are ArviZ's. Its own plots take ten times as long: `diagnose --plots` has them.
 """
 
 from dataclasses import dataclass
@@ -20,7 +19,7 @@ from bayes_seir.report import style, wording
 from bayes_seir.report.comparison.draws import Draws, worth_plotting
 from bayes_seir.report.comparison.sheet import Range, Sheet
 from bayes_seir.report.ticks import log_ticks
-from bayes_seir.runs.store import StoredFit
+from bayes_seir.runs.store import StoredFit, equations_of
 
 _LEFT, _STEP, _PANEL = 0.2, 1.63, 1.42
 _RANK_BINS = 20
@@ -78,12 +77,8 @@ def checks_figure(fit: StoredFit, draws: Draws, parameters: pd.DataFrame) -> Fig
     _energy(sheet, (3.3, 3.75, 2.2, 0.9), draws.energy)
     _heading(sheet, 5.95, 3.45, "95% predictive: prior (grey), posterior (blue)")
     for row, (series, reports) in enumerate(list(draws.reports.groupby("series", sort=False))[:3]):
-        label = (
-            str(series)
-            if fit.record["spec"].get("equations", {}).get("observe")
-            else _SERIES[str(series)]
-        )
-        _predictive(sheet, (6.35, 3.75 + 1.45 * row, 3.2, 1.0), label, reports)
+        label = series if equations_of(fit.record).observe else _SERIES[str(series)]
+        _predictive(sheet, (6.35, 3.75 + 1.45 * row, 3.2, 1.0), str(label), reports)
     return sheet.finished()
 
 
@@ -134,17 +129,11 @@ def _pairs(sheet: Sheet, shown: list[_Scalar], diverging: np.ndarray) -> None:
         if diverging.any():
             panel.dots(x[diverging], y[diverging], style.VERMILION, 3)
         if column == 0:
-            sheet.text(
-                left - 0.08, top + box[3] / 2, up.name, _fitting(up.name), align=0.5, upright=True
-            )
+            middle = top + box[3] / 2
+            sheet.text(left - 0.08, middle, up.name, _fitting(up.name), align=0.5, upright=True)
         if row == len(shown) - 1:
-            sheet.text(
-                left + box[2] / 2,
-                top + box[3] + 0.17,
-                across.name,
-                _fitting(across.name),
-                align=0.5,
-            )
+            below = left + box[2] / 2, top + box[3] + 0.17
+            sheet.text(*below, across.name, _fitting(across.name), align=0.5)
 
 
 def _fitting(name: str) -> float:

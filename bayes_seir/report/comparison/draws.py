@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_seir.arrays import Floats
+from bayes_seir.errors import InputError
 from bayes_seir.posterior.diagnostics import scalars
 from bayes_seir.report import wording
 from bayes_seir.runs.store import POSTERIOR, StoredFit
@@ -32,6 +33,13 @@ class Draws:
 
 
 def read_draws(fit: StoredFit) -> Draws:
+    try:
+        return _read(fit)
+    except (OSError, KeyError):
+        raise InputError(unreadable(fit)) from None
+
+
+def _read(fit: StoredFit) -> Draws:
     """Through h5py, which is ten times as fast as opening the whole tree with xarray."""
     with h5py.File(fit.folder / POSTERIOR) as file:
         seen, stats = file["observed_data"], file["sample_stats"]

@@ -113,13 +113,12 @@ def estimators_figure(
         return None
     columns = panels if panels <= 4 else 3
     fig, axes = style.figure(
-        -(-panels // columns),
+        panels,
         columns,
         width=style.WIDTH if panels > 1 else 7.5,
         panel_height=1.9,
         margins=(0.72, 0.2, 0.85, 0.42),
         gaps=envelopes.GAPS,
-        panels=panels,
     )
     entries: dict[str, Artist] = {}
     for (fit, rows), ax in zip(curves, axes, strict=False):

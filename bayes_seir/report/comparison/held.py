@@ -36,11 +36,7 @@ def coverage_figure(evidence: Evidence) -> Figure | None:
     names = [name for name in wording.ENVELOPES if name in drawn]
     looks = style.model_looks(evidence.models) | {"": style.Look(style.INK, marker="*")}
     fig, axes = style.figure(
-        1,
-        len(panels),
-        panel_height=0.14 * len(names),
-        margins=(1.45, 0.25, 0.44, 0.2),
-        gaps=(0.3, 0),
+        len(panels), panel_height=0.14 * len(names), margins=(1.45, 0.25, 0.44, 0.2), gaps=(0.3, 0)
     )
     marks = {}
     for ax, (label, shares) in zip(axes, panels.items(), strict=True):
@@ -48,16 +44,8 @@ def coverage_figure(evidence: Evidence) -> Figure | None:
         ax.hlines(range(len(names)), 0, 1, color=style.FAINT, linewidth=0.6, zorder=0)
         for model, own in shares.groupby(level=1, sort=False):
             look, rows = looks[str(model)], [names.index(name) for name, _ in own.index]
-            label_of = style.plain(str(model), 20) or "least squares"
-            (marks[model],) = ax.plot(
-                own.to_numpy(),
-                rows,
-                look.marker,
-                color=look.colour,
-                ms=5,
-                label=label_of,
-                clip_on=False,
-            )
+            marks[model] = style.dot(look, style.plain(str(model), 20) or "least squares")
+            ax.add_line(marks[model]).set(data=(own.to_numpy(), rows), ms=5, clip_on=False)
         ax.set(xlim=(0, 1), ylim=(len(names) - 0.5, -0.5), yticks=[], xticks=[0, 0.5, 0.95])
         ax.xaxis.set_major_formatter(PercentFormatter(1))
         style.title(ax, wording.region_label(style.plain(label, 20), simulated and ax is axes[0]))
@@ -74,7 +62,7 @@ def new_counts_figure(fits: Sequence[StoredFit]) -> Figure | None:
     looks = style.model_looks(rows["model"])
     quantities = rows.groupby("quantity", sort=False)
     fig, axes = style.figure(
-        1, len(quantities), panel_height=2.1, margins=envelopes.MARGINS, gaps=envelopes.GAPS
+        len(quantities), panel_height=2.1, margins=envelopes.MARGINS, gaps=envelopes.GAPS
     )
     for ax, (quantity, own) in zip(axes, quantities, strict=True):
         plot_new_counts(ax, own, looks)
@@ -82,16 +70,10 @@ def new_counts_figure(fits: Sequence[StoredFit]) -> Figure | None:
         style.y_label(ax, f"{_NEW[str(quantity)]} in {wording.counted(days, 'day')}, log scale")
     envelopes.name_panel(axes[0], rows.drop(columns="status"), "region")
     statuses = dict(zip(rows["model"], rows["status"], strict=True))
+    labels = {name: wording.fit_label(style.plain(name, 20), statuses[name]) for name in looks}
     entries: list[Artist] = [
-        Line2D(
-            [],
-            [],
-            color=look.colour,
-            lw=4,
-            alpha=0.55,
-            label=wording.fit_label(style.plain(model, 20), statuses[model]),
-        )
-        for model, look in looks.items()
+        Line2D([], [], color=looks[name].colour, lw=4, alpha=0.55, label=labels[name])
+        for name in looks
     ]
     entries.append(Line2D([], [], color="black", label="reported"))
     if (rows["envelope"] == "own-box").any():

@@ -57,7 +57,7 @@ def widths(fits: Sequence[StoredFit]) -> Figure | None:
         return None
     legend_rows = -(-len(fits) // 3)
     margins = (0.7, 0.15, 0.35 + 0.19 * legend_rows, 0.5)
-    fig, axes = style.figure(1, len(names), panel_height=2.2, margins=margins, gaps=(0.5, 0))
+    fig, axes = style.figure(len(names), panel_height=2.2, margins=margins, gaps=(0.5, 0))
     ratios = pd.concat(tables)["width_ratio"]
     lines = {}
     for name, ax in zip(names, axes, strict=True):
@@ -100,7 +100,7 @@ def forest(fits: Sequence[StoredFit]) -> Figure | None:
     table["y"] = table["region"].map(places) + table["model"].map(offsets)
     height = max(len(labels) * (0.16 + 0.09 * len(looks)), 1)
     margins = (0.25 + 0.075 * max(map(len, labels.values())), 0.2, 0.6, 0.3)
-    fig, axes = style.figure(1, len(names), panel_height=height, margins=margins, gaps=(0.25, 0))
+    fig, axes = style.figure(len(names), panel_height=height, margins=margins, gaps=(0.25, 0))
     for name, ax in zip(names, axes, strict=True):
         rows = table[table["parameter"] == name]
         for model, look in looks.items():
@@ -114,9 +114,9 @@ def forest(fits: Sequence[StoredFit]) -> Figure | None:
             ax.axhspan(row - 0.5, row + 0.5, color="#f4f6f8", linewidth=0, zorder=0)
         style.title(ax, _FOREST.get(name, name))
     axes[0].set_yticks(range(len(labels)), list(labels.values()))
-    entries = [marker(look, style.plain(model, 20)) for model, look in looks.items()]
+    entries = [style.dot(look, style.plain(model, 20)) for model, look in looks.items()]
     if (table["status"] != "ok").any():
-        entries.append(marker(style.Look(style.GREY), "unconverged", hollow=True))
+        entries.append(style.dot(style.Look(style.GREY), "unconverged", hollow=True))
     style.legend(fig, entries)
     return fig
 
@@ -160,13 +160,12 @@ def lockdowns(fit: StoredFit) -> envelopes.Lockdowns:
 def _grid(panels: int, margins: Any, height: float = 1.8) -> tuple[Figure, list[Axes]]:
     columns = 2 if panels == 4 else min(panels, 3)
     return style.figure(
-        -(-panels // columns),
+        panels,
         columns,
         width=style.WIDTH if panels > 1 else 8.5,
         panel_height=height * (1.5 if panels < 3 else 1),
         margins=margins,
         gaps=envelopes.GAPS,
-        panels=panels,
     )
 
 
@@ -174,16 +173,9 @@ def intervals(ax: Axes, rows: pd.DataFrame, look: style.Look) -> None:
     spans: Iterable[Any] = rows[["lower", "y", "upper", "y"]].to_numpy(float).reshape(-1, 2, 2)
     ax.add_collection(LineCollection(list(spans), colors=look.colour, linewidths=1.3))
     for status, part in rows.groupby("status"):
-        dots = marker(look, "", hollow=status != "ok")
+        dots = style.dot(look, hollow=status != "ok")
         dots.set_data(part["median"].to_numpy(), part["y"].to_numpy())
         ax.add_line(dots)
-
-
-def marker(look: style.Look, label: str, hollow: bool = False) -> Line2D:
-    face = "white" if hollow else look.colour
-    return Line2D(
-        [], [], color=look.colour, marker=look.marker, ms=4.5, mfc=face, ls="", label=label
-    )
 
 
 def region_name(fit: StoredFit) -> str:

@@ -12,9 +12,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from bayes_seir.report import style, wording
+from bayes_seir.report.comparison.estimators import interval
 from bayes_seir.report.comparison.evidence import Evidence
-from bayes_seir.report.comparison.overview import intervals, marker, region_name
-from bayes_seir.report.page import MISSING, number, table
+from bayes_seir.report.comparison.overview import intervals, region_name
+from bayes_seir.report.page import MISSING, table
 from bayes_seir.runs.store import StoredFit
 from bayes_seir.study.pooling import POOLED
 
@@ -64,7 +65,7 @@ class Pooling:
 
     @cached_property
     def shared(self) -> pd.DataFrame:
-        rows = pd.read_csv(self.fits[0].folder / "pooled.csv")
+        rows = self.fits[0].table("pooled")
         return rows.rename(columns={"middle": "median"}).set_index(["parameter", "quantity"])
 
     @property
@@ -133,12 +134,11 @@ def figure(subject: tuple[Pooling, list[str]]) -> Figure | None:
     names, last = pooling.parameters, len(labels)
     columns, ticks = min(len(names), _COLUMNS), [*labels.values(), "A new region"]
     fig, axes = style.figure(
-        -(-len(names) // columns),
+        len(names),
         columns,
         panel_height=0.34 * len(ticks),
         margins=(0.25 + 0.075 * max(map(len, ticks)), 0.2, 0.6, 0.3),
         gaps=(0.3, 0.6),
-        panels=len(names),
     )
     rows = pooling.estimates[pooling.estimates["region"].isin(labels)]
     places = rows["region"].map({region: row for row, region in enumerate(labels)})
@@ -157,10 +157,10 @@ def figure(subject: tuple[Pooling, list[str]]) -> Figure | None:
         if index % columns == 0:
             ax.set_yticks(range(len(ticks)), ticks)
         style.title(ax, style.plain(name))
-    entries: list[Any] = [marker(look, way) for way, look in _LOOKS.items()]
+    entries: list[Any] = [style.dot(look, way) for way, look in _LOOKS.items()]
     entries.append(Patch(color=style.FAINT, label="centre"))
     if (rows["status"] != "ok").any():
-        entries.append(marker(style.Look(style.GREY), "unconverged", hollow=True))
+        entries.append(style.dot(style.Look(style.GREY), "unconverged", hollow=True))
     style.legend(fig, entries)
     return fig
 
@@ -172,5 +172,4 @@ def _label(fit: StoredFit) -> str:
 def _cell(row: Any) -> Markup | str:
     if row is None:
         return MISSING
-    middle, lower, upper = (number(row[end]) for end in ("median", "lower", "upper"))
-    return wording.tagged(f"{middle} ({lower} to {upper})", row["status"])
+    return wording.tagged(interval(row["median"], row["lower"], row["upper"]), row["status"])

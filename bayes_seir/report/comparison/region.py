@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from bayes_seir.errors import InputError
 from bayes_seir.report import wording
 from bayes_seir.report.comparison import estimators, held, tables
 from bayes_seir.report.comparison.checks import checks_figure
-from bayes_seir.report.comparison.draws import Draws, read_draws, unreadable
+from bayes_seir.report.comparison.draws import Draws, read_draws
 from bayes_seir.report.comparison.evidence import region_label
 from bayes_seir.report.comparison.overview import lockdowns
 from bayes_seir.report.envelopes import envelope_figure
@@ -54,10 +53,7 @@ def region_section(fits: list[StoredFit], directory: Path) -> Section:
         return Section(label, fits, [], {})
     details, posteriors = [], {}
     for fit in finished:
-        try:
-            draws = read_draws(fit)
-        except (OSError, KeyError):
-            raise InputError(unreadable(fit)) from None
+        draws = read_draws(fit)
         posteriors[fit.model] = draws.posterior
         details.append(_details(fit, draws, label, directory))
 

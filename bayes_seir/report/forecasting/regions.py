@@ -50,7 +50,7 @@ def _picture(
     since = forecasts["reference_date"].min() - _LEAD_IN[command]
     columns = len(targets) + bool(len(rates))
     fig, axes = style.figure(
-        len(models),
+        len(models) * columns,
         columns,
         width=style.WIDTH if columns > 1 else 7,
         panel_height=2.4 if len(models) < 3 else 1.5,

@@ -10,9 +10,14 @@ from bayes_seir.evaluation.forecasting.equal_coverage import shared
 from bayes_seir.evaluation.forecasting.scores import summarise
 from bayes_seir.report import page, style, wording
 from bayes_seir.report.forecasting import verdict
-from bayes_seir.report.forecasting.figures import plot_calibration, target_name, title
+from bayes_seir.report.forecasting.figures import (
+    failure_figure,
+    plot_calibration,
+    target_name,
+    title,
+    trade_off_figure,
+)
 from bayes_seir.report.forecasting.regions import region_pictures
-from bayes_seir.report.forecasting.verdict_figures import failure_figure, trade_off_figure
 from bayes_seir.runs.store import REPORT, ForecastRun
 
 _DRAWN_REGIONS = 20
@@ -155,13 +160,12 @@ def _calibration(run: ForecastRun, scores: pd.DataFrame) -> page.Picture:
     groups = scores.dropna(subset="wis").groupby(["model_id", "target"], sort=False)
     columns = 2 if len(groups) <= 4 else 3 if len(groups) <= 6 else 4
     fig, axes = style.figure(
-        -(-len(groups) // columns),
+        len(groups),
         columns,
         width=8 if columns == 2 else 12,
         panel_height=2.7 if columns == 2 else 1.9,
         gaps=(0.9, 0.9),
         margins=(0.7, 0.6, 0.6, 0.45),
-        panels=len(groups),
     )
     for ax, ((model, target), own) in zip(axes, groups, strict=True):
         title(plot_calibration(ax, own), f"{target_name(str(target))}, {model}", own)

@@ -59,11 +59,10 @@ def draw(panels: Sequence[Panel], columns: int = 2) -> Figure:
     """The panels row by row, under one legend."""
     columns = min(columns, len(panels))
     fig, axes = style.figure(
-        -(-len(panels) // columns),
+        len(panels),
         columns,
         width=style.WIDTH if columns > 1 else 0.6 * style.WIDTH,
         panel_height=2.2 if columns < 4 else 1.2,
-        panels=len(panels),
     )
     names = dict.fromkeys(str(n) for p in panels for part in _LOOKS for n in getattr(p, part))
     spare = cycle(style.PALETTE)

@@ -10,7 +10,7 @@ from bayes_seir.evaluation.papers.ledger import about
 from bayes_seir.evaluation.papers.reproduce import Reproduction
 from bayes_seir.report import page
 from bayes_seir.report.papers.figures import draw
-from bayes_seir.runs.files import write_csv
+from bayes_seir.runs.files import remove_figures, write_csv
 
 STATUSES = ("reproduced", "differs", "not run")
 
@@ -28,11 +28,9 @@ def tally(result: Reproduction) -> pd.DataFrame:
 def write_reproduction(result: Reproduction, directory: Path) -> Path:
     """Write numbers.csv, figures/ and report.html, and return the path of the page."""
     write_csv(directory / "numbers.csv", result.numbers)
+    remove_figures(directory)
     papers = []
     for key, chapter in result.chapters.items():
-        # An earlier run with more data may have drawn figures that this one cannot.
-        for stale in (directory / "figures").glob(f"{key}-*.png"):
-            stale.unlink()
         pictures = [
             page.picture(
                 draw(one.panels, one.columns),

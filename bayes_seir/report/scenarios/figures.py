@@ -14,7 +14,13 @@ from matplotlib.patches import Patch
 from bayes_seir.evaluation.comparison.envelopes import reported
 from bayes_seir.evaluation.scenarios.study import Scenarios
 from bayes_seir.report import style, wording
-from bayes_seir.report.envelopes import fill, lockdown_handle, mark_end_of_training, mark_lockdowns
+from bayes_seir.report.envelopes import (
+    edge,
+    fill,
+    lockdown_handle,
+    mark_end_of_training,
+    mark_lockdowns,
+)
 from bayes_seir.report.scenarios.words import label, subject
 
 _REPORTS: dict[str, Any] = {"color": style.INK, "linestyle": "", "marker": "o", "markersize": 1.5}
@@ -29,12 +35,7 @@ def courses(result: Scenarios, quantity: str) -> Figure:
     horizon, count = result.horizon, len(result.plans)
     columns = count if count < 3 else 2 if count == 4 else 3
     fig, axes = style.figure(
-        -(-count // columns),
-        columns,
-        panels=count,
-        panel_height=2.1,
-        gaps=(0.8, 0.7),
-        margins=(0.72, 0.2, _TOP, 0.45),
+        count, columns, panel_height=2.1, gaps=(0.8, 0.7), margins=(0.72, 0.2, _TOP, 0.45)
     )
     curves = result.envelopes[result.envelopes["quantity"] == quantity]
     seen = reported(horizon.setup)[quantity].loc[pd.Timestamp(horizon.date_of(-horizon.days)) :]
@@ -58,7 +59,7 @@ def courses(result: Scenarios, quantity: str) -> Figure:
         Line2D([], [], label="reports", **_REPORTS),
         Patch(color=_BAND.colour, alpha=_BAND.fill, linewidth=0, label="median and 95% band"),
         *(
-            Line2D([], [], label=f"bounds, {label(result, name)}", **_edge(name))
+            Line2D([], [], label=f"bounds, {label(result, name)}", **edge(name))
             for name in result.guarantees
         ),
         lockdown_handle(),
@@ -78,7 +79,7 @@ def trade_off(result: Scenarios) -> Figure:
         envelope = "credible" if name == "probability" else str(name)
         x, y = steps["strict_days"].to_numpy(), steps["ceiling"].to_numpy()
         text = "guarantee, " * (name != "probability") + label(result, str(name))
-        handles += ax.step([*x, days], [*y, y[-1]], where="post", label=text, **_edge(envelope))
+        handles += ax.step([*x, days], [*y, y[-1]], where="post", label=text, **edge(envelope))
         if len(under := np.flatnonzero(y <= result.capacity)):
             look = style.ENVELOPES[envelope]
             ax.plot(x[under[0]], y[under[0]], look.marker, color=look.colour, zorder=5)
@@ -107,16 +108,9 @@ def _draw(ax: Axes, curves: pd.DataFrame, floor: float) -> None:
         lower, middle, upper = rows[["lower", "middle", "upper"]].clip(lower=floor).to_numpy().T
         if name == "credible":
             fill(ax, x, lower, upper, _BAND.colour, _BAND.fill)
-            ax.add_line(Line2D(x, middle, **_edge("credible")))
+            ax.add_line(Line2D(x, middle, **edge("credible")))
         else:
-            ax.add_line(
-                Line2D(np.r_[x, np.nan, x], np.r_[lower, np.nan, upper], **_edge(str(name)))
-            )
-
-
-def _edge(envelope: str) -> dict[str, Any]:
-    look = style.ENVELOPES[envelope]
-    return {"color": look.colour, "linestyle": look.line, "linewidth": 1.2}
+            ax.add_line(Line2D(np.r_[x, np.nan, x], np.r_[lower, np.nan, upper], **edge(str(name))))
 
 
 def _headed(
