@@ -30,7 +30,7 @@ _RATIOS = ("seconds", "cpu_seconds", "stored_megabytes")
 def comparison(data: str, tree: Path, caches: Path, out: Path) -> dict[str, Any]:
     options = ["--data", data, "--preset", "efimov-june", "--out", out]
     models = [f"--model={name}" for name in MODELS]
-    run = timed(["bayes_seir", "compare", *options, *models], caches, tree=tree)
+    run = timed(["-m", "bayes_seir", "compare", *options, *models], caches, tree=tree)
     del run["line"]
     summary = pd.read_csv(out / "summary.csv")
     return run | {
@@ -56,7 +56,7 @@ def new_model(folder: Path, caches: Path) -> dict[str, Any]:
     counts = pd.DataFrame(rng.negative_binomial(20, 20 / (20 + means)), means.index, means.columns)
     counts.assign(region="Town (simulated)", population=people).to_csv(folder / "town.csv")
     options = ["--data", folder / "town.csv", "--model", _SIX, "--seed", 0, "--json"]
-    run = timed(["bayes_seir", "fit", *options], caches)
+    run = timed(["-m", "bayes_seir", "fit", *options], caches)
     status = json.loads(run.pop("line"))["status"]
     return run | {"fits": 1, "converged": int(status == "ok")}
 

@@ -25,7 +25,7 @@ from benchmarks.processes import NO_LIMIT, timed
 
 def contend(name: str, days: int, folder: Path, limit: float = NO_LIMIT) -> dict[str, Any]:
     print(f"{name}, {days} days", file=sys.stderr)
-    run = timed(["benchmarks.contenders", name, str(days), str(folder)], folder / name, limit)
+    run = timed(["-m", "benchmarks.contenders", name, days, folder], folder / name, limit)
     return run | json.loads(run.pop("line", "{}"))
 
 
@@ -58,7 +58,7 @@ def growth(folder: Path) -> dict[str, dict[str, Any]]:
         pd.concat(copies).to_csv(folder / "regions.csv")
         options = ["--data", str(folder / "regions.csv"), "--out", str(folder / f"run-{count}")]
         print(f"compare, {count} regions", file=sys.stderr)
-        arguments = ["bayes_seir", "compare", "--model", "seird", "--preset", "efimov-june"]
+        arguments = ["-m", "bayes_seir", "compare", "--model", "seird", "--preset", "efimov-june"]
         runs[f"{count}_regions"] = timed([*arguments, *options], folder / "seird")
     del runs["1_regions"]
     shown = ("seconds", "sampling_seconds", "megabytes")

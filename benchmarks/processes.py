@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parents[1]
-RELEASED = "6601e47"
+RELEASED = "8b26608"
 NO_LIMIT = 3600.0
 
 
@@ -43,14 +43,14 @@ def environment(caches: Path, tree: Path = ROOT) -> dict[str, str]:
 def timed(
     arguments: list[Any], caches: Path, limit: float = NO_LIMIT, tree: Path = ROOT
 ) -> dict[str, Any]:
-    """The wall and CPU time of `python -m`, its peak memory and last line; None past `limit`.
+    """The wall and CPU time of `python`, its peak memory and last line; None past `limit`.
 
     CPU time includes the processes that it starts, and memory is that of the largest.
     """
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
         began = time.perf_counter()
         process = subprocess.Popen(
-            [sys.executable, "-P", "-m", *map(str, arguments)],
+            [sys.executable, "-P", *map(str, arguments)],
             env=environment(caches, tree),
             stdout=out,
             stderr=errors,
@@ -75,5 +75,5 @@ def timed(
             "seconds": seconds,
             "cpu_seconds": usage.ru_utime + usage.ru_stime,
             "megabytes": usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10),
-            "line": out.readlines()[-1],
+            "line": "".join(out.readlines()[-1:]),
         }
