@@ -1,6 +1,6 @@
 """Simulation-based calibration of each model, with rank plots. All of its data are simulated.
 
-python -m benchmarks.calibration [--simulations 100] [--out bayes-seir-calibration] [MODEL ...]
+python -m benchmarks.calibration [--simulations 100] [--days 42] [--out FOLDER] [MODEL ...]
 """
 
 import argparse
@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
 
-from bayes_seir.posterior.calibration import RANKS, ranks, uniformity
+from bayes_seir.posterior.calibration import RANKS, ranks, template, uniformity
 from bayes_seir.runs.execute import Resources, execute
 from bayes_seir.study.specs import load_spec, model_names
 from benchmarks.problem import region
@@ -20,11 +20,12 @@ _BINS = 10
 _COLUMNS = 6
 
 
-def calibrate(model: str, simulations: int) -> pd.DataFrame:
+def calibrate(model: str, simulations: int, days: int, population: int) -> pd.DataFrame:
     spec = load_spec(model)
     # One attempt each, so that the hard cases are in the ranks as the sampler first leaves them.
     spec = spec.model_copy(update={"sampler": spec.sampler.model_copy(update={"retries": 0})})
-    return ranks(region(42), spec, simulations, seed=0)
+    setup = region(days) if spec.equations.restarts else template(spec, population, days)
+    return ranks(setup, spec, simulations, seed=0)
 
 
 def rank_plot(model: str, table: pd.DataFrame) -> Figure:
@@ -44,14 +45,15 @@ def rank_plot(model: str, table: pd.DataFrame) -> Figure:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "models", nargs="*", default=[n for n in model_names() if load_spec(n).equations.reports]
-    )
+    parser.add_argument("models", nargs="*", default=model_names(), help="names or model files")
+    parser.add_argument("--days", type=int, default=42)
+    parser.add_argument("--population", type=int, default=10_000_000, help="with [observe]")
     parser.add_argument("--simulations", type=int, default=100)
     parser.add_argument("--out", type=Path, default=Path("bayes-seir-calibration"))
     given = parser.parse_args()
     given.out.mkdir(parents=True, exist_ok=True)
-    work = execute(lambda m: calibrate(m, given.simulations), given.models, Resources(), "Models")
+    sizes = given.simulations, given.days, given.population
+    work = execute(lambda m: calibrate(m, *sizes), given.models, Resources(), "Models")
     for model, table in work:
         if isinstance(table, Exception):
             raise table

@@ -18,14 +18,14 @@ Draws = dict[str, np.ndarray]
 
 def ours(kind: str, days: int, folder: Path) -> tuple[Draws, float]:
     """Also leaves the data, and a start at the posterior median, for the peers."""
+    from bayes_seir.posterior.data import observe
     from bayes_seir.posterior.fit import fit_setup
-    from bayes_seir.posterior.observations import observe
     from benchmarks.problem import peer_data, region
 
     fit = fit_setup(region(days), kind, seed=1)
     draws = {name: fit.posterior[name].values for name in fit.spec.priors}
     start = {f"start_{name}": np.median(values, axis=(0, 1)) for name, values in draws.items()}
-    data: dict[str, Any] = peer_data(observe(fit.setup)) | start
+    data: dict[str, Any] = peer_data(observe(fit.setup, fit.spec.equations)) | start
     np.savez(folder / f"{kind}-{days}.npz", **data)
     return draws, fit.seconds
 

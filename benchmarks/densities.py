@@ -19,9 +19,9 @@ from numba import njit
 
 from bayes_seir.arrays import Floats
 from bayes_seir.posterior.backend import compat
+from bayes_seir.posterior.data import observe
 from bayes_seir.posterior.fit import family_of
 from bayes_seir.posterior.models.priors import starting_points
-from bayes_seir.posterior.observations import observe
 from bayes_seir.posterior.sampling import compiled
 from bayes_seir.posterior.transforms.modes import LogDensity, find_modes
 from bayes_seir.series.counts import Counts

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_seir.dynamics.observation import draw_totals
-from bayes_seir.posterior.observations import Observations
+from bayes_seir.dynamics.courses import Courses
+from bayes_seir.posterior.data import Observations
 from bayes_seir.series.counts import SERIES, Counts
 from bayes_seir.study.examples import example
 from bayes_seir.study.setup import Setup, prepare
@@ -33,8 +33,8 @@ def region(days: int = DAYS) -> Setup:
         mapping.states(start, 1e5, setup.population),
         days,
     )
-    noise = np.full((1, 3), 10.0), True, np.random.default_rng(0)
-    reported = draw_totals(states[None], mapping, *noise)[0]
+    sizes = {f"dispersion[{series}]": 10.0 for series in SERIES}
+    reported = Courses(setup.system("seird"), 0, sizes, states[None], mapping).reported[0]
     table, truth = (
         pd.DataFrame(totals, setup.dates(days), SERIES)
         for totals in (reported, mapping.totals(states))

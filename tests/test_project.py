@@ -26,7 +26,9 @@ LAYERS = [
 EDGE = ("cli.", "api")
 LATE_IMPORTS = {
     ("series.load", "series.readers.downloads"): "requests and pooch, for a download alone",
-    ("study.examples", "dynamics.observation"): "Numba, for a simulated region alone",
+    ("study.examples", "dynamics.courses"): "for a simulated region alone",
+    ("classical.likelihood", "dynamics.negative_binomial"): "Numba, only for MAP with [observe]",
+    ("dynamics.courses", "dynamics.noise"): "Numba, only if there is noise to draw",
     ("study.selection", "series.load"): "a wrong setting is refused before pandas loads",
     ("study.selection", "study.examples"): "the same",
     ("study.selection", "study.setup"): "the same",

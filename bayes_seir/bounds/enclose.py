@@ -76,7 +76,7 @@ def enclose_reports(
     """Bounds (2, reports) on each observation's expected reports, with its share and delay.
 
     `spans` has each series' (first, last): a report is the sum of the daily values over the days
-    (first, last], as in `observables.over_reports`. Each sum is bounded as a whole, which is
+    (first, last], as in `courses.over_reports`. Each sum is bounded as a whole, which is
     narrower than adding up the days' bounds. It is NaN where the guarantee has ended.
     """
     equations = box.system.equations

@@ -7,9 +7,9 @@ from bayes_seir.bounds.box import Box, Estimate
 from bayes_seir.bounds.boxes.papers import counts_dead_as_removed
 from bayes_seir.bounds.enclose import Enclosure
 from bayes_seir.bounds.proof.quantities import counted_in, readings, reports_of, total_of
+from bayes_seir.dynamics.courses import daily_values
 from bayes_seir.dynamics.expressions import names_in
 from bayes_seir.dynamics.mapping import QUANTITIES, ReportMapping
-from bayes_seir.dynamics.observables import daily_values
 from bayes_seir.study.setup import Setup
 
 
@@ -55,9 +55,9 @@ def bounds_table(
         whole = system.simulate(
             estimate.parameters, known[0], first_day + days, counted=equations.counted
         )
-        values = system.known | dict(estimate.parameters)
         for name, series in observed.items():
-            nominal[name] = daily_values(equations, series, whole, values)[first_day:]
+            seen = equations.observables[series]
+            nominal[name] = daily_values(system, seen, whole, estimate.parameters)[first_day:]
 
     curves = {"lower": enclosure.lower, "nominal": nominal, "upper": enclosure.upper}
     return pd.DataFrame(

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.arrays import Floats
+from bayes_seir.dynamics.courses import daily_values
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.expressions import Formula, evaluate, names_in
-from bayes_seir.dynamics.observables import daily_values
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.limits import MAX_DAYS, MAX_STEPS
@@ -110,7 +110,8 @@ def run(
     dates = pd.date_range(start, periods=days + 1, name="date")
     table = pd.DataFrame(states[:, : len(model.compartments)], dates, model.compartments)
     for name in model.observe if observed else ():
-        table[name + "_observed" * (name in table)] = daily_values(model, name, states, values)
+        expected = daily_values(system, model.observables[name], states, values)
+        table[name + "_observed" * (name in table)] = expected
     return table
 
 

@@ -9,15 +9,14 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from scipy.special import betaln, digamma, gammaln, xlogy
 
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.classical.problem import Problem
 from bayes_seir.dynamics.expressions import evaluate
-from bayes_seir.dynamics.observables import Observable, observables
+from bayes_seir.dynamics.observables import Observable
 
-_POISSON = 1e9
-"""A size past which the data could not tell a negative binomial from Poisson."""
+_POISSON = 1e7
+"""The greatest size. Past it the density would lose the digits that the search needs."""
 
 _NUDGE = 0.01
 
@@ -40,28 +39,19 @@ class Likelihood(Problem):
 
     def misfit(self, outputs: Floats) -> Floats:
         """−2 log L."""
-        y, (mean, size) = self.counts, self._moments(outputs)
-        negative_binomial = (
-            xlogy(y, mean / (mean + size))
-            - size * np.log1p(mean / size)
-            - np.where(y > 0, betaln(size, np.maximum(y, 1)) + np.log(np.maximum(y, 1)), 0)
-        )
-        poisson = xlogy(y, mean) - mean - gammaln(y + 1)
-        return -2 * np.where(self._dispersed[self._series], negative_binomial, poisson).sum(axis=-1)
+        return -2 * self._density(*self._moments(outputs))[0].sum(axis=-1)
 
     def scoring(self, outputs: Floats) -> tuple[Floats, Floats]:
-        y, (mean, size) = self.counts, self._moments(outputs)
-        slope = (mean - y) * size / (mean + size)
-        deviance = 2 * (xlogy(y, y / mean) - (y + size) * np.log1p((y - mean) / (mean + size)))
+        mean, size = self._moments(outputs)
+        logp, by_mean, by_size = self._density(mean, size)
+        slope, best = -mean * by_mean, np.maximum(self.counts, 1e-100)
+        deviance = 2 * (self._density(best, size)[0] - logp)
         # Gauss–Newton on the deviance residuals, which close to 0 are Pearson's.
         curvature = np.where(deviance > 1e-4, slope**2 / deviance, mean * size / (mean + size))
 
-        def pull(k: Floats) -> Floats:
-            score = digamma(y + k) - digamma(k) - np.log1p(mean / k) + (mean - y) / (mean + k)
-            return -(k * score) @ self._members * self._dispersed
-
-        pulled = pull(size)
-        bend = (pull(size * np.exp(_NUDGE)) - pulled) / _NUDGE
+        nudged = size * np.exp(_NUDGE)
+        pulled = -(size * by_size) @ self._members
+        bend = (-(nudged * self._density(mean, nudged)[2]) @ self._members - pulled) / _NUDGE
         # Where the criterion is flat or concave in a size, that moves by a factor of e at most.
         bend = np.maximum(np.maximum(bend, np.abs(pulled)), 1e-12)
         scales = np.sqrt(np.concatenate([curvature, bend], axis=-1))
@@ -77,17 +67,25 @@ class Likelihood(Problem):
         spread = np.sqrt(mean + mean**2 / size)
         return jacobian * np.append(mean / spread, self.scoring(outputs)[1][len(mean) :]), spread
 
+    def _density(self, mean: Floats, size: Floats) -> Floats:
+        """(3, …, reports): each log-probability, and its derivatives in the mean and the size."""
+        from bayes_seir.dynamics.negative_binomial import forward
+
+        arrays = np.broadcast_arrays(mean, np.where(self._dispersed, size, np.inf), self.counts)
+        logp, slopes = forward(*(x.flatten() for x in arrays[:2]), arrays[2].astype(int).ravel())
+        return np.vstack([logp, slopes]).reshape(3, *arrays[0].shape)
+
     def _moments(self, outputs: Floats) -> tuple[Floats, Floats]:
         natural, reports = np.exp(outputs), len(self.counts)
         return natural[..., :reports], natural[..., reports + self._series]
 
     @cached_property
     def _seen(self) -> list[Observable]:
-        return [observables(self.system.equations)[name] for name in self.link.series]
+        return list(self.link.series.values())
 
     @cached_property
     def _dispersed(self) -> np.ndarray:
-        return np.array([seen.dispersion != np.inf for seen in self._seen])
+        return np.array([seen.dispersion != np.inf for seen in self._seen])[self._series]
 
     @cached_property
     def _series(self) -> Ints:

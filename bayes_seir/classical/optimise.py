@@ -52,7 +52,7 @@ def point_fit(
         raise InputError("lambda is a finite number from 0 up, and only for --method map.")
     spec = load_spec(model)
     _check(setup, spec, mapping, phase, effort)
-    if method == "map" and not spec.equations.reports:
+    if method == "map" and not spec.equations.restarts:
         problem, found = _likeliest(setup, spec, phase, effort, 1.0 if weight is None else weight)
     else:
         problem, found, starts = _least_squares(setup, spec, mapping == "published", phase, effort)
@@ -66,7 +66,7 @@ def point_fits(
 ) -> tuple[PointFit, PointFit]:
     """NLS and MAP as `point_fit` gives them. With the papers' reports, for the price of MAP."""
     spec = load_spec(model)
-    if not spec.equations.reports:
+    if not spec.equations.restarts:
         nls, mode = (point_fit(setup, spec, method, effort=effort) for method in ("nls", "map"))
         return nls, mode
     _check(setup, spec, "default", False, effort)
@@ -143,7 +143,7 @@ def _search(problem: Problem, starts: Floats, kept: Floats, effort: int) -> tupl
 
 def _check_finite(setup: Setup, spec: ModelSpec, problem: Problem, found: Floats) -> None:
     if not np.isfinite(descend(problem, found[:1], 0)[1][0]):
-        settings = "alpha1 and alpha2" if spec.equations.reports else "[initial]"
+        settings = "alpha1 and alpha2" if spec.equations.restarts else "[initial]"
         raise UnusableRegion(
             f"{setup.region}: no start gives a finite fit of {spec.name}. Check the population, "
             f"{settings}, and any value that the model file fixes."

@@ -75,7 +75,7 @@ class PointFit:
     def to_dict(self) -> dict[str, Any]:
         """Everything, ready for JSON. `trajectory` has a list for `date` and for each series."""
         trajectory = self.trajectory()
-        published = isinstance(getattr(self._problem.link, "mapping", None), PublishedMapping)
+        published = isinstance(self._problem.link.mapping, PublishedMapping)
         return {
             "region": self.setup.region,
             "model": self.model,

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from bayes_seir.arrays import Floats
-from bayes_seir.classical.links import INITIAL, Totals
+from bayes_seir.classical.link import INITIAL, Link
 from bayes_seir.classical.marquardt import descend
 from bayes_seir.classical.problem import Problem
 from bayes_seir.study.specs import ModelSpec
@@ -48,7 +48,7 @@ def _draws(problem: Problem, spec: ModelSpec, count: int) -> Floats:
     for item in problem.unknowns:
         levels = np.append(0.5, (rng.permutation(count) + 0.5) / count)
         prior = spec.priors.get(item.name.partition("[")[0])
-        if item.name == INITIAL and isinstance(problem.link, Totals):
+        if item.name == INITIAL:
             values[INITIAL] = _first_active(problem.link)
         elif prior is None or prior.fixed:  # A phase that --phase has freed.
             values[item.name] = 2 * np.pi * (levels - 0.5)
@@ -60,7 +60,10 @@ def _draws(problem: Problem, spec: ModelSpec, count: int) -> Floats:
     return problem.points(values)
 
 
-def _first_active(link: Totals) -> float:
+def _first_active(link: Link) -> float:
     confirmed = link.observed[:, 0]
-    per_active, *per_closed = link.weights[link.columns, 0]
+    weights = link.series["confirmed"].weights
+    per_active, *per_closed = (
+        cast(float, weights.get(n, 0)) for n in link.system.equations.reported
+    )
     return max((confirmed[np.isfinite(confirmed)][0] - link.closed @ per_closed) / per_active, 1.0)

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from bayes_seir.arrays import Floats
-from bayes_seir.classical.links import INITIAL, Observations, Totals, observations, totals
+from bayes_seir.classical.link import INITIAL, Link, link_of
 from bayes_seir.classical.unknowns import Unknown, angles, surprise, unknown
 from bayes_seir.dynamics.schedule import CONTACTS, PHASES
 from bayes_seir.dynamics.system import System
@@ -32,7 +32,7 @@ class Problem:
     """
 
     system: System
-    link: Totals | Observations
+    link: Link
     unknowns: tuple[Unknown, ...]
     fixed: Mapping[str, float]
     weight: float = 0.0
@@ -154,9 +154,7 @@ def pose(
     Of the priors only the fixed values count, and the limits of those with no `search`.
     """
     equations, system = spec.equations, setup.system(spec.equations)
-    link = (
-        totals(setup, equations, published) if equations.reports else observations(setup, equations)
-    )
+    link = link_of(setup, system, published)
     freed = angles(system) if phase else ()
     fixed = {name: p.value for name, p in spec.priors.items() if p.fixed and name not in freed}
     if published:
@@ -170,7 +168,7 @@ def pose(
         if name not in (*fixed, *equations.contacts)
     ]
     unknowns += _contacts(setup, spec, system, fixed)
-    if equations.reports:
+    if equations.restarts:
         unknowns.append(Unknown(INITIAL, 1e-3, system.population))
 
     if not unknowns:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayes_seir.arrays import Floats
 from bayes_seir.classical.least_squares import daily_contacts
-from bayes_seir.classical.links import INITIAL, Totals
+from bayes_seir.classical.link import INITIAL, Link
 from bayes_seir.classical.problem import FACTORS, Problem
 from bayes_seir.classical.published_mapping import PublishedMapping
 from bayes_seir.dynamics.mapping import COMPARTMENTS
@@ -74,7 +74,6 @@ def periodic_starts(problem: Problem, constant: dict[str, Any], effort: int) -> 
 
 
 def _guesses(problem: Problem) -> list[_Guess]:
-    assert isinstance(problem.link, Totals)
     system, states = problem.system, _rough_states(problem.link, problem.system.population)
     incubates = any(flow.to == "E" for flow in system.equations.flows.values())
     infectious = np.maximum(states[:, 2], 0)
@@ -108,13 +107,14 @@ def _guesses(problem: Problem) -> list[_Guess]:
     return guesses
 
 
-def _rough_states(link: Totals, population: float) -> Floats:
+def _rough_states(link: Link, population: float) -> Floats:
     table = pd.DataFrame(link.observed).interpolate(limit_area="inside")
     confirmed, deaths = table[0].ffill().bfill(), table[1].ffill().fillna(0)
     lagged = (confirmed.shift(OPEN_DAYS, fill_value=0) - deaths).clip(lower=0)
     totals = np.column_stack([confirmed, deaths, table[2].fillna(lagged)])
     if isinstance(link.mapping, PublishedMapping):
         return link.mapping.states(totals, population)
+    assert link.mapping is not None
     return link.mapping.states(totals, 0.0, population)
 
 

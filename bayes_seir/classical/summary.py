@@ -141,9 +141,9 @@ def _shocks(problem: Problem, misses: Floats, pulls: Floats) -> Floats:
     """
     (k, n), (days, series) = pulls.shape, np.nonzero(problem.known)
     shocks = np.zeros((k, len(problem.observed)))
-    for index, name in enumerate(problem.link.series):
+    for index, seen in enumerate(problem.link.series.values()):
         own, pull = misses[series == index], pulls[:, series == index]
-        if name in problem.link.accumulating:
+        if seen.kind == "total":
             own, pull = np.diff(own, prepend=0), np.cumsum(pull[:, ::-1], axis=1)[:, ::-1]
         shocks[:, days[series == index]] += pull * own
     return shocks * math.sqrt(n / max(n - k, 1))

@@ -23,7 +23,7 @@ from bayes_seir.dynamics.expressions import (
     parse,
     uses,
 )
-from bayes_seir.dynamics.observables import Observed, Reports
+from bayes_seir.dynamics.observables import Observable, Observed, Reports
 from bayes_seir.dynamics.schedule import CONTACTS, PHASES
 from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.shipped import MODELS
@@ -174,13 +174,29 @@ class Equations(Frozen):
     @cached_property
     def reported(self) -> tuple[str, ...]:
         """The compartments that start from the first reports: active, recovered and dead."""
-        return tuple(self.reports.model_dump().values()) if self.reports else ()
+        return attrgetter("active", "recovered", "deaths")(self.reports) if self.reports else ()
+
+    @cached_property
+    def observables(self) -> dict[str, Observable]:
+        """By series, in the one form that `[observe]` and `[reports]` are both lowered to."""
+        own = {name: seen.lowered(name, self.formulas) for name, seen in self.observe.items()}
+        return self.reports.lowered() if self.reports else own
+
+    @property
+    def restarts(self) -> bool:
+        """Whether the reported totals are part of the state, as `Observable.restarts` says."""
+        return any(seen.restarts for seen in self.observables.values())
 
     @cached_property
     def counted(self) -> tuple[str, ...]:
         """The flows whose running totals are observed."""
         seen = [o.terms for o in self.observe.values() if o.kind != "level"]
         return tuple(name for name in self.flows if any(name in terms for terms in seen))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """What the observables are read from: the compartments, then the `counted` totals."""
+        return (*self.compartments, *self.counted)
 
     def domain(self, parameter: str) -> Parameter:
         return self.domains.get(parameter, Parameter())

@@ -1,245 +1,367 @@
 """From a model's unknowns to the mean and the dispersion of every report, and the adjoint.
 
-This is all of a fixed-rate likelihood but its last step, in one piece of machine code: the first
-state, the trajectory, and each `Observable`. A tied series is scaled by reported over modelled
-active cases, each with one added so that zero is harmless. That ties the rates of removal to the
-reported level of active cases, which daily counts alone do not determine.
+This is all of a likelihood but its last step, in one piece of machine code: the first state, each
+day's parameters, the trajectory, and each `Observable`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.dynamics.arithmetic import apply
+from bayes_seir.dynamics.courses import weekdays
 from bayes_seir.dynamics.equations import Equations
-from bayes_seir.dynamics.expressions import Formula, Node, evaluate, gradient
+from bayes_seir.dynamics.expressions import Formula, Node, evaluate, gradient, names_in
 from bayes_seir.dynamics.native import Compiled, Function, Memory
-from bayes_seir.dynamics.observables import Observable, observables
-from bayes_seir.dynamics.schedule import CONTACTS
-from bayes_seir.dynamics.scheme import CONSTANTS, scheme_of
+from bayes_seir.dynamics.observables import Observable
+from bayes_seir.dynamics.scheme import CONSTANTS, Scheme, scheme_of
 from bayes_seir.dynamics.stepping import Course, tape_width
 from bayes_seir.dynamics.system import System
 
-DAYS, STEPS, REPORTS, WORK, WIDTH, _STARTS = range(6)
+DAYS, STEPS, REPORTS, WORK, WIDTH, SCRATCH, _STARTS = range(7)
 """The first entries of a `layout`."""
 
 
-class Expectation:
-    """The kernels of one model.
+class Block(NamedTuple):
+    """One array of unknowns, by their names in formulas. A `daily` one has days + 1 such rows."""
 
-    Attributes:
-        unknowns: The entries of the vector `theta`.
-        given: The region's own numbers: `CONSTANTS`, the contacts as set, and the first reports.
-        parameters, initial: Formulas in those two, for `System.simulate`.
+    names: tuple[str, ...]
+    daily: bool = False
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """The kernels of one model, whose unknowns come in these `blocks`.
+
+    A parameter in a daily block changes from each day to the next. If a block has the states
+    themselves, the flows are not integrated.
     """
 
-    def __init__(self, equations: Equations) -> None:
-        self.scheme = scheme_of(equations, equations.counted)
-        self.series = observables(equations)
-        contacts = equations.contacts
-        self.unknowns = [name for name in equations.all_parameters if name not in contacts]
-        self.unknowns += [f"contact_factor[{name}]" for name in CONTACTS[1:] if contacts]
-        self.unknowns += [f"dispersion[{name}]" for name in self.series if equations.reports]
-        self.given = [*CONSTANTS, *(f"set {name}" for name in contacts), *equations.reported]
+    equations: Equations
+    blocks: tuple[Block, ...]
 
-        known: dict[str, Any] = {name: Node(f"setting {name}") for name in equations.settings}
-        for name in contacts:
-            factor = 1.0 if name == CONTACTS[0] else Node(f"contact_factor[{name}]")
-            known[name] = Node(f"set {name}") * factor
-        self.parameters = evaluate(map(Node, equations.parameters), known)
-        self.initial = equations.first_state(known | {"N": Node("N")})
-        scales = [x for seen in self.series.values() for x in (seen.share, seen.dispersion)]
-        self._scales: list[Formula] = evaluate(scales, known)
+    @property
+    def scheme(self) -> Scheme:
+        return scheme_of(self.equations, self.equations.counted)
+
+    @property
+    def given(self) -> tuple[str, ...]:
+        """The region's own numbers: `CONSTANTS`, the contacts as set, and the first reports."""
+        equations = self.equations
+        return *CONSTANTS, *(f"set {name}" for name in equations.contacts), *equations.reported
+
+    @cached_property
+    def parameters(self) -> list[Formula]:
+        """Those of `System.simulate`, as formulas in the unknowns and what is `given`."""
+        return self.resolved([*map(Node, self.equations.parameters)])
+
+    @cached_property
+    def initial(self) -> list[Formula]:
+        return self.resolved(self.equations.first_state({"N": Node("N")}))
+
+    def resolved(self, formulas: Sequence[Formula]) -> list[Formula]:
+        """A file's formulas, with its settings and contacts put in."""
+        equations, unknowns = self.equations, {n for block in self.blocks for n in block.names}
+        known: dict[str, Formula] = {name: Node(f"setting {name}") for name in equations.settings}
+        for name in equations.contacts:
+            factor = f"contact_factor[{name}]"
+            known[name] = Node(f"set {name}") * (Node(factor) if factor in unknowns else 1.0)
+        return evaluate(formulas, known)
 
     def packed(
-        self, system: System, values: Mapping[str, float], spans: Ints, active: Floats, steps: int
+        self,
+        system: System,
+        values: Mapping[str, float],
+        spans: Ints,
+        shares: Floats,
+        active: Floats,
+        steps: int,
     ) -> tuple[Floats, Ints]:
         """A region as the kernels' `numbers` and `layout`.
 
-        `values` has what `given` names beyond the constants. `spans` has a row (series, first,
-        last) for each report, sorted by series. `active` has each day's reported active cases,
-        and a negative number where they are unknown.
+        `values` has what is `given`. `spans` has a row (series, first, last) for each report,
+        sorted by series. `shares` has their a and b: a × completenessᵇ of a report is in. `active`
+        has each day's reported active cases, and a negative number where they are unknown.
         """
-        days, width = len(active) - 1, len(self.scheme.columns)
-        own = [values[name] for name in self.given[len(CONSTANTS) :]]
-        work = days * steps * tape_width(self.scheme) + len(spans) + days + 1
-        starts = np.searchsorted(spans[:, 0], np.arange(len(self.series) + 1))
-        sizes = [days, steps, len(spans), work, width]
-        layout = np.concatenate([sizes, starts, spans[:, 1], spans[:, 2]])
-        return np.concatenate(
-            [system.constants, own, active, system.by_day(days).ravel()]
-        ), layout.astype(np.int64)
+        days, width, series = len(active) - 1, len(self.scheme.columns), self.equations.observables
+        tape = days * steps * tape_width(self.scheme)
+        work = 2 * len(spans) + 2 * len(series) * (days + 1) + tape
+        sizes = [days, steps, len(spans), work, width, (days + 1) * (width + 2)]
+        starts = np.searchsorted(spans[:, 0], np.arange(len(series) + 1))
+        layout: list[Any] = [sizes, starts, *spans.T[1:], shares[1] != 0, weekdays(system, days)]
+        numbers: list[Any] = [
+            [values[name] for name in self.given],
+            *shares,
+            active,
+            system.by_day(days + 1),
+        ]
+        return np.concatenate([np.ravel(x) for x in numbers]), np.concatenate(layout).astype(
+            np.int64
+        )
 
-    def moments(self, thetas: Floats, numbers: Floats, layout: Ints) -> Floats:
-        """(2, draws, reports): the means and the dispersions, for `thetas` (draws, unknowns)."""
-        moments = np.empty((2, len(thetas), layout[REPORTS]))
+    def moments(self, blocks: Sequence[Floats], numbers: Floats, layout: Ints) -> Floats:
+        """(2, draws, reports): the means and sizes, for blocks with a leading axis of draws."""
+        moments = np.empty((2, len(blocks[0]), layout[REPORTS]))
         states, work = np.empty((layout[DAYS] + 1, layout[WIDTH])), np.empty(layout[WORK])
-        self.forward(len(thetas), thetas, numbers, layout, *moments, states, work)
+        arrays = (np.ascontiguousarray(block, dtype=float) for block in blocks)
+        self.forward(len(blocks[0]), *arrays, numbers, layout, *moments, states, work)
         return moments
 
-    @cached_property
+    @property
     def forward(self) -> Compiled:
-        """(draws, theta, numbers, layout, means, sizes), then room for a draw's states and work."""
-        code = Function(draws=int, **_ARRAYS)
-        draws, theta, numbers, layout, means, sizes, states, work = code.arguments
-        with code.loop(0, draws) as k:
-            writer = _Writer(self, code, theta.at(k * len(self.unknowns)), numbers, layout)
-            place = k * layout[REPORTS]
-            writer.forward(means.at(place), sizes.at(place), states, work)
-        return code.compile()
+        """(draws, *blocks, numbers, layout, means, sizes), then room for the states and work."""
+        return _forward(self)
 
-    @cached_property
+    @property
     def adjoint(self) -> Compiled:
-        """The arrays of `forward` for one draw, then (d_means, d_sizes, d_states, d_theta).
+        """The arguments of `forward`, then (d_means, d_sizes, d_states, scratch, *d_blocks).
 
-        The first three are weights. `d_states` needs room for a column more, and is used up.
+        The first three are weights, and in place of `draws` stands how many rows `d_states` has.
         """
-        weights = ("d_means", "d_sizes", "d_states", "d_theta")
-        code = Function(**_ARRAYS, **{name: [float] for name in weights})
-        theta, numbers, layout, means, _, *rest = code.arguments
-        _Writer(self, code, theta, numbers, layout).adjoint(means, *rest)
-        return code.compile()
+        return _adjoint(self)
 
 
-_ARRAYS = {"theta": [float], "numbers": [float], "layout": [int]} | {
-    name: [float] for name in ("means", "sizes", "states", "work")
-}
+def _function(model: Expectation, *more: str) -> Function:
+    blocks = {f"block {k}": [float] for k in range(len(model.blocks))}
+    rest = {name: [float] for name in ("means", "sizes", "states", "work", *more)}
+    return Function(count=int, **blocks, numbers=[float], layout=[int], **rest)
 
 
 @cache
-def expectation_of(equations: Equations) -> Expectation:
-    return Expectation(equations)
+def _forward(model: Expectation) -> Compiled:
+    code = _function(model)
+    draws, *blocks, numbers, layout, means, sizes, states, work = code.arguments
+    with code.loop(0, draws) as k:
+        own = [x.at(k * _size(b, layout)) for x, b in zip(blocks, model.blocks, strict=True)]
+        place = k * layout[REPORTS]
+        _Writer(model, code, own, numbers, layout, states, work).forward(
+            means.at(place), sizes.at(place)
+        )
+    return code.compile()
+
+
+@cache
+def _adjoint(model: Expectation) -> Compiled:
+    count = len(model.blocks)
+    weights = "d_means", "d_sizes", "d_states", "scratch", *(f"d_block {k}" for k in range(count))
+    code = _function(model, *weights)
+    rows, *blocks, numbers, layout, means, _, states, work = code.arguments[: -len(weights)]
+    d_means, d_sizes, d_states, scratch, *d_blocks = code.arguments[-len(weights) :]
+    for memory, size in [(scratch, layout[SCRATCH])] + [
+        (x, _size(block, layout)) for x, block in zip(d_blocks, model.blocks, strict=True)
+    ]:
+        with code.loop(0, size) as k:
+            memory[k] = 0.0
+    with code.loop(0, rows * layout[WIDTH]) as k:
+        scratch[k] = d_states[k]
+    writer = _Writer(model, code, blocks, numbers, layout, states, work, d_blocks)
+    writer.adjoint(means, d_means, d_sizes, scratch)
+    return code.compile()
+
+
+def _size(block: Block, layout: Memory) -> Any:
+    return len(block.names) * (layout[DAYS] + 1 if block.daily else 1)
 
 
 class _Writer:
-    """Writes the code for one draw. `work` has each report's sum, the tape, and a day's values."""
+    """Writes the code for one draw.
+
+    `work` has each report's floored sum and its sum of weekday effects; each series' daily values,
+    before and after their delay; and the integrator's tape.
+    """
 
     def __init__(
-        self, model: Expectation, code: Function, theta: Memory, numbers: Memory, layout: Memory
+        self,
+        model: Expectation,
+        code: Function,
+        blocks: list[Memory],
+        numbers: Memory,
+        layout: Memory,
+        states: Memory,
+        work: Memory,
+        d_blocks: Sequence[Memory] = (),
     ) -> None:
-        self.model, self.code, self.layout = model, code, layout
-        self.columns, self.days, self.reports = model.scheme.columns, layout[DAYS], layout[REPORTS]
-        self.values = dict(zip(model.unknowns, theta.read(len(model.unknowns)), strict=True))
-        self.values |= zip(model.given, numbers.read(len(model.given)), strict=True)
-        self.active = numbers.at(len(model.given))
-        self.first = layout.at(_STARTS + len(model.series) + 1)
-        self.last = self.first.at(self.reports)
-        self.scales = evaluate(model._scales, self.values)
-        self.course = Course(code, model.scheme, self.days, 0, layout[STEPS], 1, self._row)
+        self.model, self.code, self.layout, self.d_blocks = model, code, layout, d_blocks
+        self.columns, self.days, reports = model.scheme.columns, layout[DAYS], layout[REPORTS]
+        self.series = list(model.equations.observables.values())
+        self.first, self.last, self.incomplete, self.weekday = (
+            layout.at(_STARTS + len(self.series) + 1 + k * reports) for k in range(4)
+        )
+        self.factor, self.power, self.active = (
+            numbers.at(len(model.given) + k * reports) for k in range(3)
+        )
+        self.sums, self.effects, self.daily = (work.at(k * reports) for k in range(3))
+        self.tape = self.daily.at(2 * len(self.series) * (self.days + 1))
+        self.values, self.states = numbers.row(0, model.given), states
+        self.tables = [(self.active.at(self.days + 1), model.equations.known_by_day)]
+        self.given_states: int | None = None
+        for k, (memory, block) in enumerate(zip(blocks, model.blocks, strict=True)):
+            if block == (self.columns, True):
+                self.states, self.given_states = memory, k
+            elif block.daily:
+                self.tables.append((memory, block.names))
+            else:
+                self.values |= memory.row(0, block.names)
+        rows = self.days if len(self.tables) > 1 else 1
+        self.course = Course(code, model.scheme, self.days, 0, layout[STEPS], rows, self._row)
+
+    def forward(self, means: Memory, sizes: Memory) -> None:
+        code, overfull = self.code, 0.0
+        if self.given_states is None:
+            initial = evaluate(self.model.initial, self._on(0))
+            totals = [0.0] * len(self.model.equations.counted)
+            self.course.forward(initial + totals, self.states, self.tape)
+            # NaN if the other compartments start with more people than there are, and else 0.
+            overfull = apply("min", apply("sqrt", initial[0]), 0.0)
+        for k, seen in enumerate(self.series):
+            prompt, delayed = self._curves(k, seen)
+            prompt[0] = 0.0
+            with code.loop(int(seen.rises), self.days + 1) as day:
+                prompt[day] = evaluate([self._value(seen)], self._around(seen, day))[0]
+            if delayed is not prompt:
+                with code.loop(0, self.days + 1) as day:
+                    total = code.local([0.0])
+                    with self._lags(seen, day) as (earlier, weight):
+                        total[0] += weight * prompt[earlier]
+                    delayed[day] = total[0]
+            share, dispersion = self.model.resolved([seen.share, seen.dispersion])
+            week = code.local([self.values[name] for name in seen.weekday])
+            with self._reports_of(k) as n:
+                sums = code.local([overfull, 0.0])
+                with self._days_of(n) as day:
+                    sums[0] += evaluate([share], self._reported_on(day))[0] * delayed[day]
+                    sums[1] += week[self.weekday[day]] if seen.weekday else 0.0
+                self.sums[n], self.effects[n], means[n] = sums[0], sums[1], self.factor[n]
+                if seen.completeness:
+                    with code.when_below(0, self.incomplete[n]):
+                        means[n] *= self.values[seen.completeness] ** self.power[n]
+            # In a loop of its own, so that roots and divisions run in SIMD lanes.
+            with self._reports_of(k) as n:
+                length = self.last[n] - self.first[n]
+                self.sums[n] = _floored(self.sums[n], seen.floor)
+                means[n] *= self.sums[n] * (self.effects[n] / length if seen.weekday else 1.0)
+                sizes[n] = evaluate([dispersion], self.values)[0] * (length if seen.pooled else 1.0)
+
+    def adjoint(self, means: Memory, d_means: Memory, d_sizes: Memory, scratch: Memory) -> None:
+        code, model, width = self.code, self.model, len(self.columns)
+        d_states = scratch if self.given_states is None else self.d_blocks[self.given_states]
+        for k, seen in enumerate(self.series):
+            _, delayed = self._curves(k, seen)
+            d_prompt, d_delayed = (scratch.at((self.days + 1) * (width + j)) for j in range(2))
+            with code.loop(0, self.days + 1) as day:
+                d_prompt[day] = d_delayed[day] = 0.0
+            share, dispersion = model.resolved([seen.share, seen.dispersion])
+            d_week, d_others = code.local([0.0] * len(seen.weekday)), code.local([0.0, 0.0])
+            with self._reports_of(k) as n:
+                d_log, total = d_means[n] * means[n], self.sums[n]
+                d_total = d_log * total / (total * total + seen.floor**2)
+                d_others[0] += d_sizes[n] * (self.last[n] - self.first[n] if seen.pooled else 1.0)
+                d_others[1] += d_log * self.power[n]
+                d_effect = d_log / self.effects[n]
+                with self._days_of(n) as day:
+                    d_delayed[day] += d_total
+                    if seen.weekday:
+                        d_week[self.weekday[day]] += d_effect
+            self._pull([*map(Node, seen.weekday)], d_week.read(len(seen.weekday)))
+            completeness = apply("log", Node(seen.completeness)) if seen.completeness else 0.0
+            self._pull([dispersion, completeness], d_others.read(2))
+            with code.loop(0, self.days + 1) as day:
+                values = self._reported_on(day)
+                self._pull([share], [d_delayed[day] * delayed[day]], _before(day), values)
+                d_day = d_delayed[day] * evaluate([share], values)[0]
+                with self._lags(seen, day) as (earlier, weight):
+                    d_prompt[earlier] += weight * d_day
+            with code.loop(int(seen.rises), self.days + 1) as day:
+                places, d_day = self._places(seen), d_prompt[day]
+                slopes = evaluate(gradient(self._value(seen), [*places]), self._around(seen, day))
+                for place, slope in zip(places.values(), slopes, strict=True):
+                    d_states[day * width + place] += d_day * slope
+        if self.given_states is None:
+            d_initial = self.course.backward(
+                self.tape, d_states, lambda day, slopes: self._pull(model.parameters, slopes, day)
+            )
+            self._pull(model.initial, d_initial[: len(model.initial)])
+
+    def _pull(
+        self, formulas: list[Formula], weights: list[Any], day: Any = 0, values: Any = None
+    ) -> None:
+        """Add the gradient of Σ `weights` · `formulas`, on this day, to the blocks' gradients."""
+        names = [f"weight {k}" for k in range(len(weights))]
+        total = sum(Node(name) * formula for name, formula in zip(names, formulas, strict=True))
+        values = (values or self._on(day)) | dict(zip(names, weights, strict=True))
+        for d_block, block in zip(self.d_blocks, self.model.blocks, strict=True):
+            used = [name for name in block.names if name in names_in(formulas)]
+            row = d_block.at(day * len(block.names) if block.daily else 0)
+            for name, slope in zip(used, evaluate(gradient(total, used), values), strict=True):
+                row[block.names.index(name)] += slope
+
+    def _on(self, day: Any) -> dict[str, Any]:
+        """All that holds from this day to the next."""
+        rows = (memory.row(day, names) for memory, names in self.tables)
+        return self.values | {name: value for row in rows for name, value in row.items()}
 
     def _row(self, day: Any) -> dict[str, Any]:
-        equations = self.model.scheme.equations
-        values = self.values | self.active.at(self.days + 1).row(day, equations.known_by_day)
-        parameters = evaluate(self.model.parameters, values)
-        return values | dict(zip(equations.parameters, parameters, strict=True))
+        values, names = self._on(day), self.model.equations.parameters
+        return values | dict(zip(names, evaluate(self.model.parameters, values), strict=True))
 
-    def forward(self, means: Memory, sizes: Memory, states: Memory, work: Memory) -> None:
-        code, equations = self.code, self.model.scheme.equations
-        initial = evaluate(self.model.initial, self.values)
-        self.course.forward(initial + [0.0] * len(equations.counted), states, work.at(self.reports))
-        # NaN if the other compartments start with more people than there are, and else 0.
-        overfull = 0.0 if equations.reports else apply("min", apply("sqrt", initial[0]), 0.0)
-        daily = work.at(self.layout[WORK] - self.days - 1)
-        for k, seen in enumerate(self.model.series.values()):
-            share, dispersion = self.scales[2 * k : 2 * k + 2]
-            daily[0] = 0.0
-            with code.loop(int(seen.rises), self.days + 1) as day:
-                daily[day] = self._daily(seen, states, day)
-            with self._reports_of(k) as n:
-                total = code.local([overfull])
-                with self._days_of(seen, n) as (day, weight):
-                    total[0] += weight * daily[day]
-                work[n] = total[0]
-            with self._reports_of(k) as n:
-                means[n] = _floored(share * work[n], seen.floor)
-                sizes[n] = dispersion * self._length(seen, n)
+    def _reported_on(self, day: Any) -> dict[str, Any]:
+        return self._on(_before(day))
 
-    def adjoint(
-        self, means: Memory, states: Memory, work: Memory, d_means: Memory, d_sizes: Memory,
-        d_states: Memory, d_theta: Memory,
-    ) -> None:  # fmt: skip
-        code, model, d_daily = (
-            self.code,
-            self.model,
-            d_states.at((self.days + 1) * len(self.columns)),
-        )
-        d_scales = code.local([0.0] * len(self.scales))
-        for k, seen in enumerate(model.series.values()):
-            with code.loop(0, self.days + 1) as day:
-                d_daily[day] = 0.0
-            with self._reports_of(k) as n:
-                square = means[n] * means[n]
-                worth = d_means[n] * square / (square + seen.floor**2)
-                d_scales[2 * k] += worth * work[n]
-                d_scales[2 * k + 1] += d_sizes[n] * self._length(seen, n)
-                with self._days_of(seen, n) as (day, weight):
-                    d_daily[day] += weight * (worth * self.scales[2 * k])
-            with code.loop(int(seen.rises), self.days + 1) as day:
-                formula, places = self._formula(seen)
-                slopes = evaluate(gradient(formula, list(places)), self._read(seen, states, day))
-                worth = d_daily[day]
-                for place, slope in zip(places.values(), slopes, strict=True):
-                    d_states[day * len(self.columns) + place] += worth * slope
-
-        d_parameters = code.local([0.0] * len(model.parameters))
-        d_initial = self.course.backward(
-            work.at(self.reports), d_states, lambda _, slopes: d_parameters.add(slopes)
-        )
-        formulas = [*model.parameters, *model._scales, *model.initial]
-        worths = [
-            *d_parameters.read(len(model.parameters)),
-            *d_scales.read(len(self.scales)),
-            *d_initial,
-        ]
-        total = sum(Node(f"worth {k}") * x for k, x in enumerate(formulas) if isinstance(x, Node))
-        values = self.values | {f"worth {k}": worth for k, worth in enumerate(worths)}
-        d_theta.write(evaluate(gradient(total, model.unknowns), values))
+    def _curves(self, series: int, seen: Observable) -> tuple[Memory, Memory]:
+        """A series' daily values, before and after its delay."""
+        prompt = self.daily.at(2 * series * (self.days + 1))
+        return prompt, prompt.at(self.days + 1) if len(seen.lags) > 1 else prompt
 
     def _reports_of(self, series: int) -> Any:
         return self.code.loop(self.layout[_STARTS + series], self.layout[_STARTS + series + 1])
 
-    def _length(self, seen: Observable, n: Any) -> Any:
-        return self.last[n] - self.first[n] if seen.pooled else 1.0
+    def _days_of(self, n: Any) -> Any:
+        return self.code.loop(self.first[n] + 1, self.last[n] + 1)
 
     @contextmanager
-    def _days_of(self, seen: Observable, n: Any) -> Iterator[tuple[Any, Any]]:
-        """Each day whose value is in the n-th report, with its weight there."""
-        with self.code.loop(self.first[n] + 1, self.last[n] + 1) as day:
-            if len(seen.lags) == 1:
-                yield day, seen.lags[0]
-                return
-            with self.code.loop(0, apply("min", day + 1, len(seen.lags))) as lag:
-                yield day - lag, self.code.table(seen.lags)[lag]
+    def _lags(self, seen: Observable, day: Any) -> Iterator[tuple[Any, Any]]:
+        """Each day whose value is reported on `day`, with the share of it that is."""
+        if len(seen.lags) == 1:
+            yield day, 1.0
+            return
+        with self.code.loop(0, apply("min", day + 1, len(seen.lags))) as lag:
+            yield day - lag, self.code.table(seen.lags)[lag]
 
-    def _formula(self, seen: Observable) -> tuple[Formula, dict[str, int]]:
-        """A day's value, and where each state in it lies from the start of that day's row."""
-        places = {f"{name} now": self.columns.index(name) for name in seen.weights}
-        for k, name in enumerate(self.columns if seen.rises else ()):
-            places[f"{name} before"] = k - len(self.columns)
-        formula: Any = sum(
+    def _value(self, seen: Observable) -> Formula:
+        """A day's value, in the states `now` and on the day `before`."""
+        value: Any = sum(
             weight * (Node(f"{name} now") - seen.rises * Node(f"{name} before"))
             for name, weight in seen.weights.items()
         )
-        if seen.tied:
-            ill = Node(f"{self.model.scheme.equations.reported[0]} before")
-            tie = (Node("reported active") + 1.0) / (ill * (1.0 / Node("setting alpha1")) + 1.0)
-            unknown = apply("<", Node("reported active"), 0.0)
-            formula *= tie * (1.0 - unknown) + unknown
-        return formula, {name: place for name, place in places.items() if name in formula.names}
+        if not seen.tie:
+            return value
+        modelled = sum(weight * Node(f"{name} before") for name, weight in seen.tie.items())
+        unknown = apply("<", Node("reported active"), 0.0)
+        tie = (Node("reported active") + 1.0) / (modelled + 1.0)
+        return value * (tie * (1.0 - unknown) + unknown)
 
-    def _read(self, seen: Observable, states: Memory, day: Any) -> dict[str, Any]:
-        row = states.at(day * len(self.columns))
-        values = self.values | {name: row[place] for name, place in self._formula(seen)[1].items()}
-        return values | ({"reported active": self.active[day - 1]} if seen.tied else {})
+    def _places(self, seen: Observable) -> dict[str, int]:
+        """Where each state in `_value` lies, from the start of the day's row."""
+        width, used = len(self.columns), names_in([self._value(seen)])
+        names = [f"{name} {when}" for when in ("before", "now") for name in self.columns]
+        return {name: k - width for k, name in enumerate(names) if name in used}
 
-    def _daily(self, seen: Observable, states: Memory, day: Any) -> Any:
-        return evaluate([self._formula(seen)[0]], self._read(seen, states, day))[0]
+    def _around(self, seen: Observable, day: Any) -> dict[str, Any]:
+        row = self.states.at(day * len(self.columns))
+        values = self.values | {name: row[place] for name, place in self._places(seen).items()}
+        return values | ({"reported active": self.active[day - 1]} if seen.tie else {})
+
+
+def _before(day: Any) -> Any:
+    """The row of parameters that holds during the day whose report has this number."""
+    return apply("max", day - 1, 0)
 
 
 def _floored(mean: Any, floor: float) -> Any:

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cache
-from typing import Annotated, Any, Literal, Protocol, Self
+from dataclasses import dataclass, field
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, StrictBool, model_validator
 
-from bayes_seir.arrays import Floats
-from bayes_seir.dynamics.expressions import Formula, Node, Text, evaluate
+from bayes_seir.dynamics.expressions import Formula, Node, Text
 from bayes_seir.validation import Frozen
+
+Series = Literal["confirmed", "deaths", "recovered"]
+
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+PAPERS_FLOOR = 0.03
 
 _DELAY_TAIL = 1e-9
 
@@ -57,6 +60,16 @@ class Observed(Frozen):
         """The compartments, or the flows, that are added up."""
         return [term.strip() for term in getattr(self, self.kind).split("+")]
 
+    def lowered(self, series: str, formulas: Mapping[str, Formula]) -> Observable:
+        """`formulas` are those of the file, by their keys."""
+        return Observable(
+            self.kind,
+            dict.fromkeys(self.terms, 1.0),
+            formulas.get(f"observe.{series}.dispersion", math.inf),
+            formulas[f"observe.{series}.share"],
+            _lags(self.delay) if self.delay else (1.0,),
+        )
+
 
 class Reports(Frozen):
     """The papers' link: the compartments that are α times the reported cases of each kind."""
@@ -64,109 +77,74 @@ class Reports(Frozen):
     active: str
     recovered: str
     deaths: str
+    tied: tuple[Series, ...] = ("deaths", "recovered")
+    weekday: StrictBool = False
+    incomplete: StrictBool = False
 
-
-class Declared(Protocol):
-    """What this module reads of a model's `Equations`, which are built on it."""
-
-    compartments: tuple[str, ...]
-    observe: dict[str, Observed]
-    reports: Reports | None
-
-    @property
-    def formulas(self) -> dict[str, Formula]: ...
-    @property
-    def reported(self) -> tuple[str, ...]: ...
-    @property
-    def counted(self) -> tuple[str, ...]: ...
-    def __hash__(self) -> int: ...
+    def lowered(self) -> dict[str, Observable]:
+        """Each day's rise in the totals of confirmed cases, deaths and recoveries."""
+        active, recovered, dead = (
+            {name: 1.0 / Node(f"setting alpha{k}")}
+            for k, name in enumerate((self.active, self.recovered, self.deaths), 1)
+        )
+        totals = {"confirmed": active | recovered | dead, "deaths": dead, "recovered": recovered}
+        return {
+            series: Observable(
+                "flow",
+                weights,
+                Node(f"dispersion[{series}]"),
+                floor=PAPERS_FLOOR,
+                pooled=True,
+                tie=active if series in self.tied else {},
+                cleaned=True,
+                restarts=True,
+                weekday=tuple(f"weekday[{series}, {day}]" for day in WEEKDAYS if self.weekday),
+                completeness=f"completeness[{series}]" if self.incomplete else None,
+            )
+            for series, weights in totals.items()
+        }
 
 
 @dataclass(frozen=True, eq=False)
 class Observable:
-    """One series of reports.
+    """One series of reports, whichever way its file declares it.
 
-    Its daily value is Σ `weights` × those columns, or with `rises` the change in that since the
-    day before. A report's mean is `share` × the sum of the delayed values over its days.
+    Its daily value is Σ `weights` × those columns, or for a flow the rise in that since the day
+    before. A report's mean is the sum over its days of `share` × the delayed values, times their
+    mean weekday effect, times the share of the report that is in so far.
 
     Attributes:
         weights: By compartment or counted flow; formulas in `Scheme`'s constants.
+        dispersion, share: Formulas in the parameters. An infinite dispersion means Poisson.
         lags: The share of a day's value that is reported 0, 1, 2… days later.
-        share, dispersion: Formulas in the parameters. An infinite dispersion means Poisson.
         floor: Means are kept smoothly above zero: one of 0 becomes this.
-        tied: Whether it is scaled by reported over modelled active cases.
         pooled: Whether a report of k days has k times the dispersion, as a sum of daily ones does.
+        tie: Weights that give the active cases. Each day's value is scaled by the reported over
+            these, both with one added so that zero is harmless. That ties a rate of removal to the
+            reported level, which daily counts alone do not determine.
+        cleaned: Whether its reports go through the rules for faults in running totals.
+        restarts: Whether its total is part of the state. The model then starts from the first
+            reported total, predicts from the last one, and states its predictions as totals.
+        weekday: The unknowns that are each weekday's effect, from Monday on.
+        completeness: The unknown that is the share of the newest day's count that is in.
     """
 
+    kind: str
     weights: Mapping[str, Formula]
-    rises: bool
-    dispersion: Formula
+    dispersion: Formula = math.inf
     share: Formula = 1.0
     lags: tuple[float, ...] = (1.0,)
     floor: float = 1e-6
-    tied: bool = False
     pooled: bool = False
+    tie: Mapping[str, Formula] = field(default_factory=dict)
+    cleaned: bool = False
+    restarts: bool = False
+    weekday: tuple[str, ...] = ()
+    completeness: str | None = None
 
-
-PAPERS_FLOOR = 0.03
-
-
-@cache
-def observables(equations: Declared) -> dict[str, Observable]:
-    """By series: those of `[observe]`, or the papers' confirmed, deaths and recovered."""
-    if equations.reports:
-        per_case = {
-            n: 1.0 / Node(f"setting alpha{k + 1}") for k, n in enumerate(equations.reported)
-        }
-        _, recovered, dead = equations.reported
-        sums = {"confirmed": equations.reported, "deaths": (dead,), "recovered": (recovered,)}
-        return {
-            series: Observable(
-                {name: per_case[name] for name in names},
-                rises=True,
-                dispersion=Node(f"dispersion[{series}]"),
-                floor=PAPERS_FLOOR,
-                tied=len(names) == 1,
-                pooled=True,
-            )
-            for series, names in sums.items()
-        }
-    return {
-        series: Observable(
-            {term: float(seen.terms.count(term)) for term in seen.terms},
-            rises=seen.kind == "flow",
-            dispersion=equations.formulas.get(f"observe.{series}.dispersion", math.inf),
-            share=equations.formulas[f"observe.{series}.share"],
-            lags=_lags(seen.delay) if seen.delay else (1.0,),
-        )
-        for series, seen in equations.observe.items()
-    }
-
-
-def daily_values(
-    equations: Declared, series: str, states: Floats, values: Mapping[str, Any]
-) -> Floats:
-    """A declared observation's expected level, total or new count on each day, (…, days + 1).
-
-    `states` (…, days + 1, columns) run from t = 0, with the totals of `equations.counted`. `values`
-    has N, the settings, and the parameters, each a number or with the leading axes of `states`.
-    """
-    seen, columns = observables(equations)[series], (*equations.compartments, *equations.counted)
-    curve = sum(weight * states[..., columns.index(n)] for n, weight in seen.weights.items())
-    assert isinstance(curve, np.ndarray)
-    if seen.rises:
-        curve = np.diff(curve, axis=-1, prepend=curve[..., :1])
-    delayed = seen.lags[0] * curve
-    for lag, weight in enumerate(seen.lags[1 : curve.shape[-1]], 1):
-        delayed[..., lag:] += weight * curve[..., :-lag]
-    return np.asarray(evaluate([seen.share], values)[0])[..., None] * delayed
-
-
-def over_reports(daily: Floats, first: np.ndarray, last: np.ndarray) -> Floats:
-    """The sums of `daily_values` over the days (`first`, `last`] of each report."""
-    edges = np.column_stack([first, last]).ravel() + 1
-    padded = np.concatenate([daily, np.zeros_like(daily[..., :1])], axis=-1)
-    return np.add.reduceat(padded, edges, axis=-1)[..., ::2]
+    @property
+    def rises(self) -> bool:
+        return self.kind == "flow"
 
 
 def _lags(delay: Delay) -> tuple[float, ...]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import date
 from functools import cache, partial
 from typing import Any, Literal
 
@@ -27,6 +28,7 @@ class System:
     Attributes:
         kappa, alphas: The settings that the equations can name.
         eta, feedback: A flow with feedback is divided by 1 + η × that compartment.
+        start: The date of t = 0, if there is one.
     """
 
     equations: Equations = field(repr=False)
@@ -36,6 +38,7 @@ class System:
     eta: float
     feedback: Literal["I", "D"]
     alphas: tuple[float, ...]
+    start: date | None
 
     def __init__(
         self,
@@ -47,11 +50,12 @@ class System:
         feedback: Literal["I", "D"] = "I",
         alphas: tuple[float, ...] = (1.0, 1.0, 1.0),
         kind: str | None = None,
+        start: date | None = None,
     ) -> None:
         """A shipped model may be given by name, first or as `kind`."""
         model = kind or equations or ""
         model = shipped_equations(model) if isinstance(model, str) else model
-        values = model, population, schedule or Schedule(), kappa, eta, feedback, alphas
+        values = model, population, schedule or Schedule(), kappa, eta, feedback, alphas, start
         self.__dict__.update(zip(self.__dataclass_fields__, values, strict=True))
 
     @property

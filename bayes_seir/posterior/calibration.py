@@ -1,6 +1,7 @@
 """Simulation-based calibration: a sound posterior ranks the simulated truth uniformly."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,24 +14,40 @@ from bayes_seir.posterior.models.family import Draws
 from bayes_seir.posterior.predict import Predictor
 from bayes_seir.posterior.trace import as_dataset
 from bayes_seir.series.counts import SERIES
-from bayes_seir.study.setup import Setup
+from bayes_seir.series.load import load
+from bayes_seir.study.reports import reports_of
+from bayes_seir.study.setup import Setup, prepare
 from bayes_seir.study.specs import ModelSpec
 
 RANKS = 100
 """A rank is the number of draws below the truth, out of `RANKS` − 1 evenly spaced ones."""
 
 
+def template(spec: ModelSpec, population: int, days: int, **settings: Any) -> Setup:
+    """A region in which everything that `spec` observes is reported daily."""
+    dates = pd.date_range("2021-01-01", periods=days, name="date")
+    counts = pd.DataFrame(1.0, dates, list(spec.equations.observables)).cumsum()
+    settings = {"population": population, "holdout": 0} | settings
+    return prepare(load(counts.reset_index()), None, settings, spec=spec)
+
+
 def simulated(template: Setup, spec: ModelSpec, truth: Draws, rng: np.random.Generator) -> Setup:
     """`template` with its counts replaced by reports drawn for one set of true values."""
     family = family_of(spec)
     setup = family.window(template)
-    course = Predictor(family, family.observe(setup), truth).hindcast(rng)
-    table, noise_free = (
-        pd.DataFrame(totals[0], setup.training.dates, SERIES)
-        for totals in (course.reported, course.mapping.totals(course.states))
-    )
-    counts = replace(setup.counts, table=table, truth=noise_free)  # type: ignore[call-arg]
-    return replace(setup, counts=counts, settings=setup.settings.model_copy(update={"holdout": 0}))
+    predictor, counts = Predictor(family, family.observe(setup), truth), setup.training
+    courses = predictor.hindcast(rng)
+    true = pd.DataFrame(np.nan, counts.dates, SERIES)
+    if courses.mapping:
+        true[:] = courses.mapping.totals(courses.states[0])
+        drawn: Any = {"table": pd.DataFrame(courses.reported[0], counts.dates, SERIES)}
+    else:
+        values = predictor.replicate(predictor.moments(), rng)[0]
+        reports = reports_of(counts, spec.equations).assign(value=values, least=0.0)
+        flows = (name for name, seen in spec.equations.observables.items() if seen.rises)
+        drawn = {"reports": reports[counts.reports.columns], "incident": tuple(flows)}
+    settings = setup.settings.model_copy(update={"holdout": 0})
+    return replace(setup, counts=replace(counts, truth=true, **drawn), settings=settings)
 
 
 def ranks(template: Setup, spec: ModelSpec, simulations: int, seed: int) -> pd.DataFrame:
@@ -40,8 +57,6 @@ def ranks(template: Setup, spec: ModelSpec, simulations: int, seed: int) -> pd.D
     that is refused, as an epidemic that dies at once may be, is left out: selecting on the data
     alone does not bias the ranks.
     """
-    if not spec.equations.reports:
-        raise InputError(f"{spec.name} has no [reports], which are what this check simulates.")
     family, rng = family_of(spec), np.random.default_rng(seed)
     seen = family.observe(family.window(template))
     rows = []

@@ -14,6 +14,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from bayes_seir.dynamics.courses import Courses
 from bayes_seir.dynamics.schedule import Schedule
 from bayes_seir.errors import InputError
 from bayes_seir.limits import MAX_STEPS
@@ -26,9 +27,9 @@ from bayes_seir.posterior.diagnostics import (
     scalars,
 )
 from bayes_seir.posterior.idata import as_idata
-from bayes_seir.posterior.models.declared import FixedRates
+from bayes_seir.posterior.models.declared import Declared
 from bayes_seir.posterior.models.family import Family
-from bayes_seir.posterior.predict import Predictor, Projection
+from bayes_seir.posterior.predict import Predictor
 from bayes_seir.posterior.sampling import GRAPH_LOCK, Sample, sample
 from bayes_seir.posterior.trace import checks, flat_draws
 from bayes_seir.study.criticism import forewarnings, prior_conflicts
@@ -156,12 +157,12 @@ class Fit:
             "predictive_coverage": predictive_coverage(self.trace),
         }
 
-    def hindcast(self) -> Projection:
+    def hindcast(self) -> Courses:
         """Every draw over the training days, run freely from day 0."""
         return self._predictor.hindcast(self._random(_HINDCAST))
 
-    def project(self, days: int, schedule: Schedule | None = None) -> Projection:
-        """Every draw from the last reported totals to `days` after the last training day."""
+    def project(self, days: int, schedule: Schedule | None = None) -> Courses:
+        """Every draw up to `days` after the last training day, from the last totals or day 0."""
         last_day = self.setup.origin + days
         return self._predictor.project(last_day, self._random(_PROJECTION), schedule)
 
@@ -170,7 +171,7 @@ class Fit:
 
 
 def family_of(spec: ModelSpec) -> Family:
-    return Adaptive(spec) if spec.drifts else FixedRates(spec)
+    return Adaptive(spec) if spec.drifts else Declared(spec)
 
 
 def fit_setup(

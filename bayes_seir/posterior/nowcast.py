@@ -10,10 +10,9 @@ import pandas as pd
 
 from bayes_seir.arrays import Floats
 from bayes_seir.posterior.adaptive.season import WEEK
-from bayes_seir.posterior.adaptive.window import Recent
 from bayes_seir.posterior.fit import Fit
 from bayes_seir.posterior.predict import Predictor
-from bayes_seir.posterior.revisions import AGES, Revisions
+from bayes_seir.posterior.revisions import AGES
 from bayes_seir.series.counts import SERIES
 
 _COLUMNS = ["target", "target_end_date", "reported", "output_type_id", "value"]
@@ -27,13 +26,13 @@ def nowcast(fit: Fit, targets: Mapping[str, str], levels: Floats) -> pd.DataFram
     `targets` gives each target's series. A row has the count `reported` so far, and a quantile.
     The table is empty if the model knows nothing of revisions.
     """
-    setup, rows = fit.setup, []
-    if not isinstance(setup, Recent) or not np.any([setup.revisions.mean, setup.revisions.spread]):
+    setup, revisions, rows = fit.setup, fit._predictor.observations.revisions, []
+    if not np.any([revisions.mean, revisions.spread]):
         return pd.DataFrame(columns=_COLUMNS)
     draws = {name: values[::_THINNING] for name, values in fit._predictor.draws.items()}
     predictor = replace(fit._predictor, draws=draws)
     series, _, last = predictor.observations.spans.T
-    open_reports, changes = _changes(predictor, setup.revisions, fit._random(_STREAM))
+    open_reports, changes = _changes(predictor, fit._random(_STREAM))
     series, weeks = series[open_reports], (setup.origin - last[open_reports]) // WEEK
     for target, name in targets.items():
         k, so_far = SERIES.index(name), setup.training.rises(name, WEEK)
@@ -47,19 +46,17 @@ def nowcast(fit: Fit, targets: Mapping[str, str], levels: Floats) -> pd.DataFram
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
-def _changes(
-    predictor: Predictor, revisions: Revisions, rng: np.random.Generator
-) -> tuple[np.ndarray, Floats]:
+def _changes(predictor: Predictor, rng: np.random.Generator) -> tuple[np.ndarray, Floats]:
     """Which reports are still open, and (draws, those) by how much each will change.
 
     A negative binomial is a Poisson whose rate is gamma. Given the count so far that rate is gamma
     again, and the missing share of it is Poisson. A share above 1 is thinned instead.
     """
     seen, draws = predictor.observations, predictor.draws
-    factor, power = revisions.of_reports(seen.spans, seen.setup.origin)
+    factor, power = seen.shares
     open_reports = ((factor != 1) | (power != 0)) & (seen.setup.origin - seen.spans[:, 2] < AGES)
     share = (factor * draws["completeness"][:, seen.spans[:, 0]] ** power)[:, open_reports]
-    means, sizes = predictor.moments(rng)[..., open_reports]
+    means, sizes = predictor.moments()[..., open_reports]
     counts = seen.counts[open_reports]
     rates = rng.gamma(sizes + counts, means / (sizes + means))
     missing = rng.poisson(rates * np.maximum(1 / share - 1, 0))

@@ -42,8 +42,8 @@ class Revisions:
     spread: Floats
 
     @classmethod
-    def none(cls) -> Revisions:
-        return cls(*np.zeros((2, len(SERIES), AGES)))
+    def none(cls, series: int = len(SERIES)) -> Revisions:
+        return cls(*np.zeros((2, series, AGES)))
 
     @property
     def weekly_shares(self) -> Floats:

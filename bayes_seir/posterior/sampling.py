@@ -18,10 +18,10 @@ from bayes_seir.arrays import Floats
 from bayes_seir.errors import InputError
 from bayes_seir.posterior.backend import compat
 from bayes_seir.posterior.backend.machine_code import cached
+from bayes_seir.posterior.data import Observations
 from bayes_seir.posterior.diagnostics import Diagnostics, convergence, diagnose
 from bayes_seir.posterior.models.family import Draws, Family
 from bayes_seir.posterior.models.priors import starting_points
-from bayes_seir.posterior.observations import Observations
 from bayes_seir.posterior.trace import completed, flat_draws
 from bayes_seir.posterior.transforms.coordinates import Coordinates
 from bayes_seir.posterior.transforms.modes import LogDensity, Mode, find_modes, mass_shares

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from pymc.pytensorf import convert_data
 
+from bayes_seir.posterior.data import Observations
 from bayes_seir.posterior.diagnostics import AUXILIARY
 from bayes_seir.posterior.models.family import Draws, Family
-from bayes_seir.posterior.observations import Observations
 from bayes_seir.posterior.predict import Predictor
 from bayes_seir.study.angles import turns, unwrapped
 
@@ -56,8 +56,8 @@ def checks(predictor: Predictor, chains: int, rng: np.random.Generator) -> dict[
         return xr.Dataset({"reports": (("chain", "draw", "report"), values)}, coords)
 
     prior = Predictor(family, seen, family.prior(seen, PRIOR_DRAWS, rng))
-    assumed = prior.moments(rng)
-    fitted = predictor.moments(rng)
+    assumed = prior.moments()
+    fitted = predictor.moments()
     prior_draws = {**prior.draws, **family.derived(prior.draws, seen)}
     return {
         "prior": as_dataset(prior_draws, (1, PRIOR_DRAWS), family),

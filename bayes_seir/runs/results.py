@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_seir.evaluation.comparison.delta_bounds import paper_bounds
 from bayes_seir.evaluation.comparison.estimates import side_by_side
+from bayes_seir.evaluation.comparison.guarantees import paper_bounds
 from bayes_seir.evaluation.comparison.held_out import compare_fit
 from bayes_seir.evaluation.comparison.loo import pointwise_loo
 from bayes_seir.evaluation.forecasting.rates import rates
@@ -69,10 +69,10 @@ def rehearse(setup: Setup, spec: ModelSpec) -> None:
     family, rng = family_of(spec), np.random.default_rng(0)
     seen = family.observe(family.window(setup))
     prior = Predictor(family, seen, family.prior(seen, 2, rng))
-    prior.replicate(moments := prior.moments(rng), rng)
+    prior.replicate(moments := prior.moments(), rng)
     prior.log_likelihood(moments)
     prior.hindcast(rng)
-    if setup.settings.holdout and spec.equations.reports:
+    if setup.settings.holdout and spec.equations.restarts:
         _ = paper_bounds(setup, spec.kind).details
 
 

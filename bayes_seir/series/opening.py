@@ -13,12 +13,12 @@ OPEN_DAYS = 14
 
 
 def first_totals(totals: pd.DataFrame, cases: pd.DataFrame) -> Floats:
-    """Confirmed, deaths and recovered on day 0, from `trusted_totals` and cases' `reports`."""
+    """Confirmed, deaths and recovered on day 0, from `trusted_totals` and `reports_of` cases."""
     confirmed, deaths, recovered = totals.bfill(limit=MAX_AGE).iloc[0]
     confirmed, deaths = np.nan_to_num([confirmed, deaths])
     if np.isnan(recovered):
         early = cases.head(7)
-        daily = early["count"].sum() / max((early["last"] - early["first"]).sum(), 1)
+        daily = early["value"].sum() / max((early["t1"] - early["t0"]).sum(), 1)
         recovered = max(0.0, confirmed - deaths - OPEN_DAYS * daily)
     # An epidemic needs somebody to start from.
     return np.array([max(confirmed, deaths + recovered + 1), deaths, recovered])

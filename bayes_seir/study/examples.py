@@ -45,7 +45,7 @@ def _march_france() -> Counts:
 
 
 def _simulated(region: str) -> Counts:
-    from bayes_seir.dynamics.observation import draw_totals
+    from bayes_seir.dynamics.courses import Courses
 
     recipes = tomllib.loads((DATA / "simulated-june.toml").read_text(encoding="utf-8"))
     recipe = recipes["regions"][region]
@@ -54,22 +54,23 @@ def _simulated(region: str) -> Counts:
     dates = pd.date_range(settings.start, settings.end, name="date")
     setup = Setup(Counts(region, pd.DataFrame(index=dates)), settings)
 
-    mapping = setup.active_mapping
+    mapping, system = setup.active_mapping, setup.system("seird")
     start = np.array([recipe["active"], 0.0, 0.0])
     exposed = recipes["exposed_ratio"] * mapping.alpha1 * recipe["active"]
-    states = setup.system("seird").simulate(
+    states = system.simulate(
         {name: recipe[name] for name in ("b", "gamma", "mu")}
         | {"sigma": settings.sigma}
         | setup.contacts,
         mapping.states(start, exposed, setup.population),
         len(dates) - 1,
     )
-    rng = np.random.default_rng(zlib.crc32(region.encode()))
-    dispersion = np.full((1, 3), float(recipes["dispersion"]))
-    reported = draw_totals(states[None], mapping, dispersion, True, rng)[0]
+    sizes = {f"dispersion[{series}]": recipes["dispersion"] for series in SERIES}
+    reported = Courses(
+        system, 0, sizes, states[None], mapping, zlib.crc32(region.encode())
+    ).reported
     return Counts(
         region + SIMULATED,
-        pd.DataFrame(reported, dates, SERIES),
+        pd.DataFrame(reported[0], dates, SERIES),
         setup.population,
         "Simulated from the parameters of Efimov and Ushirobira's June 2020 report",
         truth=pd.DataFrame(mapping.totals(states), dates, SERIES),

@@ -109,18 +109,19 @@ class Setup:
         edges = np.flatnonzero(np.diff(strict, prepend=False, append=False)).reshape(-1, 2)
         return [(dates[first].date(), dates[end - 1].date()) for first, end in edges]
 
-    def mapping_of(self, equations: Equations) -> ReportMapping:
-        """`active_mapping` for the compartments of a model that has the papers' reports."""
+    def mapping_of(self, equations: Equations) -> ReportMapping | None:
+        """`active_mapping` for a model's own compartments, if the totals are part of them."""
         names = {"compartments": equations.compartments, "reported": equations.reported}
-        return replace(self.active_mapping, **names)  # type: ignore[arg-type]
+        return replace(self.active_mapping, **names) if equations.restarts else None  # type: ignore[arg-type]
 
     def system(self, model: Equations | str) -> System:
         """A model's equations, or a shipped model's by name, in this region."""
         s = self.settings
         equations = shipped_equations(model) if isinstance(model, str) else model
         kappa = s.kappa if "kappa" in equations.settings else 0.0
+        start = self.counts.dates[0].date() if len(self.counts) else None
         others = s.eta, s.feedback, (s.alpha1, s.alpha2, s.alpha3)
-        return System(equations, float(self.population), self.schedule, kappa, *others)
+        return System(equations, float(self.population), self.schedule, kappa, *others, start=start)
 
     def day_of(self, when: date) -> int:
         return (pd.Timestamp(when) - self.counts.dates[0]).days

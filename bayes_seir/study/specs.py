@@ -19,8 +19,11 @@ from bayes_seir.validation import Frozen, read_toml, validate
 _MERGED = ("priors", "options", "sampler", "initial", "derived", "parameters")
 """The tables in which a file with a `kind` gives only what differs."""
 
-_OWN = ("time", "compartments", "flows", "schedule", "settings", "reports")
+_OWN = ("time", "compartments", "flows", "schedule", "settings", "reports", "family")
 """What a `kind` stands for, and so cannot be changed beside it."""
+
+_EQUATIONS = [key for key in KEYS if key not in ("name", "kind")]
+_CURVES = "the drifting curves of {} need its own equations, unchanged, and all of its options."
 
 # Any option of `adaptive` that is not listed lies from 0 to 1.
 _ADAPTIVE_OPTIONS: dict[str, tuple[float, float]] = {
@@ -58,6 +61,8 @@ class ModelSpec(Frozen):
 
     name: str
     description: str = ""
+    family: Literal["declared", "curves"] = "declared"
+    """With `curves`, the rates follow the three drifting curves of docs/adaptive.md."""
     equations: Equations
     priors: dict[str, Prior] = Field(default_factory=dict)
     spreads: dict[str, Prior] = Field(default_factory=dict)
@@ -77,7 +82,7 @@ class ModelSpec(Frozen):
     @property
     def drifts(self) -> bool:
         """Whether the rates change freely in time, so that the model chooses its own window."""
-        return "weeks" in self.options
+        return self.family == "curves"
 
     @property
     def has_season(self) -> bool:
@@ -151,15 +156,20 @@ def load_spec(model: str | Path | ModelSpec) -> ModelSpec:
     equations = validate(Equations, declared | {"name": declared.get("kind", name)}, str(model))
     if "equations" in content:
         raise InputError(f"{model}: unknown key 'equations'. Did you mean 'flows'?")
-    spec = validate(ModelSpec, content | {"name": name, "equations": equations}, str(model))
-    if spec.drifts and equations.identity not in map(_identity_if_drifting, names):
-        raise InputError(f"{model}: options.weeks: rates can drift only in the shipped equations.")
-    return spec
+    return validate(ModelSpec, content | {"name": name, "equations": equations}, str(model))
 
 
-def _identity_if_drifting(name: str) -> str | None:
-    drifts = "weeks" in _content(MODELS / f"{name}.toml").get("options", {})
-    return shipped_equations(name).identity if drifts else None
+def _with_family(content: dict[str, Any], path: Path) -> dict[str, Any]:
+    """A copy of a shipped file of drifting curves is known by its equations and its options."""
+    for name in model_names():
+        if "family" in (shipped := read_toml(MODELS / f"{name}.toml")):
+            kept = {key: shipped[key] for key in ("family", "reports")}
+            changed = [key for key in _EQUATIONS if (content | kept).get(key) != shipped.get(key)]
+            if not changed and content.get("options", {}).keys() >= shipped["options"].keys():
+                return content | kept
+            if content.get("family") == shipped["family"]:
+                raise InputError(f"{path}: {[*changed, 'options'][0]}: {_CURVES.format(name)}")
+    return content
 
 
 def _content(path: Path) -> dict[str, Any]:
@@ -167,7 +177,7 @@ def _content(path: Path) -> dict[str, Any]:
     content, names = read_toml(path), model_names()
     kind = content.get("kind")
     if kind is None and content.keys() & {"compartments", "flows"}:
-        return content
+        return content if path.parent == MODELS else _with_family(content, path)
     if kind not in names:
         raise InputError(
             f"{path}: kind must be one of {', '.join(names)}; or declare compartments and flows."
@@ -176,6 +186,8 @@ def _content(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: {own[0]} comes from the kind. Leave out one or the other.")
     base = _content(MODELS / f"{kind}.toml")
     base.pop("description", None)
+    if "family" in base and (own := [key for key in _EQUATIONS if key in content]):
+        raise InputError(f"{path}: {own[0]}: {_CURVES.format(kind)}")
     extended = content.keys() & {"initial", "observe", "derived"}
     for section in _MERGED:
         given, known = content.get(section, {}), base.get(section, {})

@@ -16,15 +16,14 @@ from bayes_seir.bounds.box import Box, delta_box
 from bayes_seir.bounds.boxes.estimates import Fitted, without_data
 from bayes_seir.bounds.boxes.intervals import remainder
 from bayes_seir.bounds.draws import box_probability, posterior_box, unopened
-from bayes_seir.bounds.enclose import enclose, enclose_reports
+from bayes_seir.bounds.enclose import enclose, enclose_reports, enclose_rises
 from bayes_seir.bounds.inner import inner_hull, slack
 from bayes_seir.classical.least_squares import identify
 from bayes_seir.cli.main import app
+from bayes_seir.dynamics.courses import daily_values, over_reports
 from bayes_seir.dynamics.mapping import ReportMapping
-from bayes_seir.dynamics.observables import daily_values, over_reports
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
-from bayes_seir.evaluation.forecasting.bounded import bounded_rises
 from bayes_seir.study.selection import Selection
 from bayes_seir.study.specs import load_spec
 
@@ -203,9 +202,9 @@ def test_draws_in_a_posterior_box_have_their_reports_inside(name):
     first = np.arange(0, 42, 7)
     lower, upper = enclose_reports(box, {"confirmed": (first, first + 7)})["confirmed"]
     states = system.simulate(draws, initial, 42, counted=equations.counted)
-    weeks = over_reports(daily_values(equations, "confirmed", states, draws), first, first + 7)[
-        inside
-    ]
+    weeks = over_reports(
+        daily_values(system, equations.observables["confirmed"], states, draws), first, first + 7
+    )[inside]
     assert ((lower <= weeks) & (weeks <= upper)).all()
     shares = width_shares(box, 42)
     assert shares["confirmed"]["reported"] > 0 == shares["I"]["reported"]
@@ -298,6 +297,6 @@ def test_a_week_in_which_the_total_falls_is_not_cut_at_zero(kind):
     else:
         states = seir_course(box, edges)
     falls = np.diff(states[2] / 2 + states[3] / 10)
-    [(lower, upper)] = bounded_rises(box, "tight", mapping, ["confirmed"], edges).swapaxes(1, 2)
+    lower, upper = enclose_rises(box, "tight", mapping, ["confirmed"], edges)[:, 0]
     assert ((lower <= falls) & (falls <= upper) & (upper < 0)).all()
     np.testing.assert_allclose(lower, upper, rtol=1e-3)

@@ -21,7 +21,6 @@ from bayes_seir.bounds.inner import inner_hull, slack
 from bayes_seir.bounds.rounding import Outward
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.expressions import evaluate, parse
-from bayes_seir.dynamics.observables import observables
 from bayes_seir.dynamics.schedule import PHASES, Schedule
 from bayes_seir.dynamics.system import System
 
@@ -170,7 +169,7 @@ def curves(box, course, share):
         "total": (found["total f0"] + found["total f1"]) * share / 3,
     }
     for name, curve in raw.items():
-        lags = [number(lag) for lag in observables(equations)[name].lags]
+        lags = [number(lag) for lag in equations.observables[name].lags]
         days = range(len(curve))
         found[name] = np.array(
             [sum(map(math.prod, zip(lags, curve[d::-1], strict=False))) for d in days]

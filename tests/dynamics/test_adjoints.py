@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayes_seir.dynamics import negative_binomial, observation
+from bayes_seir.dynamics import negative_binomial, noise
 
 
 def check(kernel, variables, data):
@@ -60,7 +60,7 @@ def test_an_impossible_mean_or_size_has_no_probability(bad):
 
 def test_simulated_counts_have_the_right_distribution():
     means, sizes = np.full((20_000, 1), 30.0), np.full((20_000, 1), 4.0)
-    counts = observation.draw_counts(means, sizes, np.random.default_rng(0)).ravel()
+    counts = noise.draw_counts(means, sizes, np.random.default_rng(0)).ravel()
     points = np.arange(0, 100, 10)
     expected = stats.nbinom.cdf(points, 4, 4 / 34)
     np.testing.assert_allclose([(counts <= k).mean() for k in points], expected, atol=0.012)

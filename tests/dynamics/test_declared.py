@@ -8,13 +8,14 @@ import pytest
 from scipy import stats
 from scipy.integrate import solve_ivp
 
+from bayes_seir.dynamics.courses import daily_values, over_reports
 from bayes_seir.dynamics.equations import Equations, shipped_equations
 from bayes_seir.dynamics.expectation import DAYS as LAST_DAY
-from bayes_seir.dynamics.expectation import WIDTH, WORK, expectation_of
+from bayes_seir.dynamics.expectation import SCRATCH, WIDTH, WORK, Block, Expectation
 from bayes_seir.dynamics.expressions import evaluate, gradient, parse
-from bayes_seir.dynamics.observables import daily_values, over_reports
 from bayes_seir.dynamics.ranges import Range
 from bayes_seir.dynamics.schedule import CONTACTS, Schedule
+from bayes_seir.dynamics.scheme import CONSTANTS
 from bayes_seir.dynamics.system import System
 
 N, DAYS = 1e4, 30
@@ -93,17 +94,17 @@ def test_trajectories_and_their_gradients(random_model, seed, time):
 
 
 def check_adjoint(kernels, theta, numbers, layout, rng):
-    means, sizes = kernels.moments(theta[None], numbers, layout)[:, 0]
+    means, sizes = kernels.moments([theta[None]], numbers, layout)[:, 0]
     finite = np.isfinite(sizes)
     d_means, d_sizes = rng.normal(size=len(means)), rng.normal(size=len(means)) * finite
     states, work = np.empty((layout[LAST_DAY] + 1, layout[WIDTH])), np.empty(layout[WORK])
     kernels.forward(1, theta, numbers, layout, means, sizes, states, work)
-    d_theta, d_states = np.empty(len(theta)), np.zeros(states.size + len(states))
+    d_theta, weights = np.empty(len(theta)), (d_means, d_sizes, np.empty(0))
     saved = means, sizes, states, work
-    kernels.adjoint(theta, numbers, layout, *saved, d_means, d_sizes, d_states, d_theta)
+    kernels.adjoint(0, theta, numbers, layout, *saved, *weights, np.empty(layout[SCRATCH]), d_theta)
 
     def total(x):
-        means, sizes = kernels.moments(x[None], numbers, layout)[:, 0]
+        means, sizes = kernels.moments([x[None]], numbers, layout)[:, 0]
         return d_means @ means + d_sizes[finite] @ sizes[finite]
 
     np.testing.assert_allclose(d_theta, differences(total, theta), rtol=2e-5, atol=1e-4)
@@ -114,10 +115,11 @@ def test_expected_reports_and_their_gradients(random_model, seed, time):
     rng = np.random.default_rng(seed)
     model, values = random_model(rng, time)
     system, exact, count = System(model, N), reference(model, values), len(model.compartments)
-    kernels = expectation_of(model)
-    numbers, layout = kernels.packed(system, {}, SPANS, np.full(DAYS + 1, -1.0), 8)
-    theta = np.array([values[name] for name in kernels.unknowns])
-    means, sizes = kernels.moments(theta[None], numbers, layout)[:, 0]
+    kernels = Expectation(model, (Block(model.all_parameters),))
+    given, shares = dict(zip(CONSTANTS, system.constants, strict=True)), np.eye(2)[:, [0] * 6]
+    numbers, layout = kernels.packed(system, given, SPANS, shares, np.full(DAYS + 1, -1.0), 8)
+    theta = np.array([values[name] for name in model.all_parameters])
+    means, sizes = kernels.moments([theta[None]], numbers, layout)[:, 0]
 
     delay = model.observe["flow"].delay
     due = stats.gamma(delay.shape, scale=delay.mean / delay.shape).cdf(np.arange(-1, DAYS) + 0.5)
@@ -131,7 +133,7 @@ def test_expected_reports_and_their_gradients(random_model, seed, time):
     columns = system.simulate(values, exact[0, :count], DAYS, 0, 8, model.counted)
     for k, series in enumerate(model.observe):
         own = SPANS[:, 0] == k
-        daily = daily_values(model, series, columns, values)
+        daily = daily_values(system, model.observables[series], columns, values)
         np.testing.assert_allclose(
             floored(over_reports(daily, *SPANS[own, 1:].T)), means[own], rtol=1e-7
         )
@@ -149,15 +151,24 @@ def test_expected_reports_and_their_gradients(random_model, seed, time):
     ids=["feedback-I", "falling-cases", "capped-force", "wave"],
 )
 def test_the_papers_reports_have_exact_gradients(name, alphas, scale, feedback):
-    rng, kernels = np.random.default_rng(0), expectation_of(shipped_equations(name))
+    rng, content = np.random.default_rng(0), shipped_equations(name).model_dump(by_alias=True)
+    content["reports"] |= {"weekday": True, "incomplete": True}
+    model = Equations.model_validate(content)
+    unknowns = [x for x in model.all_parameters if x not in CONTACTS]
+    unknowns += [f"contact_factor[{contact}]" for contact in CONTACTS[1:]]
+    for series, seen in model.observables.items():
+        unknowns += [f"dispersion[{series}]", seen.completeness, *seen.weekday]
+    kernels = Expectation(model, (Block(tuple(unknowns)),))
     system = System(name, N, Schedule(3, 2, 8, 14, 7), 0.1, 1e-4, feedback, alphas)
     given = {f"set {contact}": 0.5 for contact in CONTACTS} | {"I": 300, "R": 80, "D": 20}
     active = np.where(np.arange(DAYS + 1) % 5 == 0, -1.0, 70.0)
     edges = [0, 1, 2, 5, 12, 13, 20, DAYS]
     spans = np.array([(k, edges[n], edges[n + 1]) for k in range(3) for n in range(7)])
-    theta = rng.uniform(0.05, 0.3, len(kernels.unknowns))
+    theta = rng.uniform(0.05, 0.3, len(unknowns))
     theta[0] *= scale
-    check_adjoint(kernels, theta, *kernels.packed(system, given, spans, active, 3), rng)
+    given |= zip(CONSTANTS, system.constants, strict=True)
+    shares = rng.uniform(0.5, 1, (2, len(spans))) * [spans[:, 2] > 0, spans[:, 2] > 15]
+    check_adjoint(kernels, theta, *kernels.packed(system, given, spans, shares, active, 3), rng)
 
 
 def test_a_day_cannot_take_more_than_a_compartment_holds():

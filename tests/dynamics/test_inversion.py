@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
 
-from bayes_seir.dynamics import rhythm
 from bayes_seir.dynamics.adaptive import coordinates, inversion
 from bayes_seir.dynamics.adaptive.coordinates import COMPLETENESS, KNOTS, LEVEL, STEADY, WEEKDAYS
 from bayes_seir.posterior.adaptive.curves import Drift
@@ -18,9 +17,7 @@ CALENDAR = np.array(
     [
         DELAY[::-1],
         EARLIER,
-        (np.arange(DAYS) + 3) % 7,
-        np.where(np.arange(DAYS) == 5, -1, np.linspace(500, 900, DAYS)),
-        np.resize([N - 4000, 0, 3000, 800, 200, ORIGIN, DAYS, LEAD, 5], DAYS),
+        np.resize([N - 4000, 0, 3000, 800, 200, ORIGIN, DAYS, LEAD], DAYS),
     ]
 )
 SIGMA = np.array([0.2])
@@ -83,22 +80,8 @@ def test_every_case_has_its_delay_and_the_mean_is_the_set_one():
 
 
 @pytest.mark.parametrize("growth", [0.05, -0.25], ids=["growing", "at-the-floor"])
-def test_steering_gradient(growth):
+def test_inversion_gradient(growth):
     assert_gradient(inversion, [curves(growth), SIGMA], [CALENDAR])
-
-
-def test_rhythm_and_its_gradient():
-    values = curves(0.03)
-    states = inversion.forward(values, SIGMA, CALENDAR)[0]
-    spans = [(0, 1, 1, 0), (1, 4, 1, 0), (4, 11, 1, 0), (11, 12, 0.9, 0.5)]
-    reports = np.array([(series, *span) for series in range(3) for span in spans]).T.copy()
-    means, (plain, _) = rhythm.forward(states, values, CALENDAR, reports)
-    factors = (means / plain).reshape(3, 4)
-    np.testing.assert_allclose(factors[:, 0], values[:, WEEKDAYS + 3])
-    np.testing.assert_allclose(factors[:, 2], 1)
-    np.testing.assert_allclose(factors[:, 3], values[:, WEEKDAYS] * 0.9 * 0.8**0.5)
-    assert plain[6] == pytest.approx((states[11, 4] - states[4, 4]) / 5, rel=1e-5)
-    assert_gradient(rhythm, [states, values], [CALENDAR, reports])
 
 
 def test_coordinates_gradient():

@@ -9,9 +9,11 @@ from bayes_seir.evaluation.comparison.loo import rank_models
 
 DATES = pd.date_range("2020-05-01", periods=4)
 DAYS = np.arange(11, 15)
-BAND = Envelope("credible", "active", 10, np.array([[9.0] * 5, [10] * 5, [11, 11, 11, 21, 21]]))
+BAND = Envelope(
+    "credible", "active", np.arange(10, 15), np.array([[9.0] * 5, [10] * 5, [11, 11, 11, 21, 21]])
+)
 BOUNDS = Envelope(
-    "tight", "active", 11, np.array([[5, 5, 5, np.nan], [9] * 4, [15, 15, 15, np.nan]])
+    "tight", "active", DAYS, np.array([[5, 5, 5, np.nan], [9] * 4, [15, 15, 15, np.nan]])
 )
 
 

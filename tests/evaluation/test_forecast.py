@@ -8,11 +8,12 @@ import pandas as pd
 import pytest
 
 from bayes_seir.bounds.box import delta_box
+from bayes_seir.bounds.enclose import enclose_rises
 from bayes_seir.classical.least_squares import identify
+from bayes_seir.dynamics.equations import shipped_equations
 from bayes_seir.errors import UnusableRegion
-from bayes_seir.evaluation.forecasting.bounded import bounded_rises
-from bayes_seir.evaluation.forecasting.forecast import forecast, setup_at, week_edges
-from bayes_seir.posterior.observations import observe
+from bayes_seir.evaluation.forecasting.forecast import forecast, setup_at
+from bayes_seir.evaluation.forecasting.targets import weeks_of
 from bayes_seir.series.counts import SERIES, Counts
 from bayes_seir.study.examples import example
 
@@ -28,8 +29,8 @@ def steady(silent):
 
 def week_lengths(silent):
     setup = setup_at(steady(silent), SATURDAY, None, {})
-    edges = week_edges(observe(setup), setup.day_of(SATURDAY), 400, np.random.default_rng(0))
-    return np.diff(edges)
+    [weeks] = weeks_of(setup, shipped_equations("seird"), SATURDAY)
+    return np.diff(weeks.ends(400, seed=0))
 
 
 def test_a_regular_silence_leaves_weeks_of_seven_days():
@@ -81,13 +82,11 @@ def test_weekly_bounds_hold_every_trajectory_and_close_on_one(preset, eta):
         return np.diff(totals.T)
 
     point = delta_box(setup, found, "end", delta=0)
-    for end in np.moveaxis(
-        bounded_rises(point, "published", setup.mapping, quantities, edges), 2, 0
-    ):
+    for end in enclose_rises(point, "published", setup.mapping, quantities, edges):
         np.testing.assert_allclose(end, rises(found.parameters, point), rtol=1e-8)
 
     box, rng = delta_box(setup, found, "end"), np.random.default_rng(0)
-    bounds = bounded_rises(box, "tight", setup.mapping, quantities, edges)
+    lower, upper = enclose_rises(box, "tight", setup.mapping, quantities, edges)
     for _ in range(40):
         weeks = rises({name: rng.choice(ends) for name, ends in box.parameters.items()}, box)
-        assert ((bounds[..., 0] <= weeks) & (weeks <= bounds[..., 1])).all()
+        assert ((lower <= weeks) & (weeks <= upper)).all()

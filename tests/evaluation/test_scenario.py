@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bayes_seir.dynamics.courses import Courses
 from bayes_seir.errors import InputError
 from bayes_seir.evaluation.scenarios import search
 from bayes_seir.evaluation.scenarios.horizon import Horizon
@@ -22,7 +23,6 @@ from bayes_seir.evaluation.scenarios.plans import (
     parse_plans,
 )
 from bayes_seir.evaluation.scenarios.study import compare_plans
-from bayes_seir.posterior.predict import Projection
 from bayes_seir.report.scenarios import figures as scenario_figures
 from bayes_seir.report.scenarios.words import answers, assumptions, warnings
 from bayes_seir.report.scenarios.writing import scenario_text, write_scenarios
@@ -45,7 +45,7 @@ def horizon_of(days=DAYS, immediate=False, lag=0, counts=None, centre=None, **se
     values = {n: v * rng.lognormal(0, 0.05, 200) for n, v in (CENTRE | (centre or {})).items()}
     totals = example("France (simulated)").table.to_numpy()[first]
     initial = mapping.states(totals, 5e5 * rng.lognormal(0, 0.05, 200), setup.population)
-    draws = Projection(setup.system("seird"), mapping, first, values, initial[:, None], None)
+    draws = Courses(setup.system("seird"), first, values, initial[:, None], mapping)
     return Horizon(setup, draws, days, immediate)
 
 

@@ -14,7 +14,6 @@ from bayes_seir.posterior import sampling
 from bayes_seir.posterior.adaptive.curves import LEVELS
 from bayes_seir.posterior.backend import compat
 from bayes_seir.posterior.fit import family_of, fit_setup
-from bayes_seir.posterior.observations import observe
 from bayes_seir.posterior.predict import Predictor
 from bayes_seir.series.counts import SERIES, Counts
 from bayes_seir.study.examples import example
@@ -99,14 +98,14 @@ def test_the_projection_starts_from_the_reports_and_keeps_the_fitted_flows(fit):
 
 def test_simulated_reports_follow_the_likelihood():
     rng = np.random.default_rng(0)
-    seen = observe(FAMILY.window(setup_of(epidemic())))
+    seen = FAMILY.observe(FAMILY.window(setup_of(epidemic())))
     series, first, last = seen.spans.T
     residuals = []
     for _ in range(100):
         truth = FAMILY.prior(seen, 1, rng) | {"dispersion": np.full((1, 3), 10.0)}
         course = Predictor(FAMILY, seen, truth).hindcast(rng)
         given = replace(seen, active=course.noisy("active")[0])
-        mean = FAMILY.report_means(truth, course.states, given)[0]
+        mean = FAMILY.moments(truth, given)[0, 0]
         counts = course.reported[0, last, series] - course.reported[0, first, series]
         residuals.append((counts - mean) / np.sqrt(mean + mean**2 / (10 * seen.lengths)))
     for index in range(len(SERIES)):
@@ -116,7 +115,7 @@ def test_simulated_reports_follow_the_likelihood():
 
 def test_the_sampler_sees_the_documented_posterior():
     """Its coordinates must change nothing: priors, Jacobian and likelihood are rebuilt here."""
-    seen = observe(FAMILY.window(setup_of(epidemic(), holdout=0, completeness=[0.7, 0.9])))
+    seen = FAMILY.observe(FAMILY.window(setup_of(epidemic(), holdout=0, completeness=[0.7, 0.9])))
     model, drift = sampling.compiled(FAMILY, seen), FAMILY.drift(seen)
     rng = np.random.default_rng(0)
 
@@ -130,7 +129,7 @@ def test_the_sampler_sees_the_documented_posterior():
     def rebuilt(x):
         draw = {name: value[None] for name, value in compat.constrained(model, x).items()}
         predictor = Predictor(FAMILY, seen, draw | {"sigma": np.array([0.2])})
-        total = predictor.log_likelihood(predictor.moments(rng)).sum()
+        total = predictor.log_likelihood(predictor.moments()).sum()
         for name in ("dispersion", "drift"):
             total += (
                 FAMILY.spec.priors[name].scipy().logpdf(draw[name]) + np.log(draw[name])

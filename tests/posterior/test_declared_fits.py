@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayes_seir as bs
-from bayes_seir.dynamics.observables import daily_values
+from bayes_seir.dynamics.courses import daily_values
 from bayes_seir.dynamics.system import System
 from bayes_seir.study import reports
 from bayes_seir.study.setup import prepare
@@ -87,7 +87,10 @@ def test_seihr_recovers_the_truth_from_four_simulated_columns():
     columns = system.simulate(truth, start, 100, counted=model.counted)
     table = pd.DataFrame({"date": pd.date_range("2021-01-01", periods=100)})
     for name, observed in model.observe.items():
-        mean, size = daily_values(model, name, columns, truth)[1:], truth[observed.dispersion]
+        mean, size = (
+            daily_values(system, model.observables[name], columns, truth)[1:],
+            truth[observed.dispersion],
+        )
         table[name] = rng.negative_binomial(size, size / (size + mean))
     fit = bs.fit(bs.load(table, population=2_000_000, counts="daily"), "seihr", seed=0)
     assert fit.status == "ok"

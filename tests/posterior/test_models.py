@@ -17,7 +17,6 @@ from bayes_seir.posterior.diagnostics import convergence, diagnose
 from bayes_seir.posterior.fit import family_of, fit_setup
 from bayes_seir.posterior.models import family as family_module
 from bayes_seir.posterior.models.priors import starting_points
-from bayes_seir.posterior.observations import observe
 from bayes_seir.posterior.trace import flat_draws
 from bayes_seir.posterior.transforms.modes import find_modes, mass_shares
 from bayes_seir.study.setup import prepare
@@ -36,7 +35,7 @@ def fit():
 @pytest.mark.parametrize("kind", ["seird", pytest.param("periodic", marks=pytest.mark.slow)])
 def test_the_samplers_gradient_matches_finite_differences(kind):
     family, rng = family_of(load_spec(kind)), np.random.default_rng(0)
-    model = sampling.compiled(family, observe(setup_of("Italy")))
+    model = sampling.compiled(family, family.observe(setup_of("Italy")))
     density = compat.log_density(model)
     for x in starting_points(family.spec.priors, compat.free_sizes(model), 3, rng):
         steps = 1e-6 * np.eye(len(x))
@@ -57,7 +56,7 @@ def test_the_sampler_takes_more_steps_a_day_if_its_draws_need_them(monkeypatch):
 
     family, draws = family_of(load_spec("continuous")), flat_draws(fit.posterior)
     coarse, used, fine = (
-        family.moments(draws, replace(family.observe(fit.setup), steps=n), None)[0]
+        family.moments(draws, replace(family.observe(fit.setup), steps=n))[0]
         for n in (1, taken[-1], 64)
     )
     assert np.abs(used / fine - 1).max() < 2e-9 < np.abs(coarse / fine - 1).max()
@@ -92,7 +91,7 @@ def test_the_log_likelihood_is_the_documented_one(fit):
     means = (means + np.sqrt(means**2 + 4 * 0.03**2)) / 2
 
     stored = fit.trace["log_likelihood"]["reports"].isel(chain=1, draw=7)
-    series, first, last = observe(setup).spans.T
+    series, first, last = family_of(load_spec("seird")).observe(setup).spans.T
     size = draw["dispersion"][series]
     expected = stats.nbinom.logpmf(
         np.diff(totals, axis=0)[first, series], size, size / (size + means[series, first])
@@ -121,7 +120,7 @@ def test_sampling_needs_no_scan_ode_op_or_python(fit):
     assert {"Kernel", "Expected"} <= names
     assert names.isdisjoint({"Scan", "DifferentialEquation"})
     family = family_of(fit.spec)
-    sampling.compiled(family, observe(fit.setup))
+    sampling.compiled(family, family.observe(fit.setup))
     stored = machine_code._path(family.identity()).read_bytes()
     # Object mode calls back into the interpreter.
     assert b"PyObject_CallFunctionObjArgs" not in stored

@@ -13,7 +13,6 @@ from bayes_seir.bounds.boxes.intervals import Interval, check_given, checked, re
 from bayes_seir.bounds.boxes.papers import OWN_CONTACTS
 from bayes_seir.bounds.rounding import Outward
 from bayes_seir.dynamics.expressions import evaluate, names_in, uses
-from bayes_seir.dynamics.observables import observables
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
 
@@ -95,7 +94,7 @@ class Around:
         columns = dict(zip((*equations.compartments, *counted), states.T, strict=True))
         past = {}
         for name in owing:
-            seen = observables(equations)[name]
+            seen = equations.observables[name]
             curve = np.sum([weight * columns[n] for n, weight in seen.weights.items()], axis=0)
             curve = curve if equations.observe[name].level else np.diff(curve, prepend=0)
             past[name] = tuple(np.maximum(_around(curve, self.spread), 0))

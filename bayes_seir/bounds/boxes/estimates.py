@@ -148,7 +148,7 @@ def centred_on(fit: PointFit, spec: ModelSpec) -> Fitted:
         )
     return Fitted(
         setup.system(equations),
-        setup.mapping_of(equations) if equations.reports else None,
+        setup.mapping_of(equations),
         {name: fit.parameters[name] for name in equations.all_parameters if name in fit.parameters},
         fit.states().iloc[: setup.origin + 1],
         tuple(notes),

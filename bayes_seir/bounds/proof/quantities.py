@@ -14,7 +14,6 @@ from bayes_seir.bounds.rounding import Outward
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.expressions import evaluate, names_in
 from bayes_seir.dynamics.mapping import QUANTITIES, ReportMapping
-from bayes_seir.dynamics.observables import observables
 from bayes_seir.errors import InputError, did_you_mean
 
 
@@ -131,7 +130,7 @@ def counted_in(equations: Equations, wanted: Iterable[Reading]) -> tuple[str, ..
 
 
 def _observed(box: Box, series: str) -> Reading:
-    seen = observables(box.system.equations)[series]
+    seen = box.system.equations.observables[series]
     values = {name: Outward(x, x) for name, x in box.system.known.items()}
     for name in set(names_in([seen.share])) - values.keys():
         if name not in box.parameters:

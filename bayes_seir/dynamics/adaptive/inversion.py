@@ -23,11 +23,10 @@ from bayes_seir.dynamics.adaptive.coordinates import KNOTS, LEVEL
 SOFTNESS = 0.004
 """Transmission is kept smoothly above zero: a rate of 0 becomes this."""
 
-DELAY, EARLIER, WEEKDAY, ACTIVE, FIXED = range(5)
-"""The share of deaths due so many days after onset, longest first; the share due later still; the
-weekday on which the day's flow is reported; and reported active cases, negative if unknown."""
+DELAY, EARLIER, FIXED = range(3)
+"""The share of deaths due so many days after onset, longest first; and that due later still."""
 
-ORIGIN, DAYS, LEAD, ALPHA, FIXED_SIZE = range(5, 10)
+ORIGIN, DAYS, LEAD, FIXED_SIZE = range(5, 9)
 """`LEAD` is the days from the first knot to day 0. The last knot must come after the last day."""
 
 # The rows of the daily work.

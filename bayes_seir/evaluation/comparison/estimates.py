@@ -9,9 +9,9 @@ import pandas as pd
 from bayes_seir.classical.least_squares import KINDS, identify
 from bayes_seir.classical.optimise import point_fits
 from bayes_seir.classical.point import PointFit
-from bayes_seir.dynamics.mapping import QUANTITIES
+from bayes_seir.dynamics.courses import over_reports
 from bayes_seir.errors import InputError
-from bayes_seir.evaluation.comparison.observed import Reports
+from bayes_seir.evaluation.comparison.envelopes import quantities_of
 from bayes_seir.posterior.fit import Fit
 
 _POINT_COLUMNS = ["least_squares", "nls", "nls_se", "map", "map_se"]
@@ -54,12 +54,11 @@ def side_by_side(fit: Fit) -> Estimates:
     for point in points:
         table[point.method] = pd.Series(point.parameters, dtype=float)
         table[f"{point.method}_se"] = pd.Series(point.standard_errors, dtype=float)
-        if fit.spec.equations.reports:
-            course = point.trajectory()[list(QUANTITIES)]
-        else:
-            course = Reports.of(fit.setup, fit.spec.equations).curves(point)
-        long = course.reset_index().melt("date", var_name="quantity").dropna()
-        curves.append(long.assign(method=point.method))
+        course = point.trajectory()
+        for own in quantities_of(fit.setup, fit.spec.equations):
+            values = over_reports(course[own.series].to_numpy(), own.first, own.last)
+            columns = {"date": course.index[own.last], "quantity": own.name, "value": values}
+            curves.append(pd.DataFrame(columns).assign(method=point.method))
         statistics[point.method] = point.to_dict()
         del statistics[point.method]["trajectory"]
     stacked = pd.concat(curves, ignore_index=True) if curves else pd.DataFrame()

@@ -1,47 +1,39 @@
 """One fit's credible bands against the guaranteed bounds, on the held-out days."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_seir.arrays import Floats
 from bayes_seir.bounds.boxes.estimates import centred_on
-from bayes_seir.bounds.draws import box_probability, posterior_box, unopened
-from bayes_seir.bounds.enclose import enclose
+from bayes_seir.bounds.draws import box_probability, unopened
 from bayes_seir.classical.optimise import point_fit
 from bayes_seir.classical.point import PointFit
-from bayes_seir.dynamics.mapping import QUANTITIES
+from bayes_seir.dynamics.courses import Courses
 from bayes_seir.errors import InputError
 from bayes_seir.evaluation.comparison.agreement import score, widths_by_horizon
-from bayes_seir.evaluation.comparison.delta_bounds import (
-    DeltaBounds,
-    explain,
-    own_bounds,
-    paper_bounds,
-)
 from bayes_seir.evaluation.comparison.envelopes import (
     BANDS,
     BOUNDS,
-    LEVEL,
-    Drawn,
-    Envelope,
     bands,
-    bounds,
+    by_day,
     envelope_table,
-    reported,
-    with_active,
+    quantities_of,
+)
+from bayes_seir.evaluation.comparison.guarantees import (
+    Guarantees,
+    delta_bounds,
+    paper_bounds,
+    posterior_bounds,
 )
 from bayes_seir.evaluation.comparison.new_counts import new_counts
-from bayes_seir.evaluation.comparison.observed import observed_envelopes
 from bayes_seir.posterior.fit import Fit
-from bayes_seir.posterior.predict import Projection
 from bayes_seir.study.forecasters import OWN_BOX
 
 
 @dataclass(frozen=True, eq=False)
-class Tables:
+class HeldOut:
     """A fit's rows of the files of these names (`scores` is `comparison.csv`), and their `details`.
 
     `details` has:
@@ -63,122 +55,86 @@ class Tables:
     details: dict[str, Any]
 
 
-def compare_fit(fit: Fit, point: PointFit | None = None) -> Tables:
+def compare_fit(fit: Fit, point: PointFit | None = None) -> HeldOut:
     """`point` is the model's MAP fit, if that has been made already."""
     setup = fit.whole
     if setup.settings.holdout == 0:
         raise InputError("A comparison needs days to test on. Fit with a holdout of 1 or more.")
-    drawn = (_papers_envelopes if fit.spec.equations.reports else observed_envelopes)(fit, point)
-    drawn.envelopes.sort(key=lambda envelope: (*BANDS, *BOUNDS).index(envelope.name))
-    credible = {each.quantity: each for each in drawn.envelopes if each.name == "credible"}
-    held_out, scores, widths = np.arange(setup.origin + 1, len(setup.counts)), [], []
-    for envelope in drawn.envelopes:
-        q = envelope.quantity
-        observed = drawn.observed[q].iloc[held_out]
-        scores.append(score(envelope, credible[q], drawn.paths[q], observed, held_out))
-        widths.append(widths_by_horizon(envelope, credible[q], held_out))
-    return Tables(
-        envelope_table(drawn, setup),
-        pd.DataFrame(scores),
-        pd.concat(widths, ignore_index=True),
-        drawn.new_counts,
-        drawn.details,
-    )
-
-
-def _papers_envelopes(fit: Fit, point: PointFit | None) -> Drawn:
-    """Those of active cases, confirmed cases and deaths, for a model with the papers' reports."""
-    setup = fit.whole
     held_out = np.arange(setup.origin + 1, len(setup.counts))
-    observed = reported(setup)
-    quantities = [q for q in QUANTITIES if q != "deaths" or observed["deaths"].notna().any()]
+    quantities = {each.name: each for each in quantities_of(setup, fit.spec.equations)}
     projection = fit.project(len(held_out))
-
-    details: dict[str, Any] = {"envelopes": {}, "unavailable": {}}
-    hindcast = fit.hindcast()
-    own = [band for quantity in quantities for band in bands(hindcast, projection, quantity)]
-    own += _around_posterior(projection, quantities, details)
+    hindcast = fit.hindcast() if projection.first_day else projection
     # A model fitted to a recent window counts its days from that window's start.
     late = setup.origin - fit.setup.origin
-    envelopes = [replace(envelope, first_day=envelope.first_day + late) for envelope in own]
+    envelopes = [e for own in quantities.values() for e in bands(own, hindcast, projection, late)]
     credible = {each.quantity: each for each in envelopes if each.name == "credible"}
-    weeks: dict[str, Floats] = {}
-    for box in _delta_boxes(fit, point, details["unavailable"]):
-        envelopes += box.envelopes(quantities)
-        weeks |= box.weeks
-        details["envelopes"] |= box.details
-        if OWN_BOX in box.methods:
-            details["own_box"] = _against_box(box, projection)
-        else:
-            details |= _against_box(box, projection) | _of_the_papers(box, credible, held_out)
-    return Drawn(
-        envelopes,
-        observed,
-        None if setup.counts.truth is None else with_active(setup.counts.truth),
-        {q: projection.noise_free(q)[:, -len(held_out) :] for q in quantities},
-        details,
-        new_counts(setup, late, (hindcast, projection), weeks, quantities),
+
+    boxes, unavailable = _guarantees(fit, point, projection, late)
+    details: dict[str, Any] = {"envelopes": {}, "unavailable": unavailable}
+    for found in boxes:
+        envelopes += found.envelopes
+        details["envelopes"] |= found.details
+        if OWN_BOX in found.methods:
+            details["own_box"] = _against_box(found, projection)
+        elif found.centre:
+            details |= _against_box(found, projection) | {
+                "equations": found.box.system.kind,
+                "least_squares": found.centre.parameters,
+                "delta_for_band": {
+                    name: found.delta_to_hold(name, *band.on(held_out)[::2])
+                    for name, band in credible.items()
+                },
+            }
+
+    envelopes.sort(key=lambda envelope: (*BANDS, *BOUNDS).index(envelope.name))
+    scores, widths = [], []
+    for envelope in envelopes:
+        own, band = quantities[envelope.quantity].since(held_out[0]), credible[envelope.quantity]
+        paths = by_day(own.expected(projection, late), own.last, held_out)
+        observed = pd.Series(by_day(own.observed, own.last, held_out), setup.counts.dates[held_out])
+        scores.append(score(envelope, band, paths, observed, held_out))
+        widths.append(widths_by_horizon(envelope, band, held_out))
+    weekly = pd.DataFrame()
+    if fit.spec.equations.restarts:
+        weeks = {name: x for found in boxes if found.centre for name, x in found.weeks.items()}
+        weekly = new_counts(setup, late, (hindcast, projection), weeks, list(quantities))
+    table = envelope_table(envelopes, quantities, setup)
+    return HeldOut(
+        table, pd.DataFrame(scores), pd.concat(widths, ignore_index=True), weekly, details
     )
 
 
-def _around_posterior(
-    projection: Projection, quantities: list[str], details: dict[str, Any]
-) -> list[Envelope]:
-    days, initial = projection.states.shape[1] - 1, projection.states[:, 0]
-    try:
-        box = posterior_box(
-            projection.system, projection.parameters, initial, projection.first_day, LEVEL, days
-        )
-        enclosure = enclose(box, days, "tight", projection.mapping, QUANTITIES)
-    except InputError as error:
-        details["unavailable"]["posterior-box"] = str(error)
-        return []
-    details["envelopes"] |= explain({"posterior-box": enclosure}, projection.mapping)
-    return [
-        bounds("posterior-box", enclosure, np.median(projection.noise_free(q), axis=0), q)
-        for q in quantities
-    ]
-
-
-def _delta_boxes(
-    fit: Fit, point: PointFit | None, unavailable: dict[str, str]
-) -> list[DeltaBounds]:
-    """The papers' bounds and the model's own, or else the reason in `unavailable`."""
-    boxes, setup, spec = [], fit.whole, fit.spec
-    try:
-        boxes.append(paper_bounds(setup, spec.kind))
-    except InputError as error:
-        unavailable |= dict.fromkeys(("published", "tight"), str(error))
+def _guarantees(
+    fit: Fit, point: PointFit | None, projection: Courses, late: int
+) -> tuple[list[Guarantees], dict[str, str]]:
+    """The bounds that apply to this model, and the reason for each that cannot be drawn."""
+    setup, spec = fit.whole, fit.spec
+    makers: dict[tuple[str, ...], Any] = {}
+    makers["posterior-box",] = lambda: posterior_bounds(setup, projection, late)
+    if spec.equations.restarts:
+        makers["published", "tight"] = lambda: paper_bounds(setup, spec.kind)
     if not spec.drifts:
+        makers[OWN_BOX,] = lambda: delta_bounds(
+            setup, centred_on(point or point_fit(setup, spec, "map"), spec)
+        )
+    boxes, unavailable = [], dict[str, str]()
+    for names, make in makers.items():
         try:
-            boxes.append(
-                own_bounds(setup, centred_on(point or point_fit(setup, spec, "map"), spec))
-            )
+            found = make()
+            _ = found.envelopes
+            boxes.append(found)
         except InputError as error:
-            unavailable[OWN_BOX] = str(error)
-    return boxes
+            unavailable |= dict.fromkeys(names, str(error))
+    return boxes, unavailable
 
 
-def _against_box(found: DeltaBounds, projection: Projection) -> dict[str, Any]:
+def _against_box(found: Guarantees, projection: Courses) -> dict[str, Any]:
     same_model = found.box.system.equations == projection.system.equations
     return {
         "delta": found.setup.settings.delta,
-        "box_probability": box_probability(found.box, projection.parameters, days=found.days)
+        "box_probability": box_probability(found.box, projection.values, days=found.days)
         if same_model
         else None,
         "untested": unopened(found.box),
         "delta_for_data": found.delta_for_data,
-    }
-
-
-def _of_the_papers(
-    paper: DeltaBounds, credible: dict[str, Envelope], days: np.ndarray
-) -> dict[str, Any]:
-    return {
-        "equations": paper.box.system.kind,
-        "least_squares": paper.centre.parameters,
-        "delta_for_band": {
-            quantity: paper.delta_to_hold(quantity, *band.on(days)[::2])
-            for quantity, band in credible.items()
-        },
     }

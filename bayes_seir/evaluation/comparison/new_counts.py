@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.arrays import Floats, Ints
+from bayes_seir.dynamics.courses import Courses
 from bayes_seir.evaluation.comparison.envelopes import TAILS, quantiles
 from bayes_seir.evaluation.forecasting.weekly import WEEK
-from bayes_seir.posterior.predict import Projection
 from bayes_seir.study.setup import Setup
 
 NEW = ("confirmed", "deaths")
@@ -25,14 +25,14 @@ def week_ends(setup: Setup) -> Ints:
 def new_counts(
     setup: Setup,
     late: int,
-    courses: tuple[Projection, Projection],
+    courses: tuple[Courses, Courses],
     bounds: Mapping[str, Floats],
     quantities: list[str],
 ) -> pd.DataFrame:
     """The rows of `new_counts.csv`: the predictive band's, and each of `bounds`'.
 
     `courses` are the hindcast and the projection, whose days count from day `late` of `setup`.
-    `bounds` are (`NEW`, held-out weeks, 2). A count that is unknown or negative is left empty.
+    `bounds` are (2, `NEW`, held-out weeks). A count that is unknown or negative is left empty.
     """
     ends = week_ends(setup)
     ends = ends[ends >= late]
@@ -58,7 +58,7 @@ def new_counts(
         lower, middle, upper = quantiles(np.hstack(drawn), TAILS)
         parts.append(weeks.assign(envelope="predictive", lower=lower, middle=middle, upper=upper))
         for name, own in bounds.items():
-            lower, upper = own[index].T
+            lower, upper = own[:, index]
             parts.append(weeks[weeks["held_out"]].assign(envelope=name, lower=lower, upper=upper))
     columns = ["envelope", "quantity", "date", "days", "lower", "middle", "upper"]
     return pd.concat(parts, ignore_index=True)[[*columns, "observed", "held_out"]]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from datetime import date
 from pathlib import Path
@@ -13,14 +14,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.arrays import Floats
-from bayes_seir.bounds.box import Box
+from bayes_seir.bounds.box import delta_box
 from bayes_seir.bounds.boxes.estimates import central_estimate
+from bayes_seir.dynamics.equations import shipped_equations
 from bayes_seir.errors import InputError, UnusableRegion
-from bayes_seir.evaluation.forecasting.bounded import bounded_rises, weekly_bounds
-from bayes_seir.evaluation.forecasting.observed import observed_weeks
 from bayes_seir.evaluation.forecasting.origin import setup_at
 from bayes_seir.evaluation.forecasting.rates import rates
-from bayes_seir.evaluation.forecasting.reported import current, targets_of, week_edges
+from bayes_seir.evaluation.forecasting.targets import Weeks, bounded_weeks, weeks_of
 from bayes_seir.evaluation.forecasting.weekly import (
     HORIZONS,
     LEVELS,
@@ -42,7 +42,6 @@ from bayes_seir.study.specs import ModelSpec
 
 if TYPE_CHECKING:
     from bayes_seir.posterior.fit import Fit
-    from bayes_seir.posterior.observations import Observations
 
 HUB_COLUMNS = (
     "model_id",
@@ -129,8 +128,8 @@ def forecast_setup(
     # Imported here, so that the interval predictor and a finished run never load PyMC.
     from bayes_seir.posterior.fit import family_of, fit_setup
 
-    wanted = _wanted(family_of(model).window(setup), origin, model)
-    return _from_posterior(fit_setup(setup, model, seed, timeout), origin, *wanted)
+    wanted = weeks_of(family_of(model).window(setup), model.equations, origin)
+    return _from_posterior(fit_setup(setup, model, seed, timeout), origin, wanted)
 
 
 def forecast_pooled(
@@ -142,37 +141,22 @@ def forecast_pooled(
     wanted, results = {}, dict[str, Forecast | InputError]()
     for setup in setups:
         try:
-            wanted[setup.region] = _wanted(setup, origin, model)
+            wanted[setup.region] = weeks_of(setup, model.equations, origin)
         except InputError as error:
             results[setup.region] = error
     joint = fit_pooled([setup for setup in setups if setup.region in wanted], model, seed, timeout)
     results |= {region: InputError(reason) for region, reason in joint.left_out.items()}
     for fit in joint.in_turn():
-        results[fit.setup.region] = _from_posterior(fit, origin, *wanted[fit.setup.region])
+        results[fit.setup.region] = _from_posterior(fit, origin, wanted[fit.setup.region])
     return results
 
 
-def _wanted(window: Setup, origin: date, model: ModelSpec) -> tuple[Observations | None, list[Any]]:
-    """The papers' reports, or else the model's own weeks. Stale ones are refused before any fit."""
-    if model.equations.reports:
-        return current(window, origin), []
-    return None, observed_weeks(window, model.equations, window.day_of(origin))
-
-
-def _from_posterior(fit: Fit, origin: date, seen: Observations | None, own: list[Any]) -> Forecast:
+def _from_posterior(fit: Fit, origin: date, wanted: list[Weeks]) -> Forecast:
     from bayes_seir.posterior.nowcast import nowcast
 
-    setup, model, seed, day = fit.setup, fit.spec, fit.seed, fit.setup.day_of(origin)
-    course: Any = fit.project(day + WEEK * int(HORIZONS[-1]) - fit.setup.origin)
-    if seen is None:
-        targets, weeks = {each.name: each.target for each in own}, [w.drawn(course) for w in own]
-    else:
-        edges = week_edges(seen, day, len(course.reported), np.random.default_rng(seed))
-        targets = targets_of(seen)
-        weeks = [
-            np.diff(np.take_along_axis(course.noisy(column), edges - course.first_day, axis=1))
-            for column, _ in targets.values()
-        ]
+    setup, model, targets = fit.setup, fit.spec, {each.name: each.target for each in wanted}
+    courses = fit.project(setup.day_of(origin) + WEEK * int(HORIZONS[-1]) - setup.origin)
+    weeks = [each.drawn(courses, fit.seed) for each in wanted]
     values = np.moveaxis(np.quantile(weeks, LEVELS, axis=1, method="inverted_cdf"), 0, -1)
     record = {
         "targets": targets,
@@ -190,18 +174,21 @@ def _from_posterior(fit: Fit, origin: date, seen: Observations | None, own: list
 
 
 def _bounded(setup: Setup, origin: date, model: Predictor, deltas: Sequence[float]) -> Forecast:
-    day, spec = setup.day_of(origin), model.spec
-    own = observed_weeks(setup, spec.equations, day) if spec and spec.equations.observe else []
-    targets = {each.name: each.target for each in own} or targets_of(current(setup, origin))
-    centre = central_estimate(setup, spec)
+    """Each δ has a box of its own. Those of the ladder are rounded outward to whole counts."""
+    equations = model.spec.equations if model.spec else shipped_equations(setup.settings.equations)
+    wanted = weeks_of(setup, equations, origin)
+    targets = {each.name: each.target for each in wanted}
+    centre = central_estimate(setup, model.spec)
 
-    def weeks(box: Box) -> Floats:
-        if own:
-            return np.array([each.bounded(box) for each in own])
-        columns, edges = [t.column for t in targets.values()], day + WEEK * np.append(0, HORIZONS)
-        return bounded_rises(box, model.method, centre.mapping, columns, edges)
+    def weeks(delta: float | None) -> Floats:
+        box = delta_box(setup, centre, "end", delta)
+        return bounded_weeks(wanted, box, model.method, centre.mapping)
 
-    values, rungs = weekly_bounds(setup, centre, weeks, deltas)
+    values = weeks(None)
+    rungs = np.full((len(deltas), *values.shape), np.nan)
+    with suppress(InputError):  # The box has outgrown what can be enclosed, as any later one has.
+        for rung, delta in zip(rungs, deltas, strict=True):
+            rung[:] = weeks(delta)
     if np.isnan(values).all():
         raise UnusableRegion(
             f"{setup.region}: the guarantee of the bounds ends within a week of {origin}. "
@@ -212,7 +199,9 @@ def _bounded(setup: Setup, origin: date, model: Predictor, deltas: Sequence[floa
     ladder = pd.MultiIndex.from_product([deltas, list(targets), HORIZONS], names=names).to_frame(
         False
     )
-    ladder[["lower", "upper"]] = rungs.reshape(-1, 2)
+    ladder[["lower", "upper"]] = np.column_stack(
+        [np.floor(rungs[..., 0]).flat, np.ceil(rungs[..., 1]).flat]
+    )
     details = {"targets": targets}
     return Forecast(
         setup.region, model.name, origin, "ok", table, details=details, ladder=ladder.dropna()

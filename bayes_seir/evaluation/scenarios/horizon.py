@@ -13,6 +13,7 @@ from bayes_seir.bounds.box import Box, delta_box
 from bayes_seir.bounds.draws import posterior_box
 from bayes_seir.bounds.enclose import Enclosure, enclose
 from bayes_seir.classical.least_squares import KINDS, identify
+from bayes_seir.dynamics.courses import Courses
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.expressions import names_in
 from bayes_seir.dynamics.mapping import ReportMapping
@@ -20,7 +21,6 @@ from bayes_seir.dynamics.schedule import CLUSTER, QUARANTINE, Schedule
 from bayes_seir.errors import InputError
 from bayes_seir.evaluation.comparison.envelopes import LEVEL
 from bayes_seir.evaluation.scenarios.plans import NONE, LockdownPlan, continued
-from bayes_seir.posterior.predict import Projection
 from bayes_seir.study.setup import Setup
 
 
@@ -42,7 +42,7 @@ class Horizon:
     """
 
     setup: Setup
-    draws: Projection
+    draws: Courses
     days: int
     immediate: bool = False
 
@@ -50,6 +50,11 @@ class Horizon:
     def today(self) -> date:
         """The last fitted day."""
         return self.setup.counts.dates[self.setup.origin].date()
+
+    @property
+    def mapping(self) -> ReportMapping:
+        assert self.draws.mapping is not None
+        return self.draws.mapping
 
     @property
     def end(self) -> date:
@@ -135,7 +140,7 @@ class Horizon:
         system = replace(draws.system, schedule=schedule)
         initial = draws.states[:, 0]
         box = posterior_box(system, draws.parameters, initial, first, LEVEL, self._span(first))
-        return Guarantee(replace(box, system=draws.system), draws.mapping)
+        return Guarantee(replace(box, system=draws.system), self.mapping)
 
     def paper_guarantee(self) -> Guarantee:
         """±δ around least squares, from the restart day. Raises `InputError` if that fails."""

@@ -69,7 +69,7 @@ def probable_ceiling(horizon: Horizon) -> Ceiling:
     """The height that 95% of the draws never pass on any day."""
     count = len(horizon.draws.states)
     spare = count - math.ceil(LEVEL * count - 1e-9)
-    active = horizon.draws.mapping.weights("active")
+    active = horizon.mapping.weights("active")
     worst_first = np.arange(count)
 
     def ceiling(plan: LockdownPlan, to_beat: float) -> float:
@@ -109,7 +109,5 @@ def _fastest(horizon: Horizon, guarantee: Guarantee) -> Horizon:
     box, days = guarantee.box, np.arange(horizon.days + 1)
     seeds = np.array([days <= 14, days >= 0])[..., None] * guarantee.mapping.weights("active")
     corners, states = steep_corners(box, seeds)
-    draws = replace(
-        horizon.draws, first_day=box.first_day, parameters=corners, states=states[:, None]
-    )
+    draws = replace(horizon.draws, first_day=box.first_day, values=corners, columns=states[:, None])
     return replace(horizon, draws=draws)

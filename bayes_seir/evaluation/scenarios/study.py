@@ -205,7 +205,7 @@ def _outcome(
     deaths = reported(setup)["deaths"].iloc[: horizon.draws.first_day + 1].tail(_STALE_AFTER + 1)
     quantities = [name for name in QUANTITIES if name != "deaths" or deaths.notna().any()]
     states = horizon.states(plan)
-    paths = {name: states @ horizon.draws.mapping.weights(name) for name in quantities}
+    paths = {name: states @ horizon.mapping.weights(name) for name in quantities}
     curves = {("credible", name): np.quantile(path, TAILS, axis=0) for name, path in paths.items()}
     rows = []
     for envelope, guarantee in guarantees.items():

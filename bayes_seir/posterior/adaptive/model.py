@@ -1,15 +1,14 @@
 """The discrete SEIR model with rates that drift. docs/adaptive.md has the details."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_seir.arrays import Floats, Ints
-from bayes_seir.compiling import module_digest
-from bayes_seir.dynamics import observation, rhythm
+from bayes_seir.arrays import Floats
 from bayes_seir.dynamics.adaptive import inversion
 from bayes_seir.dynamics.adaptive.coordinates import (
     COMPLETENESS,
@@ -19,17 +18,18 @@ from bayes_seir.dynamics.adaptive.coordinates import (
     STEADY,
     WEEKDAYS,
 )
+from bayes_seir.dynamics.expectation import Block, Expectation
+from bayes_seir.dynamics.observables import WEEKDAYS as DAY_NAMES
 from bayes_seir.posterior.adaptive.curves import CURVES, LEVELS, WEEK, Drift
 from bayes_seir.posterior.adaptive.window import Recent, recent
+from bayes_seir.posterior.data import Observations
 from bayes_seir.posterior.models import ops
 from bayes_seir.posterior.models.family import Draws, Family, declare_counts
 from bayes_seir.posterior.models.priors import declare, draw_priors
-from bayes_seir.posterior.observations import Observations
 from bayes_seir.posterior.transforms.whitening import draw_units, pilot_table
 from bayes_seir.series.counts import SERIES
 from bayes_seir.study.setup import Setup
 
-_WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 _DIMS = {
     "drift": ("curve",),
     "curves_unit": ("curve", "coordinate"),
@@ -50,10 +50,21 @@ class Adaptive(Family):
     def window(self, setup: Setup) -> Setup:
         return recent(setup, self.spec)
 
-    def identity(self) -> str:
-        """Only `weeks` of the options reaches the graph, so files with other values share it."""
-        priors = self.spec.model_dump_json(include={"priors"})
-        return f"{priors} {self.spec.options['weeks']} {module_digest(__name__)}"
+    @cached_property
+    def expectation(self) -> Expectation:
+        """It reads the weekdays and the completeness from `curves`, and is given the states."""
+        names = np.full((len(CURVES), KNOTS + len(self.coords()["week"])), "", dtype=object)
+        for name in ("completeness", "weekday"):
+            names[_PARTS[name]].flat = self.entries(name)
+        equations = self.spec.equations
+        blocks = Block(self.entries("dispersion")), Block(tuple(names.flat))
+        return Expectation(equations, (*blocks, Block(equations.columns, daily=True)))
+
+    def blocks(self, draws: Draws, observations: Observations) -> list[Floats]:
+        days, system = observations.setup.origin, observations.setup.system(self.spec.equations)
+        rates = self.values(draws, observations, days, None)
+        states = system.simulate(rates, self.initial(draws, observations), days)
+        return [draws["dispersion"], _curves(draws), states]
 
     def coords(self) -> dict[str, Any]:
         weeks = int(self.spec.options["weeks"])
@@ -62,20 +73,16 @@ class Adaptive(Family):
             "curve": list(CURVES),
             "coordinate": list(range(STEADY + weeks)),
             "week": list(range(-weeks, 1)),
-            "day": _WEEKDAYS,
+            "day": list(DAY_NAMES),
         }
 
     def dims(self, name: str) -> tuple[str, ...]:
         return _DIMS.get(name) or super().dims(name)
 
     def data(self, observations: Observations) -> dict[str, np.ndarray]:
-        return {
-            "report_series": np.ascontiguousarray(observations.spans[:, 0]),
-            "report_days": observations.lengths,
-            "report_counts": observations.counts,
+        return super().data(observations) | {
             "pilot": pilot_table(self.drift(observations), observations),
             "calendar": self._calendar(observations, observations.setup.origin),
-            "report_table": self._report_table(observations),
         }
 
     def variables(self, data: Mapping[str, Any]) -> None:
@@ -96,11 +103,9 @@ class Adaptive(Family):
         curves = ops.drifting_curves(unit, *given)
         for name, part in _PARTS.items():
             pm.Deterministic(name, curves[part], dims=self.dims(name))
-        states = ops.steered_states(curves, pt.atleast_1d(sigma), data["calendar"])
+        states = ops.following_states(curves, pt.atleast_1d(sigma), data["calendar"])
         states = pm.Deterministic("states", states)
-        means = ops.rhythmic_reports(states, curves, data["calendar"], data["report_table"])
-        # A report of k days is the sum of k daily ones, so its size is k-fold.
-        sizes = dispersion[data["report_series"]] * data["report_days"]
+        means, sizes, _ = self.expected([dispersion, curves, states], data)
         declare_counts(means, sizes, data["report_counts"])
 
     def prior(self, observations: Observations, size: int, rng: np.random.Generator) -> Draws:
@@ -116,21 +121,18 @@ class Adaptive(Family):
         curves[..., WEEKDAYS:KNOTS] /= curves[..., WEEKDAYS:KNOTS].mean(axis=-1, keepdims=True)
         return draws | {name: curves[:, *part] for name, part in _PARTS.items()}
 
-    def parameters(
-        self, draws: Draws, observations: Observations, days: int, rng: np.random.Generator
+    def values(
+        self, draws: Draws, observations: Observations, days: int, rng: np.random.Generator | None
     ) -> Draws:
-        trend = self.drift(observations).continued(draws["trend"], draws["drift"], days, rng)
+        trend = draws["trend"]
+        if rng is not None:
+            trend = self.drift(observations).continued(trend, draws["drift"], days, rng)
         beta, death, recovery = inversion.rates_many(
             _curves({**draws, "trend": trend}),
             np.array(draws["sigma"][:, None], order="C"),
             self._calendar(observations, days),
         )
-        return {"beta": beta, "sigma": draws["sigma"], **_removal(death, recovery)}
-
-    def initial(self, draws: Draws, observations: Observations) -> Floats:
-        equations, state = self.spec.equations, observations.initial_state
-        values = dict(zip(equations.compartments, state, strict=True)) | {"N": state.sum(), **draws}
-        return np.column_stack(np.broadcast_arrays(*equations.first_state(values)))
+        return self._flat(draws) | {"beta": beta, **_removal(death, recovery)}
 
     def resumed(
         self, ahead: Draws, fitted: Floats, initial: Floats, observations: Observations
@@ -145,44 +147,11 @@ class Adaptive(Family):
         recovery = (ahead["gamma"] - death) / np.maximum(1 - death, 1e-12)
         return {**rescaled, **_removal((deaths / (active + 1e-12)).clip(0, 1), recovery.clip(0, 1))}
 
-    def moments(self, draws: Draws, observations: Observations, rng: np.random.Generator) -> Floats:
-        days = observations.setup.origin
-        states = self.states(
-            draws, self.parameters(draws, observations, days, rng), observations, days
-        )
-        sizes = draws["dispersion"][:, observations.spans[:, 0]] * observations.lengths
-        return np.array([self.report_means(draws, states, observations), sizes])
-
-    def report_means(self, draws: Draws, states: Floats, observations: Observations) -> Floats:
-        calendar = self._calendar(observations, observations.setup.origin)
-        table = self._report_table(observations)
-        return rhythm.forward_many(np.ascontiguousarray(states), _curves(draws), calendar, table)
-
-    def draw_totals(
-        self,
-        draws: Draws,
-        states: Floats,
-        first_day: int,
-        observations: Observations,
-        rng: np.random.Generator,
-    ) -> Floats:
-        setup = observations.setup
-        totals = setup.active_mapping.totals(states)
-        days = states.shape[1] - 1
-        effects = draws["weekday"][..., _weekdays(setup, days, first_day)]
-        effects = effects * self.drift(observations).upsets(len(states), first_day, days, rng)
-        rises = np.maximum(np.diff(totals, axis=1), 0) * effects.swapaxes(1, 2)
-        sizes = np.array(draws["dispersion"], order="C")
-        modelled = states @ setup.active_mapping.weights("active")
-        reported = totals.round()
-        for day in range(days):
-            means = np.array(rises[:, day], order="C")
-            if observations.knows_active:  # Recoveries follow them, as in the likelihood.
-                confirmed, deaths, recovered = reported[:, day].T
-                active = np.maximum(confirmed - deaths - recovered, 0)
-                means[:, 2] *= (active + 1) / (modelled[:, day] + 1)
-            reported[:, day + 1] = reported[:, day] + observation.draw_counts(means, sizes, rng)
-        return reported
+    def upsets(
+        self, seen: Observations, draws: int, first_day: int, days: int, rng: np.random.Generator
+    ) -> Draws:
+        factors = self.drift(seen).upsets(draws, first_day - 1, days + 1, rng)
+        return dict(zip(SERIES, factors.swapaxes(0, 1), strict=True))
 
     def derived(self, draws: Draws, observations: Observations) -> Draws:
         growth, sigma = draws["trend"][:, 0, -1], draws["sigma"]
@@ -198,7 +167,7 @@ class Adaptive(Family):
         """The prior of the curves. The observations must be those of `window`."""
         setup = observations.setup
         assert isinstance(setup, Recent)
-        return Drift(self.spec, setup.origin, setup.revisions, setup.season)
+        return Drift(self.spec, setup.origin, observations.revisions, setup.season)
 
     def _calendar(self, seen: Observations, days: int) -> Floats:
         """The `calendar` of the kernels, for `days` days from day 0."""
@@ -207,17 +176,10 @@ class Adaptive(Family):
         calendar = np.full((inversion.FIXED + 1, size), -1.0)
         delay, calendar[inversion.EARLIER] = drift.delays(size)
         calendar[inversion.DELAY] = delay[::-1]
-        calendar[inversion.WEEKDAY] = _weekdays(setup, size)
-        calendar[inversion.ACTIVE, : len(seen.active)] = seen.active[:size]
         lead = WEEK * drift.weeks - setup.origin
-        fixed = *seen.initial_state, setup.origin, days, lead, setup.settings.alpha1
+        fixed = *seen.initial_state, setup.origin, days, lead
         calendar[inversion.FIXED, : inversion.FIXED_SIZE] = fixed
         return calendar
-
-    def _report_table(self, seen: Observations) -> Floats:
-        """The `reports` of the kernel `rhythm`."""
-        shares = self.drift(seen).revisions.of_reports(seen.spans, seen.setup.origin)
-        return np.array([*seen.spans.T, *shares])
 
 
 def _curves(draws: Draws) -> Floats:
@@ -227,11 +189,6 @@ def _curves(draws: Draws) -> Floats:
     for name, part in _PARTS.items():
         curves[:, *part] = draws[name]
     return curves
-
-
-def _weekdays(setup: Setup, days: int, first_day: int = 0) -> Ints:
-    """The weekday, from Monday = 0, on which each day's flow is reported."""
-    return np.array(setup.dates(days, first_day)[1:].day_of_week, dtype=np.int64)
 
 
 def _removal(death: Floats, recovery: Floats) -> Draws:

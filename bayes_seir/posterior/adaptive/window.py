@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 from bayes_seir.posterior.adaptive.season import WEEK, Season, learn_season
-from bayes_seir.posterior.revisions import Revisions, revisions_of
+from bayes_seir.posterior.revisions import revisions_of
 from bayes_seir.series.cleaning.quality import reports
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec
@@ -17,7 +17,6 @@ _MAX_SHARE_INFECTED = 0.5
 class Recent(Setup):
     """`season` is None for a model without one, and with under a year of counts."""
 
-    revisions: Revisions = field(default_factory=Revisions.none)
     season: Season | None = None
 
 
@@ -34,13 +33,14 @@ def recent(setup: Setup, spec: ModelSpec) -> Recent:
     update = dict.fromkeys(("alpha1", "alpha2", "alpha3"), alpha)
     update |= {"start": counts.dates[0].date(), "eta": 0.0}
 
-    revisions, season, notes = revisions_of(setup), None, setup.notes
+    season, notes = None, setup.notes
     if spec.has_season:
-        season = learn_season(training, options, revisions.weekly_shares)
+        season = learn_season(training, options, revisions_of(setup).weekly_shares)
         if season is None:
             notes += (
                 f"There is under a year of weekly counts, so {spec.name} learns no yearly rhythm "
                 "and behaves as adaptive.",
             )
     settings = setup.settings.model_copy(update=update)
-    return Recent(counts, settings, setup.preset, notes, revisions, season, warnings=setup.warnings)
+    counts = replace(counts, vintages=setup.counts.vintages)  # They show how complete reports are.
+    return Recent(counts, settings, setup.preset, notes, season, warnings=setup.warnings)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,11 +11,14 @@ import pymc as pm
 
 from bayes_seir.arrays import Floats
 from bayes_seir.compiling import module_digest
-from bayes_seir.dynamics import observation
+from bayes_seir.dynamics.expectation import Expectation
+from bayes_seir.dynamics.expressions import Formula, evaluate
 from bayes_seir.dynamics.negative_binomial import POISSON
+from bayes_seir.dynamics.scheme import CONSTANTS
+from bayes_seir.posterior.data import Observations, observe
 from bayes_seir.posterior.models import ops
+from bayes_seir.posterior.models.expectation_op import Expected
 from bayes_seir.posterior.models.priors import DIMS
-from bayes_seir.posterior.observations import Observations, observe
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec
 
@@ -44,7 +48,7 @@ class Family(ABC):
 
     def observe(self, setup: Setup) -> Observations:
         """The reports of that `window`."""
-        return observe(setup)
+        return observe(setup, self.spec.equations)
 
     @abstractmethod
     def coords(self) -> dict[str, Any]:
@@ -54,14 +58,33 @@ class Family(ABC):
         """A variable's dimensions, besides chain and draw."""
         return (DIMS[name],) if DIMS.get(name) in self.coords() else ()
 
+    def entries(self, name: str) -> tuple[str, ...]:
+        """What formulas call each number of a variable, as `dispersion[deaths]`."""
+        labels = product(*(map(str, self.coords()[dim]) for dim in self.dims(name)))
+        return tuple(f"{name}[{', '.join(own)}]" if own else name for own in labels)
+
+    @property
     @abstractmethod
+    def expectation(self) -> Expectation:
+        """The kernels from the unknowns to the reports."""
+
+    @abstractmethod
+    def blocks(self, draws: Draws, observations: Observations) -> list[Floats]:
+        """The draws as those kernels take them."""
+
     def data(self, observations: Observations) -> dict[str, np.ndarray]:
         """The region's arrays, which become `pm.Data`."""
+        numbers, layout = self._packed(observations)
+        return {"numbers": numbers, "layout": layout, "report_counts": observations.counts}
 
     def identity(self) -> str:
-        """All that the compiled graph depends on, the package's own source included."""
-        settings = self.spec.model_dump_json(include={"priors", "options"})
-        return self.spec.equations.identity + settings + module_digest(type(self).__module__)
+        """All that the compiled graph depends on, the package's own source included.
+
+        Naming the kernels also loads them, which a graph from the cache needs.
+        """
+        kernels = self.expectation.forward.symbol + self.expectation.adjoint.symbol
+        priors = self.spec.model_dump_json(include={"priors"})
+        return f"{kernels} {priors} {self.coords()} {module_digest(type(self).__module__)}"
 
     def model(self, observations: Observations) -> pm.Model:
         with pm.Model(coords=self.coords(), check_bounds=False) as model:
@@ -73,15 +96,22 @@ class Family(ABC):
     def variables(self, data: Mapping[str, Any]) -> None:
         """Declare the priors, `states` and `reports` in the current model."""
 
+    def expected(self, blocks: list[Any], data: Mapping[str, Any]) -> list[Any]:
+        """Each report's mean and size, and the daily states, from `blocks` that are tensors."""
+        return Expected(self.expectation)(*blocks, data["numbers"], data["layout"])[:3]
+
     @abstractmethod
     def prior(self, observations: Observations, size: int, rng: np.random.Generator) -> Draws:
         """Draws from the prior, under the names that the posterior has."""
 
-    @abstractmethod
-    def parameters(
-        self, draws: Draws, observations: Observations, days: int, rng: np.random.Generator
+    def values(
+        self, draws: Draws, observations: Observations, days: int, rng: np.random.Generator | None
     ) -> Draws:
-        """The parameters of `System.simulate` for `days` days from day 0."""
+        """All that formulas name, for `days` days from day 0: each (draws,) or (draws, days)."""
+        parameters = self.evaluate(self.expectation.parameters, draws, observations)
+        return self._flat(draws) | dict(
+            zip(self.spec.equations.parameters, parameters, strict=True)
+        )
 
     def derived(self, draws: Draws, observations: Observations) -> Draws:
         """Further scalar quantities worth reporting."""
@@ -98,9 +128,7 @@ class Family(ABC):
         """
 
         def means(steps: int) -> Floats:
-            return self.moments(
-                draws, replace(observations, steps=steps), np.random.default_rng(0)
-            )[0]
+            return self.moments(draws, replace(observations, steps=steps))[0]
 
         most, error = observations.steps, share * _TOLERANCE
         if most == 1:
@@ -108,17 +136,9 @@ class Family(ABC):
         exact = means(most)
         return next((n for n in range(1, most) if np.allclose(means(n), exact, error, error)), most)
 
-    @abstractmethod
     def initial(self, draws: Draws, observations: Observations) -> Floats:
         """Each draw's state on day 0."""
-
-    def states(
-        self, draws: Draws, parameters: Draws, observations: Observations, days: int
-    ) -> Floats:
-        """(draws, days + 1, columns) from day 0: the compartments, then any observed totals."""
-        equations, initial = self.spec.equations, self.initial(draws, observations)
-        system = observations.setup.system(equations)
-        return system.simulate(parameters, initial, days, 0, observations.steps, equations.counted)
+        return np.column_stack(self.evaluate(self.expectation.initial, draws, observations))
 
     def resumed(
         self, ahead: Draws, fitted: Floats, initial: Floats, observations: Observations
@@ -126,24 +146,42 @@ class Family(ABC):
         """The parameters `ahead`, once the reported state `initial` has replaced `fitted`."""
         return ahead
 
-    @abstractmethod
-    def moments(self, draws: Draws, observations: Observations, rng: np.random.Generator) -> Floats:
+    def moments(self, draws: Draws, observations: Observations) -> Floats:
         """(2, draws, reports): each training report's expected count, and its size."""
+        blocks = self.blocks(draws, observations)
+        return self.expectation.moments(blocks, *self._packed(observations))
 
-    def draw_totals(
-        self,
-        draws: Draws,
-        states: Floats,
-        first_day: int,
-        observations: Observations,
-        rng: np.random.Generator,
-    ) -> Floats:
-        """(draws, days + 1, 3): the totals that would be reported of `states`."""
-        mapping, tied = (
-            observations.setup.mapping_of(self.spec.equations),
-            observations.knows_active,
-        )
-        return observation.draw_totals(states, mapping, draws["dispersion"], tied, rng)
+    def upsets(
+        self, seen: Observations, draws: int, first_day: int, days: int, rng: np.random.Generator
+    ) -> Draws:
+        """As `Courses.upsets`."""
+        return {}
+
+    def evaluate(self, formulas: list[Formula], draws: Draws, seen: Observations) -> list[Floats]:
+        """(draws,) of each formula that `Expectation.resolved` gave."""
+        size, values = len(next(iter(draws.values()))), self._given(seen) | self._flat(draws)
+        return [np.full(size, x) for x in evaluate(formulas, values)]
+
+    def _flat(self, draws: Draws) -> dict[str, Floats]:
+        flat: dict[str, Floats] = {}
+        for name, values in draws.items():
+            if not name.endswith("__"):  # PyMC's own unconstrained copies.
+                flat |= zip(self.entries(name), values.reshape(len(values), -1).T, strict=True)
+        return flat
+
+    def _given(self, seen: Observations) -> dict[str, Any]:
+        """The region's numbers, by the names of `Expectation.given`."""
+        setup, equations = seen.setup, self.spec.equations
+        given = dict(zip(CONSTANTS, setup.system(equations).constants, strict=True))
+        floor = self.spec.contact_floor * setup.settings.r_normal
+        given |= {f"set {name}": value or floor for name, value in setup.contacts.items()}
+        first = seen.initial_state[setup.active_mapping.columns]
+        return given | dict(zip(equations.reported, first, strict=False))
+
+    def _packed(self, seen: Observations) -> tuple[Floats, np.ndarray]:
+        system, given = seen.setup.system(self.spec.equations), self._given(seen)
+        arrays = seen.spans, seen.shares, seen.active
+        return self.expectation.packed(system, given, *arrays, seen.steps)
 
 
 def declare_counts(mean: Any, size: Any, counts: Any) -> None:

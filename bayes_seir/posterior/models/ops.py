@@ -12,7 +12,7 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
 from bayes_seir.compiling import module_digest
-from bayes_seir.dynamics import negative_binomial, rhythm
+from bayes_seir.dynamics import negative_binomial
 from bayes_seir.dynamics.adaptive import coordinates, inversion
 from bayes_seir.posterior.backend.compat import DifferentiableOp
 
@@ -33,8 +33,7 @@ class _Layout:
 _KERNELS = {
     "negative_binomial": _Layout(negative_binomial, (1, 2), 2),
     "coordinates": _Layout(coordinates, (2, 2), 3),
-    "steering": _Layout(inversion, (2, 2), 2),
-    "rhythm": _Layout(rhythm, (1, 2), 2),
+    "inversion": _Layout(inversion, (2, 2), 2),
 }
 
 
@@ -100,5 +99,4 @@ def _as_numba(op: _Compiled, **_: Any) -> tuple[Any, int]:
 
 report_logp = Kernel("negative_binomial")
 drifting_curves = Kernel("coordinates")
-steered_states = Kernel("steering")
-rhythmic_reports = Kernel("rhythm")
+following_states = Kernel("inversion")

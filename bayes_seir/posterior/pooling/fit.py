@@ -12,11 +12,11 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from bayes_seir.posterior.data import Observations
 from bayes_seir.posterior.diagnostics import Diagnostics, against_prior, scalars
 from bayes_seir.posterior.fit import Fit
 from bayes_seir.posterior.idata import as_idata
 from bayes_seir.posterior.models.priors import unconstrained
-from bayes_seir.posterior.observations import Observations
 from bayes_seir.posterior.pooling.hierarchy import REGION, Hierarchy
 from bayes_seir.posterior.predict import Predictor
 from bayes_seir.posterior.sampling import GRAPH_LOCK, Sample

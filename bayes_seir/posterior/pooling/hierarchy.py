@@ -16,11 +16,11 @@ import xarray as xr
 from scipy.special import ndtr
 
 from bayes_seir.arrays import Floats
+from bayes_seir.posterior.data import Observations
 from bayes_seir.posterior.diagnostics import AUXILIARY
-from bayes_seir.posterior.models.declared import FixedRates
+from bayes_seir.posterior.models.declared import Declared
 from bayes_seir.posterior.models.family import Draws, declare_counts
 from bayes_seir.posterior.models.priors import constrained, declare, unconstrained
-from bayes_seir.posterior.observations import Observations
 from bayes_seir.study.pooling import SHARED, PooledSpec
 from bayes_seir.study.priors import Prior
 
@@ -34,7 +34,7 @@ def outline(prior: Prior) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
-class Hierarchy(FixedRates):
+class Hierarchy(Declared):
     """A model file for regions that are fitted together."""
 
     spec: PooledSpec
@@ -68,7 +68,7 @@ class Hierarchy(FixedRates):
         with pm.Model(coords=coords, check_bounds=False) as model:
             values = {name: self._declare(name) for name in self.spec.priors}
             parts = [
-                self.expected({name: value[k] for name, value in values.items()}, self.data(seen))
+                self.expected(self.tensors({n: x[k] for n, x in values.items()}), self.data(seen))
                 for k, seen in enumerate(regions)
             ]
             means, sizes = (pt.concatenate([part[k] for part in parts]) for k in range(2))

@@ -15,9 +15,9 @@ from bayes_seir.arrays import Floats
 from bayes_seir.errors import InputError
 from bayes_seir.limits import MAX_STEPS
 from bayes_seir.posterior.backend import compat
-from bayes_seir.posterior.models.declared import FixedRates
+from bayes_seir.posterior.data import Observations
+from bayes_seir.posterior.models.declared import Declared
 from bayes_seir.posterior.models.priors import constrained, parameters_of
-from bayes_seir.posterior.observations import Observations
 from bayes_seir.posterior.pooling.fit import PooledFit
 from bayes_seir.posterior.pooling.hierarchy import REGION, Hierarchy
 from bayes_seir.posterior.pooling.joint import joint
@@ -85,7 +85,7 @@ class JointModel:
     ) -> "JointModel":
         """Any region that has no mode is added to `left_out`."""
         _require_two(len(regions), left_out)
-        alone = FixedRates(family.spec)
+        alone = Declared(family.spec)
         models = [compiled(alone, seen) for seen in regions]
         began = time.monotonic()
         shared = [
@@ -145,9 +145,7 @@ class JointModel:
             draws = {
                 n: constrained(priors[n], columns(block, names, n)) for n in priors if n in names
             }
-            regions.append(
-                completed(FixedRates(family.spec), seen, as_dataset(draws, shape, family))
-            )
+            regions.append(completed(Declared(family.spec), seen, as_dataset(draws, shape, family)))
         labels = xr.DataArray(
             [seen.setup.region for seen in self.regions], dims=REGION, name=REGION
         )

@@ -13,7 +13,7 @@ import numpy as np
 from bayes_seir.arrays import Floats
 from bayes_seir.dynamics.adaptive.coordinates import COMPLETENESS, KNOTS, LEVEL, STEADY, WEEKDAYS
 from bayes_seir.posterior.adaptive.curves import WEEK, Drift
-from bayes_seir.posterior.observations import Observations
+from bayes_seir.posterior.data import Observations
 
 _ITERATIONS = 20
 
@@ -69,7 +69,7 @@ def _pilots(drift: Drift, seen: Observations) -> list[_Pilot]:
     curve[:, LEVEL], curve[:, KNOTS:] = 1, drift.accumulation().T
     design = averaged @ curve
     design[:, WEEKDAYS:KNOTS] = _weekday_shares(seen)
-    share, design[:, COMPLETENESS] = drift.revisions.of_reports(seen.spans, days)
+    share, design[:, COMPLETENESS] = seen.shares
     usual_size = float(drift.spec.priors["dispersion"].quantile(0.5))
 
     def pilot(series: int, base: Floats) -> _Pilot:

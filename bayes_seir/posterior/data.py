@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.errors import InputError
-from bayes_seir.series.cleaning.quality import reports, trusted_totals
+from bayes_seir.posterior.revisions import Revisions, revisions_of
+from bayes_seir.series.cleaning.quality import trusted_totals
 from bayes_seir.series.counts import SERIES, active_cases
 from bayes_seir.series.opening import MAX_AGE, first_totals
 from bayes_seir.study.reports import reports_of
@@ -23,30 +25,37 @@ class Observations:
     """Nothing in here depends on a held-out day.
 
     Attributes:
+        series: What the first column of `spans` indexes.
         spans: (reports, 3): each report's series, first day and last day.
         counts: (reports,).
         active: Reported active cases on each training day; −1 where they are unknown.
-        start: Confirmed, deaths and recovered on day 0.
-        anchor: The last day with a report of cases, from which predictions start.
+        start: Confirmed, deaths and recovered on day 0, for a model that restarts.
+        anchor: The day from which predictions start: its last report of cases, or else day 0.
         latest: The totals on that day; NaN for a series that is unusable by then.
-        series: What the first column of `spans` indexes.
+        revisions: How complete the newest reports are taken to be.
         steps: Runge–Kutta steps a day, for a continuous model.
     """
 
     setup: Setup
+    series: tuple[str, ...]
     spans: Ints
     counts: Ints
     active: Floats
     start: Floats
     anchor: int
     latest: Floats
-    series: tuple[str, ...] = SERIES
+    revisions: Revisions
     steps: int = 1
 
     @property
     def lengths(self) -> Floats:
         """The days that each report covers."""
         return (self.spans[:, 2] - self.spans[:, 1]).astype(float)
+
+    @property
+    def shares(self) -> Floats:
+        """(2, reports): the a and b of `Revisions.of_reports`."""
+        return np.array(self.revisions.of_reports(self.spans, self.setup.origin))
 
     @property
     def knows_active(self) -> bool:
@@ -67,45 +76,39 @@ class Observations:
         }
 
 
-def observe(setup: Setup) -> Observations:
-    training = setup.training
-    table = reports(training)
-    table = table.assign(series=table["series"].map(SERIES.index))
-    table = table.sort_values(["series", "last"])
-    cases = table[table["series"] == 0]
+def observe(setup: Setup, equations: Equations) -> Observations:
+    table, series = reports_of(setup.training, equations), tuple(equations.observables)
+    table = table.assign(series=table["series"].map(series.index)).sort_values(["series", "t1"])
+    incomplete = any(seen.completeness for seen in equations.observables.values())
+    seen = Observations(
+        setup,
+        series,
+        spans=np.ascontiguousarray(table[["series", "t0", "t1"]], dtype=np.int64),
+        counts=np.array(table["value"], dtype=np.int64),
+        active=np.full(setup.origin + 1, -1.0),
+        start=np.zeros(len(SERIES)),
+        anchor=0,
+        latest=np.full(len(SERIES), np.nan),
+        revisions=revisions_of(setup) if incomplete else Revisions.none(len(series)),
+    )
+    return _with_totals(seen, table[table["series"] == 0]) if equations.restarts else seen
+
+
+def _with_totals(seen: Observations, cases: pd.DataFrame) -> Observations:
+    setup = seen.setup
     if len(cases) < _MIN_REPORTS:
         raise InputError(
             f"{setup.region}: too few days with a usable report of cases ({len(cases)}; at least "
             f"{_MIN_REPORTS} are needed). Widen --start and --end, or shorten --holdout."
         )
-
-    totals = trusted_totals(training)
-    known = totals.ffill(limit=MAX_AGE)
+    totals = trusted_totals(setup.training)
     # A last backlog or revision is no observation, but later totals will include it.
     changed = np.flatnonzero(totals["confirmed"].ffill().diff().fillna(0))
-    anchor = int(max([cases["last"].max(), *changed[-1:]]))
-    return Observations(
-        setup,
-        spans=np.ascontiguousarray(table[["series", "first", "last"]], dtype=np.int64),
-        counts=np.array(table["count"], dtype=np.int64),
+    anchor = int(max([cases["t1"].max(), *changed[-1:]]))
+    return replace(
+        seen,
         active=np.array(active_cases(totals.interpolate(limit_area="inside")).fillna(-1.0)),
         start=first_totals(totals, cases),
         anchor=anchor,
-        latest=np.array(known.iloc[anchor], dtype=float),
-    )
-
-
-def observe_columns(setup: Setup, equations: Equations) -> Observations:
-    """The reports of a model's own observations. They set neither its start nor a restart."""
-    table, series = reports_of(setup.training, equations), tuple(equations.observe)
-    table = table.assign(series=table["series"].map(series.index))
-    return Observations(
-        setup,
-        spans=np.ascontiguousarray(table[["series", "t0", "t1"]], dtype=np.int64),
-        counts=np.array(table["value"], dtype=np.int64),
-        active=np.full(setup.origin + 1, -1.0),
-        start=np.zeros(len(SERIES)),
-        anchor=int(table["t1"].max()),
-        latest=np.full(len(SERIES), np.nan),
-        series=series,
+        latest=np.array(totals.ffill(limit=MAX_AGE).iloc[anchor], dtype=float),
     )
