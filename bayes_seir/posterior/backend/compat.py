@@ -10,9 +10,20 @@ from typing import Any
 import numpy as np
 import nutpie
 import xarray as xr
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 from pytensor.graph.op import Op
 
 from bayes_seir.arrays import Floats
+from bayes_seir.compiling import callback
+
+NOT_FINITE, FATAL = 4, -2
+"""The statuses by which nutpie knows a point to reject, and a reason to stop."""
+
+_REALS = types.CPointer(types.float64)
+_DENSITY = types.int64(types.uint64, _REALS, _REALS, _REALS, types.voidptr)
+_EXPAND = types.int64(types.uint64, types.uint64, _REALS, _REALS, types.voidptr)
 
 # These models multiply no matrices, and are compiled by Numba.
 warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
@@ -57,15 +68,33 @@ def addresses(compiled: Any) -> tuple[int, int, int]:
     return functions[0].address, functions[1].address, compiled.user_data.ctypes.data
 
 
-def wrapped(compiled: Any, density: Any, expand: Any, data: np.ndarray) -> Any:
-    """A copy with other C functions and data, which may hold the `addresses` of its own."""
-    functions = {"compiled_logp_func": density, "compiled_expand_func": expand}
-    # nutpie does not call `logp_func`, which here keeps the original alive.
-    return dataclasses.replace(compiled, **functions, user_data=data, logp_func=compiled)
+def around(
+    compiled: Any, density: Callable[..., int], expand: Callable[..., int], table: np.ndarray
+) -> Any:
+    """A copy with these two C functions. Both are given `table`, which may hold `addresses`."""
+    return dataclasses.replace(
+        compiled,
+        compiled_logp_func=callback(density, _DENSITY),
+        compiled_expand_func=callback(expand, _EXPAND),
+        user_data=table,
+        logp_func=compiled,  # nutpie does not call it, and here it keeps the original alive.
+    )
+
+
+@intrinsic
+def call(_: Any, address: Any, arguments: Any) -> tuple[Any, Any]:
+    """A C function of whole numbers and addresses, by its own address."""
+
+    def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given = [builder.extract_value(values[1], k) for k in range(len(arguments))]
+        kind = ir.FunctionType(ir.IntType(64), [value.type for value in given])
+        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), given)
+
+    return types.int64(address, arguments), write
 
 
 def resized(compiled: Any, size: int) -> Any:
-    """A copy for `wrapped` functions of `size` unknowns, which store one vector, `point`."""
+    """A copy for `around`, with functions of `size` unknowns, which store one vector, `point`."""
     layout = {"shape_info": (["point"], [slice(0, size)], [(size,)]), "_shapes": {"point": (size,)}}
     labels: dict[str, Any] = {"dims": {}, "_coords": {}}
     if hasattr(compiled, "reparameterized_names"):

@@ -84,22 +84,18 @@ def cached(description: str, compile_model: Callable[[], Any]) -> Any:
     """The nutpie model that `description` stands for, with no data and no starting points."""
     path = _path(description)
     with taking_turns(path):
-        return _stored_or_compiled(path, compile_model)
-
-
-def _stored_or_compiled(path: Path, compile_model: Callable[[], Any]) -> Any:
-    try:
-        return _load(read_checked(path))
-    except Exception as error:
-        _LOG.debug("Compiling, as %s cannot be used: %r", path, error)
-    compiled = compile_model()
-    try:
-        write_checked(path, content := _dump(compiled))
-        # Numba's own copy may round differently, and equal seeds must give equal draws.
-        return _load(content)
-    except Exception as error:
-        _LOG.debug("The compiled model cannot be kept: %r", error)
-    return compiled
+        try:
+            return _load(read_checked(path))
+        except Exception as error:
+            _LOG.debug("Compiling, as %s cannot be used: %r", path, error)
+        compiled = compile_model()
+        try:
+            write_checked(path, content := _dump(compiled))
+            # Numba's own copy may round differently, and equal seeds must give equal draws.
+            return _load(content)
+        except Exception as error:
+            _LOG.debug("The compiled model cannot be kept: %r", error)
+        return compiled
 
 
 def _path(description: str) -> Path:

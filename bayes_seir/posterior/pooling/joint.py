@@ -22,7 +22,7 @@ from numba.extending import register_jitable
 from bayes_seir.arrays import Floats
 from bayes_seir.compiling import inlined, kernel
 from bayes_seir.posterior.backend import compat
-from bayes_seir.posterior.backend.callbacks import FATAL, NOT_FINITE, around, call
+from bayes_seir.posterior.backend.compat import FATAL, NOT_FINITE, around, call
 from bayes_seir.posterior.pooling.hierarchy import outline
 from bayes_seir.posterior.transforms.modes import Mode
 from bayes_seir.posterior.transforms.pilot import FORM, Pilot, Shared, form_of, log_prior

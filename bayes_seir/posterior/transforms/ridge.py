@@ -32,7 +32,7 @@ from scipy.special import exprel
 from bayes_seir.arrays import Floats
 from bayes_seir.compiling import inlined, kernel
 from bayes_seir.posterior.backend import compat
-from bayes_seir.posterior.backend.callbacks import FATAL, NOT_FINITE, around, call
+from bayes_seir.posterior.backend.compat import FATAL, NOT_FINITE, around, call
 from bayes_seir.posterior.transforms.modes import FLATTEST, LogDensity, Mode, curvature
 
 DEPTH = 14.0

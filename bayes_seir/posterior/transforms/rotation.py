@@ -18,7 +18,7 @@ from scipy.special import expit, logit
 from bayes_seir.arrays import Floats
 from bayes_seir.compiling import inlined
 from bayes_seir.posterior.backend import compat
-from bayes_seir.posterior.backend.callbacks import FATAL, NOT_FINITE, around, call
+from bayes_seir.posterior.backend.compat import FATAL, NOT_FINITE, around, call
 from bayes_seir.posterior.models.priors import parameters_of
 from bayes_seir.posterior.transforms.modes import VISITED, Mode, mass_shares
 from bayes_seir.study.angles import NEARLY, turns, widest_gap

@@ -27,7 +27,7 @@ RIVAL_SHARE = 0.05
 
 THRESHOLDS = (
     f"R-hat is above {MAX_R_HAT}, the effective sample size (ESS) is below {MIN_ESS}, "
-    f"or more than {MAX_DIVERGENT_SHARE:.1%} of the draws diverged"
+    f"more than {MAX_DIVERGENT_SHARE:.1%} of the draws diverged, or a known mode was not sampled"
 )
 
 _CALIBRATED = 0.9
