@@ -62,7 +62,8 @@ if __name__ == "__main__":
         rank_plot(name, table).savefig(given.out / f"{name}.png", dpi=110)
         p_values = uniformity(table)
         print(
-            f"{name}: {len(table)} simulations, {(table['status'] == 'ok').sum()} converged; "
+            f"{name}: {len(table)} simulations, {(table['status'] == 'ok').sum()} converged, "
+            f"{(table['warnings'] != '').sum()} with a warning; "
             f"of {len(p_values)} scalars {(p_values < 0.01).sum()} have p < 0.01; "
             f"the least is {p_values.min():.2g} ({p_values.idxmin()})",
             flush=True,

@@ -18,15 +18,23 @@ import pytensor
 from numba import njit
 
 from bayes_seir.arrays import Floats
-from bayes_seir.posterior.backend import compat
-from bayes_seir.posterior.data import observe
 from bayes_seir.posterior.fit import family_of
-from bayes_seir.posterior.models.priors import starting_points
 from bayes_seir.posterior.sampling import compiled
-from bayes_seir.posterior.transforms.modes import LogDensity, find_modes
 from bayes_seir.series.counts import Counts
 from bayes_seir.study.setup import Setup, prepare
 from bayes_seir.study.specs import load_spec
+
+try:
+    from bayes_seir.posterior.backend import compat
+    from bayes_seir.posterior.models.priors import starting_points
+    from bayes_seir.posterior.transforms.modes import LogDensity, find_modes
+except ModuleNotFoundError:  # The released package has them in other modules.
+    from bayes_seir.posterior.sampling import (  # type: ignore[attr-defined]
+        LogDensity,
+        compat,
+        find_modes,
+        starting_points,
+    )
 
 _POINTS = 50
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_uint64] * 4)
@@ -66,8 +74,7 @@ class Ours:
 
     def __init__(self, name: str, setup: Setup) -> None:
         self.family, rng = family_of(load_spec(name)), np.random.default_rng(0)
-        # The released package has only the function.
-        self.seen = getattr(self.family, "observe", observe)(self.family.window(setup))
+        self.seen = self.family.observe(self.family.window(setup))
         self.model = compiled(self.family, self.seen)
         starts = starting_points(self.family.spec.priors, compat.free_sizes(self.model), 8, rng)
         mode = find_modes(compat.log_density(self.model), starts)[0]

@@ -15,6 +15,7 @@ from bayes_seir.posterior.predict import Predictor
 from bayes_seir.posterior.trace import as_dataset
 from bayes_seir.series.counts import SERIES
 from bayes_seir.series.load import load
+from bayes_seir.study.angles import turns, unwrapped
 from bayes_seir.study.reports import reports_of
 from bayes_seir.study.setup import Setup, prepare
 from bayes_seir.study.specs import ModelSpec
@@ -51,7 +52,7 @@ def simulated(template: Setup, spec: ModelSpec, truth: Draws, rng: np.random.Gen
 
 
 def ranks(template: Setup, spec: ModelSpec, simulations: int, seed: int) -> pd.DataFrame:
-    """A row for each simulation from the prior: the truth's rank for each scalar, and the status.
+    """A row for each simulation from the prior: each scalar's true rank, status and warnings.
 
     The data go through the same cleaning as real ones, so the check covers that too. A simulation
     that is refused, as an epidemic that dies at once may be, is left out: selecting on the data
@@ -59,7 +60,7 @@ def ranks(template: Setup, spec: ModelSpec, simulations: int, seed: int) -> pd.D
     """
     family, rng = family_of(spec), np.random.default_rng(seed)
     seen = family.observe(family.window(template))
-    rows = []
+    rows, periods = [], turns(spec)
     for number in range(simulations):
         truth = family.prior(seen, 1, rng)
         try:
@@ -67,16 +68,18 @@ def ranks(template: Setup, spec: ModelSpec, simulations: int, seed: int) -> pd.D
         except InputError:
             continue
         true = scalars(as_dataset(truth, (1, 1), family), constant=True)
-        row: dict[str, object] = {"status": fit.status}
+        row: dict[str, object] = {"status": fit.status, "warnings": " ".join(fit.warnings)}
         for name, draws in scalars(fit.posterior).items():
             if name in true:
                 spaced = np.linspace(0, draws.size - 1, RANKS - 1).astype(int)
-                row[name] = int((draws.ravel()[spaced] < true[name].item()).sum())
+                values = np.append(draws.ravel()[spaced], true[name])
+                values = unwrapped(values, periods[name], 0) if name in periods else values
+                row[name] = int((values < values[-1]).sum())
         rows.append(row)
     return pd.DataFrame(rows)
 
 
 def uniformity(table: pd.DataFrame) -> pd.Series:
     """For each scalar of `ranks`, the Cramér–von Mises p-value against the uniform distribution."""
-    positions = (table.drop(columns="status") + 0.5) / RANKS
+    positions = (table.select_dtypes("number") + 0.5) / RANKS
     return positions.apply(lambda column: stats.cramervonmises(column, "uniform").pvalue)

@@ -39,8 +39,48 @@ from bayes_seir.study.specs import ModelSpec, load_spec
 _SAMPLING, _CHECKS, _HINDCAST, _PROJECTION = range(4)
 
 
+class Sampled:
+    """What the posterior of one region has in common with that of several."""
+
+    _sample: Sample
+
+    @property
+    def status(self) -> str:
+        """`ok`, or `unconverged` if the last attempt still failed its diagnostics."""
+        return self.diagnostics.status
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """The worst R-hat and ESS, divergences, BFMI and tree depth."""
+        return self._sample.diagnostics
+
+    @property
+    def attempts(self) -> int:
+        """How many times NUTS ran. More than 1 means that a run missed its diagnostics."""
+        return self._sample.attempts
+
+    @property
+    def seconds(self) -> float:
+        """The time spent on finding modes and sampling, compiling aside."""
+        return self._sample.seconds
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """The draws alone, which unlike `trace` need no predictive simulation."""
+        return self._sample.posterior
+
+    @cached_property
+    def trace(self) -> xr.DataTree:
+        raise NotImplementedError
+
+    @cached_property
+    def idata(self) -> Any:
+        """`trace` in the form that the installed ArviZ and PyMC take."""
+        return as_idata(self.trace)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Sampled):
     """A sampled posterior. Read `status` before anything else.
 
     `setup` has the region, its settings, and the days that were fitted and held out. `whole` is
@@ -79,31 +119,6 @@ class Fit:
         """Of the quantities that the file's priors are on."""
         return {name: float(np.median(draws)) for name, draws in scalars(self.posterior).items()}
 
-    @property
-    def status(self) -> str:
-        """`ok`, or `unconverged` if the last attempt still failed its diagnostics."""
-        return self.diagnostics.status
-
-    @property
-    def diagnostics(self) -> Diagnostics:
-        """The worst R-hat and ESS, divergences, BFMI and tree depth."""
-        return self._sample.diagnostics
-
-    @property
-    def attempts(self) -> int:
-        """How many times NUTS ran. More than 1 means that a run missed its diagnostics."""
-        return self._sample.attempts
-
-    @property
-    def seconds(self) -> float:
-        """The time spent on finding modes and sampling, compiling aside."""
-        return self._sample.seconds
-
-    @property
-    def posterior(self) -> xr.Dataset:
-        """The draws alone, which unlike `trace` need no predictive simulation."""
-        return self._sample.posterior
-
     @cached_property
     def model(self) -> pm.Model:
         """The PyMC model with this region's data, free to extend and sample again."""
@@ -123,11 +138,6 @@ class Fit:
             "simulated": int(self.setup.counts.simulated),
         }
         return tree
-
-    @cached_property
-    def idata(self) -> Any:
-        """`trace` in the form that the installed ArviZ and PyMC take."""
-        return as_idata(self.trace)
 
     def summary(self) -> pd.DataFrame:
         """Each parameter's mean, median and 95% interval, prior, R-hat, ESS, and the status."""

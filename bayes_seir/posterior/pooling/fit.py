@@ -13,9 +13,8 @@ import pymc as pm
 import xarray as xr
 
 from bayes_seir.posterior.data import Observations
-from bayes_seir.posterior.diagnostics import Diagnostics, against_prior, scalars
-from bayes_seir.posterior.fit import Fit
-from bayes_seir.posterior.idata import as_idata
+from bayes_seir.posterior.diagnostics import against_prior, scalars
+from bayes_seir.posterior.fit import Fit, Sampled
 from bayes_seir.posterior.models.priors import unconstrained
 from bayes_seir.posterior.pooling.hierarchy import REGION, Hierarchy
 from bayes_seir.posterior.predict import Predictor
@@ -29,10 +28,11 @@ _BY_REPORT = ("posterior_predictive", "log_likelihood", "observed_data")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PooledFit(Mapping[str, Fit]):
+class PooledFit(Sampled, Mapping[str, Fit]):
     """A hierarchical posterior. Read `status` before anything else.
 
     `fit[region]` is that region's `Fit`. `left_out` has the reason of each region that has none.
+    The `posterior` has `NAME_centre` and `NAME_spread`, and every parameter along `region`.
     """
 
     spec: PooledSpec
@@ -59,11 +59,6 @@ class PooledFit(Mapping[str, Fit]):
         """Each region's fit, made anew, so that what it caches is freed with it."""
         return map(self._view, self._regions)
 
-    @property
-    def status(self) -> str:
-        """`ok`, or `unconverged` if any parameter of any region still failed its diagnostics."""
-        return self.diagnostics.status
-
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """Those of every region, under its name unless all have them."""
@@ -74,23 +69,6 @@ class PooledFit(Mapping[str, Fit]):
             for line in own[region]
         )
         return tuple(dict.fromkeys(lines))
-
-    @property
-    def diagnostics(self) -> Diagnostics:
-        return self._sample.diagnostics
-
-    @property
-    def attempts(self) -> int:
-        return self._sample.attempts
-
-    @property
-    def seconds(self) -> float:
-        return self._sample.seconds
-
-    @property
-    def posterior(self) -> xr.Dataset:
-        """`NAME_centre` and `NAME_spread`, and every parameter along the dimension `region`."""
-        return self._sample.posterior
 
     @cached_property
     def fits(self) -> dict[str, Fit]:
@@ -119,11 +97,6 @@ class PooledFit(Mapping[str, Fit]):
             "simulated": int(self._simulated),
         }
         return tree
-
-    @cached_property
-    def idata(self) -> Any:
-        """`trace` in the form that the installed ArviZ and PyMC take."""
-        return as_idata(self.trace)
 
     def summary(self) -> pd.DataFrame:
         """As `Fit.summary`, for the centres, the spreads, and every region's parameters."""
