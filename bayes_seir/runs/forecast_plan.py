@@ -16,6 +16,7 @@ from bayes_seir.runs.keys import fit_key, pooled_keys
 from bayes_seir.runs.store import Entry
 from bayes_seir.runs.study import ForecastStudy
 from bayes_seir.series.counts import Counts
+from bayes_seir.study.defaults import DATA_STOP
 from bayes_seir.study.forecasters import Forecaster, has_fixed_rates, spec_of
 from bayes_seir.study.pooling import PooledSpec
 from bayes_seir.study.selection import Selection
@@ -126,13 +127,24 @@ class ForecastPlan:
             if isinstance(model, PooledSpec):
                 known = entry.model, entry.origin, as_of(setup.counts)
                 self.companies.setdefault(known, []).append(entry)
-            # Drifting rates come with their own window and α, so notes on those would mislead.
             notes = [line for line in setup.counts.notes if line not in counts.notes]
-            self.notes[entry] = notes + list(setup.notes if has_fixed_rates(model) else ())
+            # Drifting rates come with their own window and α, so notes on those would mislead.
+            notes += [n for n in setup.notes if has_fixed_rates(model) or n.startswith(DATA_STOP)]
+            self.notes[entry] = notes + self._late_vintage(setup, entry.origin)
             for line in (f"{region}, {entry.origin}: {note}" for note in self.notes[entry]):
                 if line not in said:
                     said.add(line)
                     self.say(line)
+
+    def _late_vintage(self, setup: Setup, origin: date | None) -> list[str]:
+        published = as_of(setup.counts)
+        late = (published - origin).days if published and origin else 0
+        if self.study.command != "backtest" or late < 2 * WEEK:
+            return []
+        return [
+            f"The first vintage that reaches this origin is of {published}, {late} days later. It "
+            "may hold revisions that no forecaster had, which flatters the scores."
+        ]
 
     def _needs(self, model: Forecaster) -> tuple[int | None, bool, str | None]:
         """A model's `train`, whether it pools regions, and its name if it has its own columns."""
@@ -158,6 +170,8 @@ class ForecastPlan:
         first, last = counts.dates[0].date(), counts.dates[-1].date()
         if self.study.command == "forecast":
             return [(settings.end or last) - timedelta(settings.holdout)]
+        if settings.end and settings.end > last:
+            self.say(f"{region}: {DATA_STOP} {last}, before the end of {settings.end}.")
         last = min(last, settings.end or last)
         origins = [last - timedelta(weeks=weeks) for weeks in _DEFAULT_WEEKS_BACK]
         enough = [origin for origin in origins if (origin - first).days >= MIN_TRAINING_DAYS]

@@ -40,6 +40,13 @@ class Submission:
         assert study.hub is not None
         if all(isinstance(model, Predictor) for model in plan.models.values()):
             raise InputError("A hub takes quantiles, and bounds have none. Add another --model.")
+        names: dict[str, str] = {}
+        for model in [*plan.models, *(n + CALIBRATED for n in plan.models if study.calibrates)]:
+            if (other := names.setdefault(_abbreviated(model).casefold(), model)) != model:
+                raise InputError(
+                    f"At the hub, {other} and {model} would both be {_abbreviated(model)}. Give "
+                    "one of them a shorter `name` in its model file."
+                )
         origins = {entry.region: entry.origin for entry in plan.keys if entry.origin}
         task = read_task(study.hub, study.target, max(origins.values()))
         round_date = task.round_of(max(origins.values()))

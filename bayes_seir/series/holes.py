@@ -60,7 +60,7 @@ def _spans(days: Ints, values: Floats, holes: str | None) -> tuple[Ints, Ints, F
     if (known := np.isfinite(values)).sum() < 2:
         return days[known], days[known], values[known], ""
     gaps = np.diff(days)
-    usual, regular = _usual_lengths(days)
+    usual, punctual = _usual_lengths(days)
     skips = gaps >= usual + np.maximum(1, usual - 3)
     own = np.where(skips, usual, gaps)
 
@@ -77,7 +77,9 @@ def _spans(days: Ints, values: Floats, holes: str | None) -> tuple[Ints, Ints, F
         covers_blanks = blank.sum() >= 3 and (timetable or evidence[blank].sum() > _CLEAR)
         beside = np.minimum(counts, values[known][:-1])[skipped]
         zeros_left_out = skipped.any() and values.all() and np.median(beside) <= _QUIET
-        covers_skips = zeros_left_out or evidence[skipped].sum() > (_CLEAR if regular else -_CLEAR)
+        # The more dates break the rhythm, the likelier it is that there is none to have holes in.
+        odds_on_holes = min(_CLEAR, 30 * (punctual - 0.75))
+        covers_skips = zeros_left_out or evidence[skipped].sum() > odds_on_holes
 
     missed = [np.arange(days[i + 1] - own[i], days[i], -own[i]) for i in np.flatnonzero(skips)]
     due = [days[known if covers_blanks else ...], *([] if covers_skips else missed)]
@@ -111,8 +113,8 @@ def _weekly(gaps: Ints) -> NDArray[np.bool_]:
     return sliding_window_view(np.pad(gaps >= _WEEKLY, 2, "reflect"), 5).sum(axis=1) >= 3
 
 
-def _usual_lengths(days: Ints) -> tuple[Ints, bool]:
-    """The days that each row after the first should cover, and whether most of them do."""
+def _usual_lengths(days: Ints) -> tuple[Ints, float]:
+    """The days that each row after the first should cover, and the share of rows that do."""
     gaps = np.diff(days)
     weekly, usual = _weekly(gaps), np.ones_like(gaps)
     for part in (weekly, ~weekly):
@@ -124,7 +126,7 @@ def _usual_lengths(days: Ints) -> tuple[Ints, bool]:
         back = reporting[(days[1:, None] - np.arange(1, 8)) % 7].argmax(axis=1) + 1
         usual = np.where(weekly, usual, np.maximum(usual, back))
     on_time = np.abs(gaps - usual) <= usual // 14  # Months differ in length.
-    return usual, bool(on_time.mean() >= 0.6 or np.gcd.reduce(gaps) > 1)
+    return usual, 1.0 if np.gcd.reduce(gaps) > 1 else float(on_time.mean())
 
 
 def _evidence(days: Ints, counts: Floats, own: Ints, since: Ints) -> Floats:

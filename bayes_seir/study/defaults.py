@@ -13,6 +13,8 @@ from bayes_seir.series.counts import Counts
 from bayes_seir.study.presets import load_preset
 from bayes_seir.study.settings import Settings
 
+DATA_STOP = "The data stop on"
+
 _ESTABLISHED = 100
 """Before this many cases, counts say more about imports and testing than about transmission."""
 
@@ -59,7 +61,7 @@ def window(counts: Counts, series: list[str], settings: Settings, notes: list[st
     if settings.start is not None and first > settings.start:
         notes.append(f"The data begin on {first}, after the start of {settings.start}.")
     if settings.end is not None and last < settings.end:
-        notes.append(f"The data stop on {last}, before the end of {settings.end}.")
+        notes.append(f"{DATA_STOP} {last}, before the end of {settings.end}.")
     return counts.between(first, last)
 
 

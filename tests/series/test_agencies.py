@@ -291,3 +291,42 @@ def test_a_study_file_chooses_rows(tmp_path):
     for flags, counts in (({}, SOUTH), ({"settings": {"where": {"Zona": ["NO"]}}}, NORTH)):
         selection = load_study(tmp_path / "study.toml", flags).selection()
         assert selection.read(selection.names[0]).table["confirmed"].tolist() == counts.tolist()
+
+
+def test_a_file_named_after_one_of_its_regions_is_not_taken_for_that_region():
+    with pytest.raises(InputError, match="two different rows"):
+        load(TABLES / "northmark.csv")
+    assert confirmed(TABLES / "northmark.csv", "northmark")[-1] == 106
+
+
+@pytest.mark.parametrize("corner", ["Fecha", "", "Zona"])
+def test_the_first_column_of_a_wide_table_names_series_or_else_regions(corner):
+    def wide(*names):
+        return pd.DataFrame([[names[0], *NORTH], [names[1], *SOUTH]], columns=[corner, *DAYS])
+
+    table = load(wide("Cases", "Deaths")).table
+    assert table[["confirmed", "deaths"]].T.to_numpy().tolist() == [[*NORTH], [*SOUTH]]
+    assert confirmed(wide("North", "South"), "South") == [*SOUTH]
+
+
+@pytest.mark.parametrize(
+    "new",
+    [
+        1000 + np.round(900 * np.sin(np.arange(60) / 32)),
+        np.random.default_rng(0).poisson(20_000, 60),
+    ],
+)
+def test_new_counts_that_only_ever_fall_a_little_are_not_totals(new):
+    frame = pd.DataFrame({"date": pd.date_range("2021-03-01", periods=60), "cases": new})
+    assert confirmed(frame) == new.cumsum().tolist()
+
+
+def test_a_column_of_deaths_with_only_0_and_1_is_no_flag_beside_cases():
+    frame = pd.DataFrame({"date": DAYS, "cases": NORTH, "fatalities": [0] * 6 + [1] * 2})
+    assert load(frame).table["deaths"].iloc[-1] == 1
+
+
+def test_a_vintage_too_short_to_judge_is_read_as_the_newest_is():
+    path = TABLES.parent / "faults" / "short_first_vintage.csv"
+    vintages = load(path, columns={"confirmed": "observation"}).vintages
+    assert {counts.incident for counts in vintages.values()} == {("confirmed",)}

@@ -84,7 +84,11 @@ def findings(counts: Counts) -> list[Finding]:
     dates = counts.dates.date
     found = []
     for series, checked in audits.items():
-        faults = [*_gaps(checked), *_stretches(checked), *_jumps(checked)]
+        faults = [
+            *_gaps(checked, series in counts.incident),
+            *_stretches(checked),
+            *_jumps(checked),
+        ]
         if excess[series].any():
             days = np.flatnonzero(excess[series])
             text = "leaves fewer than 0 active cases {days}: not used as a level"
@@ -109,7 +113,7 @@ def _excess(audits: dict[str, Audit]) -> dict[str, Mask]:
     }
 
 
-def _gaps(checked: Audit) -> Iterator[_Fault]:
+def _gaps(checked: Audit, incident: bool) -> Iterator[_Fault]:
     if len(holes := np.flatnonzero(checked.verdicts == Verdict.HOLE)):
         text = "lacks its new count {days}: not fitted, and estimated where a later total is needed"
         yield "hole", holes, len(holes), text
@@ -117,6 +121,8 @@ def _gaps(checked: Audit) -> Iterator[_Fault]:
     if len(quiet) and np.isnan(checked.totals).all():
         yield "absent", quiet, len(quiet), "is not given: only the other series can be fitted"
     elif len(checked.days):
+        if incident:  # The reader has said what a day with no new count is.
+            quiet = np.flatnonzero(checked.verdicts == Verdict.SILENT)
         between = quiet[quiet < checked.days[-1]]
         if len(between):
             text = "has no new report {days}: the next report is taken to cover them"

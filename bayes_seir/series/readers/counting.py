@@ -21,6 +21,7 @@ _ADVICE = "Give --set counts=daily or --set counts=cumulative."
 class Shape:
     """How often a column changes, falls, and falls by more than a revision would.
 
+    `slides` counts the falls that follow two others, as revisions hardly ever do.
     `unlike_totals` counts the regions whose rows are weekly, or whose last two changes are falls.
     """
 
@@ -28,12 +29,13 @@ class Shape:
     falls: int
     steep_falls: int
     halvings: int
+    slides: int
     unlike_totals: int
 
     @classmethod
     def of(cls, samples: Iterable[tuple[NDArray[Any], NDArray[np.float64]]]) -> Shape:
         """From the days and values of some regions, each in order of date."""
-        tally = np.zeros(5, int)
+        tally = np.zeros(6, int)
         for days, sample in samples:
             values = sample[np.isfinite(sample)]
             steps = np.diff(values)
@@ -41,13 +43,18 @@ class Shape:
             weekly = len(days) > 1 and np.diff(days).min() >= 7
             odd = weekly or (steps[steps != 0][-2:] < 0).sum() == 2
             halved = steep & (steps <= -0.5 * values[:-1])
-            tally += [(steps != 0).sum(), (steps < 0).sum(), steep.sum(), halved.sum(), odd]
+            falls = steps[steps != 0] < 0
+            slides = falls[2:] & falls[1:-1] & falls[:-2]
+            tally += [len(falls), falls.sum(), steep.sum(), halved.sum(), slides.sum(), odd]
         return cls(*tally.tolist())
 
     @property
     def daily(self) -> bool:
-        mostly_falls = self.falls >= max(4, 0.6 * self.changes)
-        return mostly_falls or self.steep_falls >= max(4, 0.25 * self.changes)
+        return (
+            self.falls >= min(max(4, 0.6 * self.changes), max(8, 0.35 * self.changes))
+            or self.steep_falls >= max(4, 0.25 * self.changes)
+            or self.slides >= max(4, 0.05 * self.changes)
+        )
 
     @property
     def unsure(self) -> bool:

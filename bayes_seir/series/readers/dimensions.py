@@ -15,7 +15,7 @@ from bayes_seir.series.counts import SERIES
 from bayes_seir.series.readers.dates import looks_like_date, read_dates
 from bayes_seir.series.readers.grid import Column, Grid, Ints, combined, joined
 from bayes_seir.series.readers.header import Layout, named, no_rows, not_named, read_header
-from bayes_seir.series.readers.names import PLACES
+from bayes_seir.series.readers.names import PLACES, role_of
 from bayes_seir.series.readers.numbers import is_number, is_unknown
 from bayes_seir.series.readers.options import ReadOptions
 from bayes_seir.series.readers.places import Places, find_places
@@ -60,6 +60,12 @@ class Table:
 def read_table(grid: Grid, options: ReadOptions) -> Table:
     label, notes = grid.sheet.label, list(grid.sheet.notes)
     layout = read_header(grid.header, options, label)
+    if layout.days and layout.found.get("region") == [0] and "region" not in options.columns:
+        # A first column with no telling name may list what is counted, and not where.
+        names, asked = grid.columns[0].map(tidy).values, options.columns.values()
+        counted = any(role_of(n)[0] in SERIES or named(n, [*asked]) for n in names[:200])
+        if counted and role_of(layout.names[0])[0] not in PLACES:
+            layout.found["series"] = layout.found.pop("region")
     dates, days, used = _dates(grid, layout, options, notes)
     kept = _chosen(grid, layout, options) & ~_remarks(grid, layout, days, options, notes)
     rows = np.flatnonzero(kept)

@@ -61,9 +61,11 @@ def find_header(rows: Rows, options: ReadOptions, loosely: bool = False) -> int 
             indexed.append(index)  # Or a row of group names, above the real header.
         elif "date" in found and _heads_dates(rows, index, found["date"][0], options):
             dated += [] if wide else [index]
-        elif (placed or blank_corner) and not dated:
+        elif not dated:
             # Without a named column, a row of five-digit counts would pass for serial dates.
             days = [i for i in _day_columns(cells, options) if placed or not is_number(cells[i])]
+            if not (placed or blank_corner or len(days) > max(2, len(cells) / 2)):
+                continue
             if len(days) > 100:
                 return index
             wide += [(-len(days), index)] if len(days) > 1 else []
@@ -124,7 +126,11 @@ def read_header(cells: Sequence[Any], options: ReadOptions, label: str) -> Layou
         # Whatever stands between two dates has to be one, or a day would be lost unnoticed.
         days = [i for i in range(days[0], days[-1] + 1) if names[i]]
         found = {role: found[role] for role in found if role not in ("date", "value", *SERIES)}
-        if not {*PLACES[:2], "series"} & {*found} and days[0] > 0:
+        if (
+            not {*PLACES[:2], "series"} & {*found}
+            and days[0] > 0
+            and "region" not in options.columns
+        ):
             found["region"] = found.pop("district", [0])
     # A series may also be named by a value in the column that says what each row counts.
     _check_named(found, names, options, label, SERIES if days or "value" in found else ())

@@ -104,8 +104,19 @@ def _chosen(
     chosen, said = choose_series([measure.title for measure in measures], options, table.label)
     if options.counts == "rows":
         return {series: measures[i] for series, i in chosen.items() if series in options.columns}
+    counted = {series: measures[i] for series, i in chosen.items()}
+    if "confirmed" in counted and role_of(counted["confirmed"].title)[0] == "value":
+        # Beside a column of mere values, a 0 or a 1 says what the row counts, and counts nothing.
+        flags = {
+            series: "none"
+            for series in counted.keys() - options.columns.keys() - {"confirmed"}
+            if {*map(tidy, counted[series].cells.values)} <= {"0", "1"}
+        }
+        if flags:
+            options = options.model_copy(update={"columns": options.columns | flags})
+            return _chosen(measures, options, table, notes)
     notes += said
-    return {series: measures[i] for series, i in chosen.items()}
+    return counted
 
 
 def _check_line_list(table: Table, options: ReadOptions) -> None:

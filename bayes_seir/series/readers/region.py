@@ -66,14 +66,22 @@ class Reader:
         return replace(newest, notes=(*newest.notes, note), vintages=vintages)
 
     def counting(self, as_of: int | None = None) -> tuple[set[str], list[str]]:
-        """The series that are new counts, and notes. A vintage is judged by itself alone."""
-        as_of = as_of or max(self._issues, default=None)
-        if as_of not in self._countings:
+        """The series that are new counts, and notes.
+
+        A vintage is judged by itself alone. Only if that leaves it open does the newest decide.
+        """
+        newest = max(self._issues, default=None)
+        if (as_of := as_of or newest) not in self._countings:
             series = {name: measure for name, (measure, _) in self._series.items()}
             unsettled = {} if self.options.counts or self.options.daily else series
             shapes = {s: Shape.of(self._samples(m, as_of)) for s, m in unsettled.items()}
             titles = {name: measure.title + measure.suffix for name, measure in series.items()}
-            self._countings[as_of] = daily_series(titles, shapes, self.options, self.label)
+            try:
+                self._countings[as_of] = daily_series(titles, shapes, self.options, self.label)
+            except InputError:
+                if as_of == newest:
+                    raise
+                self._countings[as_of] = self.counting()
         return self._countings[as_of]
 
     def _vintage(self, name: str, place: Place, day: date) -> Counts:

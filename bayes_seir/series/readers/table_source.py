@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property, partial
@@ -53,9 +53,22 @@ class Tables:
         reader.counting()
         readers = {name: partial(reader.read, name, place) for place, name in self._names.items()}
         if self._anonymous:
-            readers = {self.stem: partial(reader.read, self.stem, ())} | readers
-            mixed = bool(self._paths) or any(len(c.values) > 1 for c in self._dimensions().values())
-            return Source(self.label, [self.stem], readers, True, self._find, mixed=mixed)
+            labels = [
+                cells.values for cells in self._dimensions().values() if len(cells.values) > 1
+            ]
+            places: list[Collection[str]] = [
+                *labels,
+                self._names.values(),
+                column_regions(self._titles),
+            ]
+            # A file that is named after one of its places still stands for all of its rows.
+            parted = any(
+                len(names) > 1 and matching(self.stem, map(tidy, names)) for names in places
+            )
+            whole = f"{self.stem} (all rows)" if parted else self.stem
+            readers = {whole: partial(reader.read, whole, ())} | readers
+            mixed = bool(self._paths or labels)
+            return Source(self.label, [whole], readers, True, self._find, mixed=mixed)
         depth = self._contents[0].table.places.listed
         leaves = {path[:depth] for path in self._paths}
         regions = [name for place, name in self._names.items() if place in leaves]
