@@ -93,6 +93,12 @@ def test_imports_follow_the_layers(modules):
         assert not [x for x in imports(tree, modules) if LAYERS.index(x.split(".")[0]) > own], name
 
 
+def test_the_readers_are_reached_only_through_load(modules):
+    outside = {name: tree for name, tree in modules.items() if "series.readers" not in name}
+    users = [name for name in outside if "series.readers" in str(imports(outside[name], modules))]
+    assert users == ["series.load"]
+
+
 def test_no_imports_run_in_a_circle(modules):
     graph = {name: imports(tree, modules, for_types=False) for name, tree in modules.items()}
     assert "study.specs" in graph["classical.optimise"]

@@ -17,9 +17,8 @@ from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.observables import Observable
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import UnusableRegion
-from bayes_seir.series.cleaning.quality import trusted_totals
+from bayes_seir.series.cleaning.quality import MAX_AGE, first_totals, trusted_totals
 from bayes_seir.series.counts import SERIES, active_cases
-from bayes_seir.series.opening import MAX_AGE, first_totals
 from bayes_seir.study.reports import reports_of
 from bayes_seir.study.setup import Setup
 

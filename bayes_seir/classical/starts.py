@@ -17,7 +17,7 @@ from bayes_seir.classical.problem import FACTORS, Problem
 from bayes_seir.classical.published_mapping import PublishedMapping
 from bayes_seir.dynamics.mapping import COMPARTMENTS
 from bayes_seir.dynamics.schedule import CONTACTS
-from bayes_seir.series.opening import OPEN_DAYS
+from bayes_seir.series.cleaning.quality import OPEN_DAYS
 
 NO_SEASON = {"b": 0.0, "omega": 0.0, "phase": 0.0}
 

@@ -11,9 +11,8 @@ from bayes_seir.arrays import Floats, Ints
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.errors import InputError
 from bayes_seir.posterior.revisions import Revisions, revisions_of
-from bayes_seir.series.cleaning.quality import trusted_totals
+from bayes_seir.series.cleaning.quality import MAX_AGE, first_totals, trusted_totals
 from bayes_seir.series.counts import SERIES, active_cases
-from bayes_seir.series.opening import MAX_AGE, first_totals
 from bayes_seir.study.reports import reports_of
 from bayes_seir.study.setup import Setup
 

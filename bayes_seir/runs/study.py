@@ -15,7 +15,7 @@ from pydantic import AliasChoices, Field, field_validator, model_validator
 
 from bayes_seir.errors import InputError
 from bayes_seir.limits import MAX_DAYS, MIN_TRAINING_DAYS
-from bayes_seir.series.readers.options import DOWNLOADS
+from bayes_seir.series.options import DOWNLOADS
 from bayes_seir.study.forecasters import CALIBRATED, Forecaster, load_forecasters, spec_of
 from bayes_seir.study.pooling import with_pooled
 from bayes_seir.study.selection import Selection

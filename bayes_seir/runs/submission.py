@@ -16,7 +16,7 @@ from bayes_seir.evaluation.forecasting.hub import Task, read_task
 from bayes_seir.evaluation.forecasting.weekly import our_target
 from bayes_seir.runs.forecast_plan import ForecastPlan
 from bayes_seir.runs.store import ForecastRun
-from bayes_seir.series.readers.text import fold
+from bayes_seir.series.text import fold
 from bayes_seir.shipped import DATA
 from bayes_seir.study.forecasters import CALIBRATED, Predictor
 

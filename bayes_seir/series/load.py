@@ -12,17 +12,15 @@ from pydantic import ValidationError
 
 from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.series.counts import Counts
-from bayes_seir.series.readers.archives import read_bytes
+from bayes_seir.series.names import series_named
+from bayes_seir.series.options import DOWNLOADS, ReadOptions
 from bayes_seir.series.readers.grid import read_grid
 from bayes_seir.series.readers.jhu import jhu_source
 from bayes_seir.series.readers.matlab import script_source
-from bayes_seir.series.readers.names import series_named
-from bayes_seir.series.readers.options import DOWNLOADS, ReadOptions
-from bayes_seir.series.readers.sheets import file_sheets, frame_sheet
-from bayes_seir.series.readers.source import Source
-from bayes_seir.series.readers.table_source import Tables, several_sheets
-from bayes_seir.series.readers.text import decode
-from bayes_seir.series.vintages import amended
+from bayes_seir.series.readers.sheets import file_sheets, frame_sheet, read_bytes
+from bayes_seir.series.readers.tables import Tables, several_sheets
+from bayes_seir.series.source import Source, amended
+from bayes_seir.series.text import decode
 
 Data: TypeAlias = str | PathLike[str] | pd.DataFrame
 

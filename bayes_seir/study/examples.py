@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.series.counts import SERIES, Counts
-from bayes_seir.series.readers.source import Source
+from bayes_seir.series.source import Source
 from bayes_seir.shipped import DATA
 from bayes_seir.study.presets import SIMULATED, load_preset
 from bayes_seir.study.settings import Settings

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from bayes_seir.errors import InputError, did_you_mean
-from bayes_seir.series.readers.options import ReadOptions
+from bayes_seir.series.options import ReadOptions
 from bayes_seir.study.presets import SIMULATED, load_preset
 from bayes_seir.study.settings import Settings, validate
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from bayes_seir.series.counts import Counts
-    from bayes_seir.series.readers.source import Source
+    from bayes_seir.series.source import Source
     from bayes_seir.study.setup import Setup
     from bayes_seir.study.specs import ModelSpec
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_seir.errors import UnusableRegion
 from bayes_seir.series.counts import Counts
-from bayes_seir.series.vintages import Vintages
+from bayes_seir.series.source import Vintages
 from bayes_seir.study.setup import Setup, prepare
 from bayes_seir.study.specs import ModelSpec
 

@@ -11,8 +11,8 @@ from pathlib import Path
 from bayes_seir.errors import InputError
 from bayes_seir.series.counts import Counts
 from bayes_seir.series.load import open_source
-from bayes_seir.series.readers.options import DOWNLOADS
-from bayes_seir.series.readers.source import Source
+from bayes_seir.series.options import DOWNLOADS
+from bayes_seir.series.source import Source
 from bayes_seir.study.presets import load_preset
 
 _TABLES = (".csv", ".tsv", ".xlsx", ".m")

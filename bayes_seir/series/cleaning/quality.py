@@ -1,6 +1,7 @@
 """What is wrong with reported counts, and what is left to fit.
 
-Each function looks only at the `Counts` it is given, so cut to the training days first.
+A verdict on every day of every series gives the reports, the levels and the findings. Each function
+looks only at the `Counts` it is given, so cut to the training days first.
 """
 
 from __future__ import annotations
@@ -8,15 +9,43 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
+from enum import IntEnum
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from bayes_seir.series.cleaning.audit import Audit, Verdict, audit
-from bayes_seir.series.cleaning.faults import Days, Mask
-from bayes_seir.series.counts import Counts
+from bayes_seir.series.cleaning import faults
+from bayes_seir.series.cleaning.faults import Days, Mask, Values
+from bayes_seir.series.counts import SERIES, Counts
 
+MAX_AGE = 7
+"""Days for which the nearest known total still stands in for an unknown one."""
+
+OPEN_DAYS = 14
+"""Where recoveries are unknown, day 0 starts with this many days' cases still active."""
+
+# Totals below this are too small for a relative change to mean anything.
+_SIZEABLE = 20
+_SLOWEST_RECOVERY = 1 / 200
+_FROZEN_DAYS = 10
+_LONGEST_ILLNESS = 28
 _Fault = tuple[str, Days, float, str]
+
+
+class Verdict(IntEnum):
+    """What a day's total is. Up to `SILENT` it can be trusted as a level."""
+
+    REPORTED = 0
+    SILENT = 1
+    MISSING = 2
+    TYPO = 3
+    UNCONFIRMED = 4
+    FROZEN = 5
+    RESET = 6
+    ALWAYS_ZERO = 7
+    HOLE = 8
+
 
 _STRETCHES = {
     Verdict.TYPO: "leaves its path {when} and returns to it: taken for a typo, and bridged",
@@ -25,6 +54,103 @@ _STRETCHES = {
     Verdict.RESET: "has fallen to 0 {when}: those days are not used",
     Verdict.ALWAYS_ZERO: "is always 0 {when}: taken as not reported, and not used",
 }
+
+
+@dataclass(frozen=True)
+class Audit:
+    """One series: its rounded totals and a `Verdict` by day, and its reports.
+
+    Report `i` is the rise over the days (`days[i]`, `days[i + 1]`]. Totals include an
+    estimate for each hole in new counts, so that the rules see no false lull there.
+    """
+
+    totals: Values
+    verdicts: NDArray[np.int_]
+    days: Days
+    backlog: Mask
+
+    @property
+    def rises(self) -> Values:
+        return np.diff(self.totals[self.days])
+
+    @property
+    def observed(self) -> Mask:
+        """Which rises were really reported, having no hole in them."""
+        return np.diff(np.cumsum(self.verdicts == Verdict.HOLE)[self.days]) == 0
+
+    @property
+    def levels(self) -> Values:
+        return np.where(self.verdicts <= Verdict.SILENT, self.totals, np.nan)
+
+
+def audit(counts: Counts) -> dict[str, Audit]:
+    """Each series of `counts`, judged from those days alone."""
+    confirmed, deaths, recovered = (
+        counts.totals(s, bridge=True).to_numpy().round() for s in SERIES
+    )
+    audits = {"confirmed": _audit(confirmed), "deaths": _audit(deaths)}
+    active = audits["confirmed"].levels - np.nan_to_num(audits["deaths"].levels) - recovered
+    audits["recovered"] = _audit(recovered, np.nan_to_num(active))
+    for series in counts.incident:
+        audits[series].verdicts[counts.holes(series).to_numpy()] = Verdict.HOLE
+    return audits
+
+
+def _audit(totals: Values, active: Values | None = None) -> Audit:
+    """`active` is given for recoveries alone, which have to keep pace with it."""
+    verdicts = np.where(np.isfinite(totals), Verdict.REPORTED, Verdict.MISSING)
+
+    def reported() -> Days:
+        return np.flatnonzero(verdicts == Verdict.REPORTED)
+
+    days = reported()
+    if active is not None and not totals[days].any():
+        verdicts[days] = Verdict.ALWAYS_ZERO
+    else:
+        highest = np.maximum.accumulate(totals[days])
+        lost = (totals[days] == 0) & (highest >= (_SIZEABLE if active is None else 1))
+        verdicts[days[lost]] = Verdict.RESET
+
+    days = reported()
+    verdicts[days[faults.typos(days, totals[days])]] = Verdict.TYPO
+    days = reported()
+    verdicts[days[_lone_falls(totals[days])]] = Verdict.UNCONFIRMED
+
+    days = reported()
+    least_rate = np.zeros(len(days)) if active is None else _SLOWEST_RECOVERY * active[days]
+    silent = faults.silences(days, totals[days], least_rate)
+    verdicts[days[silent]] = Verdict.SILENT
+    if active is not None:
+        verdicts[days[_frozen(days, totals[days], silent, active[days])]] = Verdict.FROZEN
+
+    days = reported()
+    backlog = faults.backlogs(days, totals[days])
+    if backlog[-1:].any() and totals[days[-1]] > 5 * totals[days[-2]] >= 5 * _SIZEABLE:
+        # As likely an extra digit as a backlog, and no later report can tell which.
+        verdicts[days[-1] :][np.isfinite(totals[days[-1] :])] = Verdict.UNCONFIRMED
+        days, backlog = days[:-1], backlog[:-1]
+    return Audit(totals, verdicts, days, backlog)
+
+
+def _lone_falls(totals: Values) -> Mask:
+    """A first or last value set apart by a fall of over a quarter, with no side to bridge to."""
+    doubtful = np.zeros(len(totals), bool)
+    if len(totals) > 2:
+        steep = (totals[1:] < 0.75 * totals[:-1]) & (totals[:-1] >= _SIZEABLE)
+        doubtful[[0, -1]] = steep[[0, -1]]
+    return doubtful
+
+
+def _frozen(days: Days, recovered: Values, silent: Mask, active: Values) -> Mask:
+    """Recoveries that stand still for so long that their level is out of date."""
+    starts = np.flatnonzero(np.diff(recovered, prepend=np.nan) != 0)
+    sizes = np.diff(starts, append=len(days))
+    ends = starts + sizes - 1
+    length = days[ends] - days[starts]
+    overdue = (length >= _LONGEST_ILLNESS) | (silent[ends] & (length >= _FROZEN_DAYS))
+    frozen = np.repeat(overdue & (recovered[starts] > 0) & (active[starts] >= _SIZEABLE), sizes)
+    frozen[starts] = False
+    return frozen
 
 
 @dataclass(frozen=True)
@@ -75,6 +201,18 @@ def trusted_totals(counts: Counts) -> pd.DataFrame:
     for series, checked in audits.items():
         totals[series] = totals[series].mask(np.isnan(checked.levels) | excess[series])
     return totals
+
+
+def first_totals(totals: pd.DataFrame, cases: pd.DataFrame) -> Values:
+    """Confirmed, deaths and recovered on day 0, from `trusted_totals` and `reports_of` cases."""
+    confirmed, deaths, recovered = totals.bfill(limit=MAX_AGE).iloc[0]
+    confirmed, deaths = np.nan_to_num([confirmed, deaths])
+    if np.isnan(recovered):
+        early = cases.head(7)
+        daily = early["value"].sum() / max((early["t1"] - early["t0"]).sum(), 1)
+        recovered = max(0.0, confirmed - deaths - OPEN_DAYS * daily)
+    # An epidemic needs somebody to start from.
+    return np.array([max(confirmed, deaths + recovered + 1), deaths, recovered])
 
 
 def findings(counts: Counts) -> list[Finding]:

@@ -10,9 +10,8 @@ import pandas as pd
 from bayes_seir.errors import InputError
 from bayes_seir.series.cleaning.faults import Mask, Values
 from bayes_seir.series.counts import SERIES, Counts
-from bayes_seir.series.readers.header import no_counts
-from bayes_seir.series.readers.names import is_rate, is_window
-from bayes_seir.series.readers.text import shown
+from bayes_seir.series.names import is_rate, is_window, no_counts
+from bayes_seir.series.text import shown
 
 _WEEK = 7
 _LONGEST_LAG = 14

@@ -1,1 +1,1 @@
-"""From files in any usual layout to each region's counts. Only `series.load` looks inside."""
+"""Files and tables to `Counts`. Only `series.load` imports from here."""

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayes_seir.errors import InputError
-from bayes_seir.series.readers.names import declared_counting, is_level, role_of, words
-from bayes_seir.series.readers.options import ReadOptions
-from bayes_seir.series.readers.text import shown
+from bayes_seir.series.names import declared_counting, is_level, role_of, words
+from bayes_seir.series.options import ReadOptions
+from bayes_seir.series.text import shown
 
 _ADVICE = "Give --set counts=daily or --set counts=cumulative."
 

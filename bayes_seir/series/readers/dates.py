@@ -12,7 +12,7 @@ from statistics import median
 import pandas as pd
 
 from bayes_seir.errors import InputError
-from bayes_seir.series.readers.text import shown, tidy, unaccented
+from bayes_seir.series.text import shown, tidy, unaccented
 
 Parts = tuple[str, str, str]
 

@@ -17,13 +17,13 @@ from rich.progress import BarColumn, DownloadColumn, Progress
 
 from bayes_seir.disk import cache_folder
 from bayes_seir.errors import InputError
+from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.readers import jhu
-from bayes_seir.series.readers.archives import check_size
 from bayes_seir.series.readers.dimensions import read_table
 from bayes_seir.series.readers.matlab import script_source
 from bayes_seir.series.readers.numbers import is_unknown
-from bayes_seir.series.readers.options import ReadOptions
-from bayes_seir.series.readers.source import Source
+from bayes_seir.series.readers.sheets import check_size
+from bayes_seir.series.source import Source
 
 _HOST = "https://raw.githubusercontent.com"
 _JHU = "CSSEGISandData/COVID-19/master/csse_covid_19_data"

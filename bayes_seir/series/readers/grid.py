@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from bayes_seir import limits
 from bayes_seir.errors import InputError
 from bayes_seir.series.cleaning.faults import Mask
+from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.readers.header import (
     Layout,
     find_header,
@@ -25,9 +26,8 @@ from bayes_seir.series.readers.header import (
     read_header,
 )
 from bayes_seir.series.readers.numbers import is_number, is_unknown
-from bayes_seir.series.readers.options import ReadOptions
 from bayes_seir.series.readers.sheets import Sheet
-from bayes_seir.series.readers.text import tidy
+from bayes_seir.series.text import tidy
 
 Ints = NDArray[np.integer[Any]]
 

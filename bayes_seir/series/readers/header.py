@@ -10,15 +10,21 @@ from typing import Any
 
 from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.series.counts import SERIES
+from bayes_seir.series.names import (
+    LAST_RESORT,
+    LINE_LIST,
+    PLACES,
+    declared_counting,
+    no_counts,
+    role_of,
+)
+from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.readers.dates import looks_like_date, without_year, year_and_week
-from bayes_seir.series.readers.names import LAST_RESORT, PLACES, declared_counting, role_of
 from bayes_seir.series.readers.numbers import is_number
-from bayes_seir.series.readers.options import ReadOptions
-from bayes_seir.series.readers.text import fold, listing, shown, tidy
+from bayes_seir.series.text import fold, listing, shown, tidy
 
 Rows = Sequence[Sequence[Any]]
 
-LINE_LIST = "If each row is one case, give --set counts=rows."
 _NAMED_WITHIN = 300
 
 
@@ -105,14 +111,6 @@ def no_header(rows: Rows, options: ReadOptions, label: str) -> InputError:
 
 def no_rows(label: str) -> InputError:
     return InputError(f"{label} has a header but no rows of dates and counts.")
-
-
-def no_counts(names: Sequence[str], label: str) -> InputError:
-    return InputError(
-        f"{label} has no confirmed column that can be recognised among {listing(names)}. "
-        f"Name it with --column confirmed=NAME. {LINE_LIST} If each column is a region, name "
-        "one with --region."
-    )
 
 
 def read_header(cells: Sequence[Any], options: ReadOptions, label: str) -> Layout:

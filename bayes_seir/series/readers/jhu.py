@@ -8,15 +8,14 @@ from pathlib import Path
 
 from bayes_seir.errors import InputError
 from bayes_seir.series.counts import SERIES
-from bayes_seir.series.readers.archives import read_bytes
+from bayes_seir.series.options import ReadOptions
+from bayes_seir.series.readers.dimensions import Place
 from bayes_seir.series.readers.grid import Grid, read_grid
 from bayes_seir.series.readers.header import read_header
-from bayes_seir.series.readers.options import ReadOptions
-from bayes_seir.series.readers.places import Place
-from bayes_seir.series.readers.sheets import file_sheets
-from bayes_seir.series.readers.source import Source
-from bayes_seir.series.readers.table_source import Tables
-from bayes_seir.series.readers.text import decode, tidy
+from bayes_seir.series.readers.sheets import file_sheets, read_bytes
+from bayes_seir.series.readers.tables import Tables
+from bayes_seir.series.source import Source
+from bayes_seir.series.text import decode, tidy
 
 FILES = {series: f"time_series_covid19_{series}_global.csv" for series in SERIES}
 LOOKUP = "UID_ISO_FIPS_LookUp_Table.csv"

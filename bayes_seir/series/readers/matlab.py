@@ -10,10 +10,10 @@ import pandas as pd
 
 from bayes_seir.errors import InputError
 from bayes_seir.series.counts import Counts
+from bayes_seir.series.readers.dimensions import check_regions
 from bayes_seir.series.readers.grid import check_days
 from bayes_seir.series.readers.numbers import NotANumber, read_numbers
-from bayes_seir.series.readers.places import check_regions
-from bayes_seir.series.readers.source import Source
+from bayes_seir.series.source import Source
 
 _VECTORS = {"I0": "confirmed", "D0": "deaths", "H0": "recovered"}
 _RENAMED = {"NY state": "New York"}

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayes_seir.errors import InputError
-from bayes_seir.series.readers.text import shown, tidy
+from bayes_seir.series.text import shown, tidy
 
 _OTHER = {".": ",", ",": "."}
 _UNKNOWN = re.compile(

@@ -1,4 +1,4 @@
-"""One region's counts, from the tables that hold its series."""
+"""One region's counts in each vintage, from the tables that hold its series."""
 
 from __future__ import annotations
 
@@ -16,23 +16,21 @@ from bayes_seir.errors import InputError
 from bayes_seir.series.cleaning.faults import Values
 from bayes_seir.series.counts import SERIES, Counts, reports_table
 from bayes_seir.series.holes import Spans, spans
+from bayes_seir.series.names import declared_counting, is_code, no_counts
+from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.readers.counting import Shape, daily_series, roughly_merged
-from bayes_seir.series.readers.grid import Ints, check_days
-from bayes_seir.series.readers.header import no_counts
-from bayes_seir.series.readers.layouts import Contents
+from bayes_seir.series.readers.dimensions import Place
+from bayes_seir.series.readers.grid import Ints, check_days, combined, distinct
+from bayes_seir.series.readers.layouts import Contents, Measure, Records, tally
 from bayes_seir.series.readers.merging import Merger
-from bayes_seir.series.readers.names import declared_counting
-from bayes_seir.series.readers.options import ReadOptions
-from bayes_seir.series.readers.parts import Kind, Track
-from bayes_seir.series.readers.place_totals import Verdict
-from bayes_seir.series.readers.places import Place
-from bayes_seir.series.readers.records import Measure, Records, tally
-from bayes_seir.series.vintages import Vintages, replaced_on
+from bayes_seir.series.readers.parts import Kind, Track, Verdict
+from bayes_seir.series.source import Vintages
 
 _SAMPLED_PLACES = 25
 _LONG_GAP = 90
 _MOST_NOTES = 10
 _MOST_SPARE_CELLS = 100_000
+_NEVER = date.max.toordinal()
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,9 +206,56 @@ class Reader:
 
     @cached_property
     def _lifetimes(self) -> dict[Records, Ints]:
-        return {records: days for c in self.tables for records, days in replaced_on(c).items()}
+        return {records: days for c in self.tables for records, days in _lifetimes_in(c).items()}
 
     @cached_property
     def _issues(self) -> list[int]:
         stamps = [c.table.issued for c in self.tables if c.table.issued is not None]
         return np.unique(np.concatenate(stamps)).tolist() if stamps else []
+
+
+def _lifetimes_in(contents: Contents) -> dict[Records, Ints]:
+    """For each record of a table with vintages, the first `as_of` on which it no longer stands.
+
+    A record stands until a later one has the same day, place and group. So a vintage need hold
+    only what changed. A region's full snapshot also withdraws the records that it leaves out; it
+    is known by reaching back to the first day, and by repeating rows that did not change.
+    """
+    if contents.table.issued is None:
+        return {}
+    measures: dict[Records, list[Measure]] = {}
+    for measure in (*contents.series.values(), *contents.further.values()):
+        measures.setdefault(measure.records, []).append(measure)
+    return {
+        records: _replaced_on(records, own, contents, contents.table.issued[records.origin])
+        for records, own in measures.items()
+    }
+
+
+def _replaced_on(records: Records, own: list[Measure], contents: Contents, issued: Ints) -> Ints:
+    paths = contents.table.places.paths
+    key = combined(paths.codes[records.origin], records.days)
+    for title, cells in contents.labels.items():
+        if not cells.numeric or is_code(title):
+            codes = cells.codes[records.origin]
+            if distinct(key, issued, codes) > distinct(key, issued):
+                key = combined(key, codes)
+    order = np.lexsort((issued, key))
+    key, stamps = key[order], issued[order]
+    same_key = np.append(False, key[1:] == key[:-1])
+    fresh = ~same_key | np.append(True, stamps[1:] != stamps[:-1])
+    starts = np.flatnonzero(fresh)
+    following = np.append(np.where(same_key[starts[1:]], stamps[starts[1:]], _NEVER), _NEVER)
+    replaced, unchanged = np.empty(len(key), np.int64), np.empty(len(key), bool)
+    replaced[order] = following[fresh.cumsum() - 1]
+    equal = np.all([np.diff(measure.cells.codes[order]) == 0 for measure in own], axis=0)
+    unchanged[order] = same_key & fresh & np.append(False, equal)
+
+    region = paths.map(lambda path: path[:1]).codes[records.origin]
+    days = np.where(records.days > 0, records.days, _NEVER)
+    by_vintage = pd.DataFrame({"day": days, "unchanged": unchanged}).groupby([region, issued])
+    vintages = by_vintage.agg({"day": "min", "unchanged": "any"})
+    full = vintages["unchanged"] & (vintages["day"] == vintages["day"].groupby(level=0).cummin())
+    snapshots = pd.Series(vintages.index.get_level_values(1), vintages.index).where(full)
+    upcoming = snapshots.groupby(level=0).shift(-1).groupby(level=0).bfill().fillna(_NEVER)
+    return np.minimum(replaced, upcoming.to_numpy(np.int64)[by_vintage.ngroup().to_numpy()])

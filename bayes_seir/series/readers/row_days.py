@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from bayes_seir.errors import InputError
+from bayes_seir.series.names import is_start, is_weekly
+from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.readers import dates
 from bayes_seir.series.readers.grid import Column, Ints, joined
-from bayes_seir.series.readers.names import is_start, is_weekly
-from bayes_seir.series.readers.options import ReadOptions
-from bayes_seir.series.readers.text import fold, shown, tidy
+from bayes_seir.series.text import fold, shown, tidy
 
 _NOMINAL_YEAR = 2001
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
-from bayes_seir.series.readers.text import tidy
+from bayes_seir.series.text import tidy
 
 DOWNLOADS = ("jhu", "efimov-april", "efimov-june")
 _SERIES = ("confirmed", "deaths", "recovered")

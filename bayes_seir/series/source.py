@@ -1,19 +1,19 @@
-"""An opened source: its regions by name, each read only when it is asked for."""
+"""An opened source: its regions by name and their vintages, each read only when asked for."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property, partial
+from typing import Any
 
 import pandas as pd
 
 from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.series.counts import Counts
-from bayes_seir.series.readers.text import fold
-from bayes_seir.series.vintages import amended
+from bayes_seir.series.text import fold
 
 Found = tuple[str, Callable[[], Counts]]
 """A region's name, and the function that reads it."""
@@ -138,3 +138,34 @@ class Source:
         for name in self.readers:
             index.setdefault(fold(name), []).append(name)
         return index
+
+
+class Vintages(Mapping[date, Counts]):
+    """Each is read when it is first asked for. A pickle is a plain dict, without the file."""
+
+    def __init__(self, days: Iterable[date], read: Callable[[date], Counts]) -> None:
+        self._counts: dict[date, Counts | None] = dict.fromkeys(sorted(days))
+        self._read = read
+
+    def __getitem__(self, day: date) -> Counts:
+        counts = self._counts[day]
+        if counts is None:
+            counts = self._counts[day] = self._read(day)
+        return counts
+
+    def __iter__(self) -> Iterator[date]:
+        return iter(self._counts)
+
+    def __len__(self) -> int:
+        return len(self._counts)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (list(self.items()),)
+
+
+def amended(counts: Counts, **changes: Any) -> Counts:
+    """`dataclasses.replace`, for the counts and for each of their vintages."""
+    if (old := counts.vintages) is None:
+        return replace(counts, **changes)
+    vintages = Vintages(old, lambda day: replace(old[day], **changes))
+    return replace(counts, vintages=vintages, **changes)

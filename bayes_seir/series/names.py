@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from functools import lru_cache
 
+from bayes_seir.errors import InputError
 from bayes_seir.series.counts import SERIES
-from bayes_seir.series.readers.text import fold, unaccented
+from bayes_seir.series.text import fold, listing, unaccented
 
 PLACES = ("region", "province", "district")
 """The roles of nested places, the widest first."""
@@ -52,6 +54,7 @@ _SYNONYMS = {
     "month": "month mois monat mese mes",
 }
 LAST_RESORT = 1000
+LINE_LIST = "If each row is one case, give --set counts=rows."
 _KNOWN = {
     name: (role, rank)
     for role, tiers in _SYNONYMS.items()
@@ -128,6 +131,14 @@ def role_of(name: str) -> tuple[str, int]:
         return "value", LAST_RESORT
     known = _KNOWN.get(core)
     return known if known and known[0] in (*SERIES, "population", "value") else ("", 0)
+
+
+def no_counts(names: Iterable[str], label: str) -> InputError:
+    return InputError(
+        f"{label} has no confirmed column that can be recognised among {listing(names)}. "
+        f"Name it with --column confirmed=NAME. {LINE_LIST} If each column is a region, name "
+        "one with --region."
+    )
 
 
 def series_named(title: str) -> str | None:

@@ -12,18 +12,22 @@ import numpy as np
 from bayes_seir.errors import InputError
 from bayes_seir.series.cleaning.faults import Mask
 from bayes_seir.series.counts import SERIES, Counts
-from bayes_seir.series.readers.dimensions import Table, read_table
+from bayes_seir.series.names import (
+    PLACES,
+    is_code,
+    mentions_place,
+    role_of,
+    series_named,
+    split_place,
+)
+from bayes_seir.series.options import ReadOptions
+from bayes_seir.series.readers.dimensions import Place, Table, name_places, read_table
 from bayes_seir.series.readers.grid import Column, Grid, distinct
-from bayes_seir.series.readers.header import named
+from bayes_seir.series.readers.header import choose_series, named
 from bayes_seir.series.readers.layouts import Contents, read_contents
-from bayes_seir.series.readers.names import PLACES, is_code, mentions_place, role_of, series_named
-from bayes_seir.series.readers.options import ReadOptions
-from bayes_seir.series.readers.places import Place, name_places
 from bayes_seir.series.readers.region import Reader
-from bayes_seir.series.readers.region_columns import column_regions, has_only_those, roles_among
-from bayes_seir.series.readers.source import Found, Source
-from bayes_seir.series.readers.text import fold, listing, matching, shown, tidy
-from bayes_seir.series.vintages import amended
+from bayes_seir.series.source import Found, Source, amended
+from bayes_seir.series.text import fold, listing, matching, shown, tidy
 
 _MOST_IN_A_COUNTRY = 60
 
@@ -270,3 +274,35 @@ def _common(paths: Sequence[Place]) -> Place:
 
 def _inside(paths: Column, place: Place) -> Mask:
     return paths.where(lambda path: path[: len(place)] == place)
+
+
+def column_regions(titles: Sequence[str]) -> dict[str, dict[str, str]]:
+    """For each place that a header names beside a series, its columns by what they count."""
+    spelled: dict[str, str] = {}
+    regions: dict[str, dict[str, str]] = {}
+    for title in titles:
+        if split := split_place(title):
+            what, where = split
+            regions.setdefault(spelled.setdefault(fold(where), where), {})[what] = title
+    return {
+        place: columns
+        for place, columns in regions.items()
+        if any(role_of(what)[0] in SERIES for what in columns)
+    }
+
+
+def has_only_those(titles: Sequence[str], options: ReadOptions) -> bool:
+    """Whether such regions are all that a table has, with no counts of a whole beside them."""
+    if options.observe or options.counts == "rows" or {*SERIES} & {*options.columns}:
+        return False
+    placed = any(role_of(title)[0] in ("confirmed", "region", "province") for title in titles)
+    return not placed and len(column_regions(titles)) > 1
+
+
+def roles_among(columns: dict[str, str], options: ReadOptions, label: str) -> dict[str, str]:
+    """The column for each role, among one region's."""
+    counted = list(columns)
+    chosen = choose_series(counted, options, label)[0]
+    roles = {role: columns[counted[i]] for role, i in chosen.items()}
+    people = [title for what, title in columns.items() if role_of(what)[0] == "population"]
+    return roles | ({"population": people[0]} if people else {})
