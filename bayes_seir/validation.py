@@ -1,6 +1,8 @@
 """Frozen, checked values, and one-line errors for what fails the check."""
 
+import re
 import tomllib
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -63,10 +65,27 @@ def _keys(schema: type[BaseModel]) -> set[str]:
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        text = path.read_bytes().decode("utf-8-sig")
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path} is not valid UTF-8 TOML: {error}.") from None
+        raise InputError(f"{path} is not valid UTF-8 TOML: {_advice(path, error)}.") from None
     except RecursionError:
         raise InputError(f"{path} has brackets nested too deeply.") from None
+
+
+def _advice(path: Path, error: ValueError) -> str:
+    content = path.read_bytes()
+    if b"\0" in content[:4] or content[:2] in (BOM_UTF16_LE, BOM_UTF16_BE):
+        return 'it is UTF-16, which some editors call "Unicode". Save it as UTF-8'
+    if isinstance(error, UnicodeDecodeError):
+        return f"line {len(content[: error.start + 1].splitlines())} is not UTF-8. Save it as UTF-8"
+    if place := re.search(r"line (\d+), column (\d+)", str(error)):
+        line, k = content.splitlines()[int(place[1]) - 1].decode("utf-8-sig"), int(place[2]) - 1
+        for word in re.finditer(r"\w+(?=\s*[=.\]])", line):
+            if word.start() <= k < word.end() and not word[0].isascii():
+                return f'{error}. A key with letters beyond A to Z needs quotes: "{word[0]}"'
+        if line[k : k + 1] in ("“", "”", "„", "‘", "’"):
+            return f'{error}. Use straight quotes, "'
+    return str(error)

@@ -151,7 +151,8 @@ class _Search:
         self.days, self.count = max(seeds.shape[1] - 1, 1), len(box.initial)
         names = [name for name in box.equations.parameters if name not in constants]
         self.ends = {name: box.daily(name, self.days) for name in names}
-        self.steps = self.system.steps_per_day(self.ends | constants, self.days, box.first_day)
+        extremes = self.ends | constants, np.tile(box.central_state, (2, 1))
+        self.steps = 2 * self.system.steps_needed(*extremes, self.days, box.first_day, strict=False)
 
     def courses(self) -> Iterator[Floats]:
         """Ever better states (courses, days + 1, columns)."""

@@ -17,7 +17,7 @@ from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.expressions import Formula, evaluate, names_in
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError, did_you_mean
-from bayes_seir.limits import MAX_DAYS, MAX_STEPS
+from bayes_seir.limits import MAX_DAYS
 from bayes_seir.series.counts import Counts
 from bayes_seir.study.settings import Settings, validate
 from bayes_seir.study.setup import Setup
@@ -99,14 +99,12 @@ def run(
     keys += [f"observe.{name}.share" for name in model.observe if observed]
     _check_values(model, parameters, keys)
     values = dict(parameters) | system.known
-    _check_speeds(system, values, days)
+    _check_speeds(system, values)
     counted = model.counted if observed else ()
-    states = system.simulate(
-        parameters, _state(model, values, initial), days, first_day, None, counted
-    )
-    if not np.isfinite(states).all():
-        day = np.isfinite(states).all(axis=1).argmin()
-        raise InputError(f"{model.name} overflows on day {day}. Lower its rates, or --days.")
+    course = parameters, _state(model, values, initial), days, first_day
+    states = system.simulate(*course, counted=counted)
+    if not np.isfinite(states).all():  # In discrete time, which `simulate` does not check.
+        system.steps_needed(*course)
     dates = pd.date_range(start, periods=days + 1, name="date")
     table = pd.DataFrame(states[:, : len(model.compartments)], dates, model.compartments)
     for name in model.observe if observed else ():
@@ -140,15 +138,11 @@ def _check_values(model: Equations, parameters: Mapping[str, float], keys: list[
             raise InputError(f"{model.name}: {key} {fault}{given and f' with {given}'}.")
 
 
-def _check_speeds(system: System, values: Mapping[str, float], days: int) -> None:
+def _check_speeds(system: System, values: Mapping[str, float]) -> None:
     model = system.equations
     if system.eta and not model.has_feedback:
         raise InputError(f"{model.name} has no feedback. Set eta=0, or choose a model that has.")
-    if model.continuous:
-        if system.steps_per_day(values, days, fineness=0.4) == MAX_STEPS:
-            raise InputError(f"{model.name} cannot follow rates of hundreds a day. Lower them.")
-        return
-    for compartment in model.compartments:
+    for compartment in () if model.continuous else model.compartments:
         leaving = [name for name, flow in model.flows.items() if flow.source == compartment]
         total = _constant_part((model.rates[name] for name in leaving), values)
         if total > 1 + 1e-12:

@@ -129,12 +129,12 @@ def _search(problem: Problem, starts: Floats, kept: Floats, effort: int) -> tupl
     `kept` are never dropped for ranking low.
     """
     # Ranking starts needs few digits, so only the winner pays for small Runge–Kutta steps.
-    rough = problem.stepped_for(np.median(starts, axis=0, keepdims=True), 0.15)
+    rough = problem.stepped_for(np.median(starts, axis=0, keepdims=True), rough=0.1)
     finalists = race(rough, starts, _HEAT, 2 * effort)
-    finalists, _ = descend(problem.stepped_for(finalists, 0.2), finalists, 6 * _HEAT)
+    finalists, _ = descend(problem.stepped_for(finalists, rough=0.01), finalists, 6 * _HEAT)
     best = np.concatenate([finalists, kept])
-    best = descend(problem.stepped_for(best), best, 0)[0][:1]
-    finer = problem.stepped_for(best)
+    best = descend(problem.stepped_for(best, rough=1e-5), best, 0)[0][:1]
+    finer = problem.stepped_for(best, rough=1e-5)
     while True:
         problem, (best, _) = finer, descend(finer, best, _FINAL)
         if (finer := problem.stepped_for(best)).steps <= problem.steps:

@@ -98,7 +98,7 @@ class PointFit:
     def _run(self, days: int) -> tuple[Floats, dict[str, Any]]:
         last, point = len(self.setup.counts) - 1 + days, self._point[None]
         if last not in self._courses:
-            self._courses[last] = self._problem.stepped_for(point, days=last).run(point, last)[0][0]
+            self._courses[last] = self._problem.run(point, last)[0][0]
         values = self._problem.values(self._point) | self._problem.system.known
         return self._courses[last].copy(), values
 

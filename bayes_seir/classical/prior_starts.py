@@ -33,7 +33,7 @@ def prior_starts(problem: Problem, spec: ModelSpec, effort: int) -> Floats:
     draws = _draws(problem, spec, _DRAWS * count)
     # A light penalty keeps each start plausible in what the counts leave open.
     rough = _Relative(problem.system, problem.link, problem.unknowns, problem.fixed)
-    rough = rough.under(spec, 0.1).stepped_for(draws[:1], 0.3)
+    rough = rough.under(spec, 0.1).stepped_for(draws[:1], rough=0.01)
     batches = np.array_split(draws, 1 + len(draws) * len(problem.observed) // _AT_ONCE)
     ranked = (descend(rough, batch, 0) for batch in batches)
     points, costs = (np.concatenate(parts) for parts in zip(*ranked, strict=True))

@@ -12,6 +12,7 @@ import numpy as np
 from bayes_seir.arrays import Floats
 from bayes_seir.classical.link import INITIAL, Link, link_of
 from bayes_seir.classical.unknowns import Unknown, angles, surprise, unknown
+from bayes_seir.dynamics.accuracy import TOLERANCE
 from bayes_seir.dynamics.schedule import CONTACTS, PHASES
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError, UnusableRegion
@@ -74,10 +75,16 @@ class Problem:
         rest = tuple(item for item in self.unknowns if item.name not in values)
         return replace(self, unknowns=rest, fixed={**self.fixed, **values})
 
-    def stepped_for(self, points: Floats, fineness: float = 2.0, days: int = 0) -> Self:
-        """With `fineness` times the steps that give an error of 1e-5 at each of `points`."""
-        days = max(days, len(self.observed))
-        steps = self.system.steps_per_day(self.values(points), days, 0, fineness)
+    def stepped_for(self, points: Floats, rough: float = 0.0) -> Self:
+        """With twice the steps that `points` need; or with those for a `rough` relative error.
+
+        Only the first refuses a point that cannot be followed, or that overdraws a compartment.
+        """
+        initial, rates, _ = self._inputs(points)
+        parameters = dict(zip(self.system.equations.parameters, rates.T, strict=True))
+        trial = parameters, np.maximum(initial, 0), len(self.observed) - 1
+        steps = self.system.steps_needed(*trial, tolerance=rough or TOLERANCE, strict=not rough)
+        steps *= 1 if rough else 2
         return self if steps == self.steps else replace(self, steps=steps)
 
     def points(self, values: Mapping[str, Any]) -> Floats:
@@ -93,16 +100,22 @@ class Problem:
 
     def run(self, points: Floats, days: int | None = None) -> tuple[Floats, dict[str, Any]]:
         """States (starts, days + 1, columns) for points (starts, k), and all that formulas name."""
+        initial, rates, values = self._inputs(points)
+        # NaN makes the solver step back from a start with more cases than people.
+        initial[initial[:, 0].real < 0] = np.nan
+        if days is None:
+            return self._course(initial, rates), values
+        counted = self.system.equations.counted
+        return self.system.simulate(values, initial, days, counted=counted), values
+
+    def _inputs(self, points: Floats) -> tuple[Floats, Floats, dict[str, Any]]:
         equations, values = self.system.equations, self.values(points) | self._constants
         parts = self.link.first_state(values), [values[name] for name in equations.parameters]
         initial, rates = (np.empty((len(points), len(part)), points.dtype) for part in parts)
         for table, part in zip((initial, rates), parts, strict=True):
             for k, column in enumerate(part):
                 table[:, k] = column
-        # NaN makes the solver step back from a start with more cases than people.
-        initial[initial[:, 0].real < 0] = np.nan
-        course = self._course if days is None else self.system.course(days, self.steps)
-        return course(initial, rates), values
+        return initial, rates, values
 
     def residuals(self, points: Floats) -> Floats:
         """Model less report (…, values), in order of day. Points may be complex."""

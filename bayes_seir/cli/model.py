@@ -62,6 +62,7 @@ def model(
     if diagram:
         _draw(spec, diagram)
     print("\n\n".join(parts))
+    options.warn(spec.equations.warnings)
 
 
 def _checked(

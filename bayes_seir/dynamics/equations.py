@@ -22,6 +22,7 @@ from bayes_seir.dynamics.expressions import (
     names_in,
     parse,
     uses,
+    without_factor,
 )
 from bayes_seir.dynamics.observables import Observable, Observed, Reports
 from bayes_seir.dynamics.schedule import CONTACTS, PHASES
@@ -197,6 +198,16 @@ class Equations(Frozen):
     def columns(self) -> tuple[str, ...]:
         """What the observables are read from: the compartments, then the `counted` totals."""
         return (*self.compartments, *self.counted)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """What is allowed but was probably not meant, a sentence each."""
+        return tuple(
+            f'The rate of the flow {name} is for each person in {flow.source}, so "{flow.rate}" '
+            f'is multiplied by {flow.source} again. Did you mean "{meant}"?'
+            for name, flow in self.flows.items()
+            if flow.source and (meant := without_factor(str(flow.rate), flow.source))
+        )
 
     def domain(self, parameter: str) -> Parameter:
         return self.domains.get(parameter, Parameter())

@@ -84,6 +84,27 @@ def syntax(text: str) -> ast.expr:
     return tree
 
 
+def without_factor(text: str, name: str) -> str | None:
+    """An expression over `name`, if that is a factor of each of its terms."""
+
+    def divided(node: ast.expr) -> ast.expr | None:
+        if not isinstance(node, ast.BinOp):
+            return one if isinstance(node, ast.Name) and node.id == name else None
+        left, right = divided(node.left), divided(node.right)
+        if isinstance(node.op, ast.Add | ast.Sub):
+            return ast.BinOp(left, node.op, right) if left and right else None
+        if isinstance(node.op, ast.Mult) and (left or right):
+            a, b = (left, node.right) if left else (node.left, right or one)
+            return b if a is one else a if b is one else ast.BinOp(a, node.op, b)
+        return (
+            ast.BinOp(left, node.op, node.right) if left and isinstance(node.op, ast.Div) else None
+        )
+
+    one = ast.Constant(1)
+    rest = divided(syntax(text))
+    return ast.unparse(rest) if rest else None
+
+
 def parse(text: str | float) -> Formula:
     """Raises `ValueError`, with the reason, for anything but arithmetic."""
     if not isinstance(text, str):
@@ -160,18 +181,25 @@ def evaluate(formulas: Iterable[Formula], values: Mapping[str, Any]) -> list[Any
     return [value(formula) for formula in formulas]
 
 
-def gradient(formula: Formula, names: Sequence[str]) -> list[Formula]:
-    """The derivative in each of `names`, by reverse accumulation, so that they share their work."""
+def nodes_in(formulas: Iterable[Formula]) -> list[Node]:
+    """Each name and operation once, after its arguments."""
     order: dict[Node, None] = {}
-    wanted = set(names)
 
-    def visit(node: Any) -> None:
-        if uses(node, wanted) and node not in order:
+    def visit(node: Formula) -> None:
+        if isinstance(node, Node) and node not in order:
             for argument in node.arguments:
                 visit(argument)
             order[node] = None
 
-    visit(formula)
+    for formula in formulas:
+        visit(formula)
+    return list(order)
+
+
+def gradient(formula: Formula, names: Sequence[str]) -> list[Formula]:
+    """The derivative in each of `names`, by reverse accumulation, so that they share their work."""
+    wanted = set(names)
+    order = dict.fromkeys(node for node in nodes_in([formula]) if uses(node, wanted))
     adjoint: dict[Formula, Any] = {formula: 1.0}
     for node in reversed(order):
         for rule, argument in zip(PARTIALS.get(node.head, ()), node.arguments, strict=False):

@@ -170,6 +170,10 @@ class Function:
         builder.branch(test)
         builder.position_at_end(after)
 
+    def whole(self, x: Any) -> Register:
+        """A whole number that is held as a double, as an integer."""
+        return Register(self._builder, self._builder.fptosi(_as(_REAL, x), _WHOLE))
+
     def when_below(self, a: Any, b: Any) -> Any:
         """`if a < b`, for whole numbers."""
         return self._builder.if_then(self._builder.icmp_signed("<", _as(_WHOLE, a), _as(_WHOLE, b)))

@@ -1,10 +1,13 @@
 """A model's flows, arranged so that the innermost loop does as little as it can.
 
 What depends on neither the state nor t becomes a coefficient, which is worked out once a day. The
-sine of an angle that is linear in t becomes a wave, which advances by rotation.
+sine of an angle that is linear in t becomes a wave, which advances by rotation. A time at which
+a rate has a corner becomes a break, which no step crosses.
 """
 
+from collections.abc import Iterable
 from functools import cache, cached_property
+from itertools import islice, product
 
 from bayes_seir.dynamics.arithmetic import apply
 from bayes_seir.dynamics.equations import FEEDBACK, SETTINGS, Equations
@@ -15,12 +18,16 @@ from bayes_seir.dynamics.expressions import (
     gradient,
     linear,
     names_in,
+    nodes_in,
     uses,
 )
 from bayes_seir.dynamics.schedule import PHASES
 
 CONSTANTS = ("N", *(f"setting {name}" for name in SETTINGS), *(f"eta {name}" for name in FEEDBACK))
 """What `System.constants` holds. Names with a space cannot be a model's own."""
+
+_MAX_LINES = 8
+"""Corners of a sum of more lines than this are left to finer steps."""
 
 
 class Scheme:
@@ -31,7 +38,8 @@ class Scheme:
             `Equations.known_by_day`.
         waves: The names of each wave's frequency and offset among the coefficients. `changes` has
             the k-th as `sin k` and `cos k`.
-        rates: Each flow's rate, in the same names as `changes`.
+        breaks: The names of their times among the coefficients.
+        amounts: The people a day along each flow, in the names of a day's row, compartments and t.
         read: The compartments that any change depends on.
     """
 
@@ -41,11 +49,11 @@ class Scheme:
         self.coefficients: dict[str, Formula] = {}
         self.waves: list[tuple[str, str]] = []
         self._lifted: dict[Formula, Formula] = {}
-        self.rates = {name: self._lift(rate) for name, rate in _rates(equations).items()}
-        self._amounts = {
-            name: self.rates[name] * (Node(flow.source) if flow.source else 1.0)
-            for name, flow in equations.flows.items()
-        }
+        self.amounts = _amounts(equations)
+        corners = _corners(self.amounts.values()) if equations.continuous else []
+        corners = [time for time in corners if not uses(time, equations.compartments)]
+        self.breaks = list(dict.fromkeys(map(self._coefficient, corners)))
+        self._amounts = {name: self._lift(amount) for name, amount in self.amounts.items()}
         changes = dict.fromkeys(self.columns, 0.0) | {name: self._amounts[name] for name in counted}
         for name, flow in equations.flows.items():
             if flow.to:
@@ -66,7 +74,7 @@ class Scheme:
                 for column in (flow.to, flow.source, name)
             )
             total += (gained - lost + counted) * self._amounts[name]
-        names = [*self.read, *self.coefficients, *self.turning]
+        names = [*self.read, *self.coefficients, *self.turning, "t"]
         return dict(zip(names, gradient(total, names), strict=True))
 
     @cached_property
@@ -76,10 +84,9 @@ class Scheme:
         return gradient(total, self.equations.parameters)
 
     @cached_property
-    def jacobian(self) -> list[list[Formula]]:
-        """Each compartment's change, differentiated in each compartment."""
-        names = self.equations.compartments
-        return [gradient(change, names) for change in self.changes[: len(names)]]
+    def breaks_move(self) -> bool:
+        """Whether a gradient must allow for the steps themselves moving with the parameters."""
+        return any(uses(self.coefficients[name], self.equations.parameters) for name in self.breaks)
 
     def _lift(self, formula: Formula) -> Formula:
         if formula not in self._lifted:
@@ -112,6 +119,53 @@ class Scheme:
 @cache
 def scheme_of(equations: Equations, counted: tuple[str, ...] = ()) -> Scheme:
     return Scheme(equations, counted)
+
+
+def _corners(formulas: Iterable[Formula]) -> list[Formula]:
+    """The times at which a `min` or `max` of straight lines in t may change from one to another."""
+    times = []
+    for node in nodes_in(formulas):
+        if node.head in ("min", "max") and uses(node, ["t"]):
+            for one, other in product(*map(_lines, node.arguments)):
+                gap = linear(one - other, ["t"]) or {}
+                if slope := gap.get("t"):
+                    # A slope of 0 gives a needless break, where dividing by it would give NaN.
+                    inverse = (
+                        slope / (slope * slope + 1e-200) if isinstance(slope, Node) else 1 / slope
+                    )
+                    times.append(-gap.get("", 0.0) * inverse)
+    return times
+
+
+def _lines(formula: Formula) -> list[Formula]:
+    """The straight lines in t of which a formula is pieced together; none if it is curved."""
+    if linear(formula, ["t"]) is not None:
+        return [formula]
+    assert isinstance(formula, Node)
+    parts = [_lines(argument) for argument in formula.arguments]
+    if formula.head in ("min", "max"):
+        return [*parts[0], *parts[1]]
+    joined = [apply(formula.head, *lines) for lines in islice(product(*parts), _MAX_LINES)]
+    return [line for line in joined if linear(line, ["t"]) is not None]
+
+
+def _amounts(equations: Equations) -> dict[str, Formula]:
+    rates = _rates(equations)
+    return {
+        name: _times(rates[name], Node(flow.source)) if flow.source else rates[name]
+        for name, flow in equations.flows.items()
+    }
+
+
+def _times(rate: Formula, source: Node) -> Formula:
+    """`min(doses / S, 1)` × S is `min(doses, S)`, which does not divide by an empty compartment."""
+    if any(node.head == "/" and node.arguments[1] == source for node in nodes_in([rate])):
+        assert isinstance(rate, Node)
+        if rate.head in ("min", "max"):
+            return apply(rate.head, *(_times(x, source) for x in rate.arguments))
+        if rate.head == "/" and rate.arguments[1] == source:
+            return rate.arguments[0]
+    return rate * source
 
 
 def _rates(equations: Equations) -> dict[str, Formula]:

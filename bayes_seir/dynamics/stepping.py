@@ -4,14 +4,17 @@
 
 Discrete time is Euler's method with one step a day. Continuous time is Dormand and Prince's method
 of order 5, whose error constant is so small that it needs about half the evaluations of the
-classical order-4 method. These functions write the code of those loops into a `Function`.
+classical order-4 method. The scheme's breaks cut a day into pieces, and each piece has as many
+steps as a whole day. These functions write the code of those loops into a `Function`.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from operator import mul
 from typing import Any
 
-from bayes_seir.dynamics.arithmetic import apply
+from bayes_seir.dynamics.arithmetic import Dual, apply
 from bayes_seir.dynamics.expressions import evaluate
 from bayes_seir.dynamics.native import Function, Memory
 from bayes_seir.dynamics.scheme import Scheme
@@ -28,12 +31,41 @@ _DORMAND_PRINCE = (
     (35 / 384, 0.0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
 )
 _NODES = (0.0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0)
+_TIMING = ("start", "h")
 
 
 def tape_width(scheme: Scheme) -> int:
-    """How many numbers the adjoint needs from each step."""
+    """How many numbers the adjoint may need for each of a day's steps, in all of its pieces."""
+    return _step_width(scheme) * (len(scheme.breaks) + 1)
+
+
+def _step_width(scheme: Scheme) -> int:
+    """Each stage's inputs; then, in the first step of a piece, what `Course._pieces` records."""
     stages = len(_DORMAND_PRINCE if scheme.equations.continuous else _EULER) - 1
-    return stages * len(scheme.read + scheme.turning)
+    return stages * len(scheme.read + scheme.turning) + _record_width(scheme)
+
+
+def _record_width(scheme: Scheme) -> int:
+    return 3 + len(scheme.breaks) if scheme.breaks else 0
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """The `index`-th part of a `day`, from the time `start`, in steps of `h`."""
+
+    day: Any
+    index: Any
+    start: Any
+    h: Any
+
+    def time(self, step: Any, stage: int) -> Any:
+        return self.start + (step + _NODES[stage]) * self.h
+
+    def moved(self, x: list[Any], weights: Any, slopes: list[list[Any]]) -> list[Any]:
+        for weight, slope in zip(weights, slopes, strict=True):
+            scaled = weight * self.h
+            x = [value + scaled * change for value, change in zip(x, slope, strict=True)]
+        return x
 
 
 @dataclass(frozen=True)
@@ -64,25 +96,58 @@ class Course:
         states.write(initial)
         with code.loop(0, self.days) as day:
             known = self._coefficients(day)[1]
-            with code.when_below(day, self.rows):
-                for k, (frequency, offset) in enumerate(scheme.waves):
-                    now = known[frequency] * (self.first_day + day) + known[offset]
-                    angles.at(2 * k).write(_sine_and_cosine(now))
-                    for node, turn in zip(_NODES, turns, strict=True):
-                        turn.at(2 * k).write(_sine_and_cosine(known[frequency] * self._h * node))
-            with code.loop(0, self._steps) as step:
-                x = state.read(width)
-                slopes: list[list[Any]] = []
-                for j, row in enumerate(stages):
-                    stage = dict(zip(scheme.columns, self._moved(x, row, slopes), strict=True))
-                    stage |= zip(scheme.turning, self._turned(angles, turns, j), strict=True)
-                    if tape is not None:
-                        self._place(tape, day, step, j).write([stage[n] for n in self._taped])
-                    time = self._time(day, step, j)
-                    slopes.append(evaluate(scheme.changes, known | stage | {"t": time}))
-                state.write(self._moved(x, last, slopes))
-                angles.write(self._turned(angles, turns, len(_NODES) - 1))
+            with self._pieces(day, known, tape, states.dual) as piece:
+                with nullcontext() if scheme.breaks else code.when_below(day, self.rows):
+                    for k, (frequency, offset) in enumerate(scheme.waves):
+                        now = known[frequency] * piece.start + known[offset]
+                        angles.at(2 * k).write(_sine_and_cosine(now))
+                        for node, turn in zip(_NODES, turns, strict=True):
+                            angle = known[frequency] * piece.h * node
+                            turn.at(2 * k).write(_sine_and_cosine(angle))
+                with code.loop(0, self._steps) as step:
+                    x = state.read(width)
+                    slopes: list[list[Any]] = []
+                    for j, row in enumerate(stages):
+                        stage = dict(zip(scheme.columns, piece.moved(x, row, slopes), strict=True))
+                        stage |= zip(scheme.turning, self._turned(angles, turns, j), strict=True)
+                        if tape is not None:
+                            self._place(tape, piece, step, j).write([stage[n] for n in self._taped])
+                        stage["t"] = piece.time(step, j)
+                        slopes.append(evaluate(scheme.changes, known | stage))
+                    state.write(piece.moved(x, last, slopes))
+                    angles.write(self._turned(angles, turns, len(_NODES) - 1))
             states.at((day + 1) * width).write(state.read(width))
+
+    @contextmanager
+    def _pieces(
+        self, day: Any, known: dict[str, Any], tape: Memory | None, dual: bool
+    ) -> Iterator[_Piece]:
+        """A loop over a day's pieces, each of which ends at the next break or with the day.
+
+        A break at the day's very start ends a piece of no length, through which its derivative
+        passes. The tape gets the day's count of pieces, the start, h, and which break is the end.
+        """
+        code, whole = self.code, self._whole(day)
+        if not self.scheme.breaks:
+            yield whole
+            return
+        dawn, dusk = whole.start, whole.start + 1.0
+        times = [apply("min", apply("max", known[n], dawn - 1.0), dusk) for n in self.scheme.breaks]
+        passed = code.local([_below(time, dawn) for time in times])
+        count = 1.0 + sum(_below(time, dusk) - passed[k] for k, time in enumerate(times))
+        start = code.local([dawn], dual)
+        with code.loop(0, code.whole(count)) as index:
+            end, ends_at = dusk, list[Any]()
+            for k, time in enumerate(times):
+                sooner = (1.0 - passed[k]) * _below(time, end)
+                end = sooner * time + (1.0 - sooner) * end
+                ends_at = [*(x * (1.0 - sooner) for x in ends_at), sooner]
+            piece = _Piece(day, index, start[0], (end - start[0]) * whole.h)
+            if tape is not None:
+                self._record(tape, piece).write([count, piece.start, piece.h, *ends_at])
+            yield piece
+            start[0] = end
+            passed.add(ends_at)
 
     def backward(
         self, tape: Memory, weights: Memory, add: Callable[[Any, list[Any]], None]
@@ -92,20 +157,43 @@ class Course:
         `add(day, slopes)` is given the gradient in each day's parameters.
         """
         code, scheme, width = self.code, self.scheme, len(self.scheme.columns)
-        count = len(scheme.coefficients)
         adjoint = code.local(weights.at(self.days * width).read(width))
+        names = [*scheme.coefficients, *_TIMING]
         with code.loop(0, self.days, backward=True) as day:
             inputs, known = self._coefficients(day)
-            sums = code.local([0.0] * count)
-            with code.loop(0, self._steps, backward=True) as step:
-                totals = dict(zip(scheme.coefficients, sums.read(count), strict=True))
-                adjoint.write(self._step_back(adjoint.read(width), totals, known, tape, day, step))
+            sums = code.local([0.0] * len(names))
+            with (
+                self._pieces_back(day, tape, sums) as piece,
+                code.loop(0, self._steps, backward=True) as step,
+            ):
+                totals = sums.row(0, names)
+                w = self._step_back(adjoint.read(width), totals, known, tape, piece, step)
+                adjoint.write(w)
                 sums.write(list(totals.values()))
-            inputs |= {f"adjoint {name}": sums[k] for k, name in enumerate(scheme.coefficients)}
+            inputs |= {f"adjoint {name}": total for name, total in sums.row(0, names).items()}
             add(day, evaluate(scheme.pulled_to_parameters, inputs))
             for k in range(width):
                 adjoint[k] += weights[day * width + k]
         return adjoint.read(width)
+
+    @contextmanager
+    def _pieces_back(self, day: Any, tape: Memory, sums: Memory) -> Iterator[_Piece]:
+        """`_pieces` in reverse. The adjoints of `_TIMING`, which end `sums`, pass to the breaks."""
+        code, scheme, whole = self.code, self.scheme, self._whole(day)
+        if not scheme.breaks:
+            yield whole
+            return
+        timing, d_next_start = sums.at(len(scheme.coefficients)), code.local([0.0])
+        with code.loop(0, code.whole(self._record(tape, whole)[0]), backward=True) as index:
+            record = self._record(tape, replace(whole, index=index))
+            _, start, h, *ends_at = record.read(_record_width(scheme))
+            timing.write([0.0, 0.0])
+            yield _Piece(day, index, start, h)
+            d_start, d_h = timing.read(2)
+            for name, is_end in zip(scheme.breaks, ends_at, strict=True):
+                d_end = d_next_start[0] + d_h * whole.h
+                sums[list(scheme.coefficients).index(name)] += is_end * d_end
+            d_next_start[0] = d_start - d_h * whole.h
 
     def _step_back(
         self,
@@ -113,7 +201,7 @@ class Course:
         totals: dict[str, Any],
         known: dict[str, Any],
         tape: Memory,
-        day: Any,
+        piece: _Piece,
         step: Any,
     ) -> list[Any]:
         """The adjoint of the state before a step, from `w` after it. It adds to `totals`."""
@@ -121,21 +209,25 @@ class Course:
         later = [w]  # The adjoint of the step's result, then of each stage from the last back.
         for j in reversed(range(len(tableau) - 1)):
             column = [row[j] for row in reversed(tableau[j + 1 :])]
-            slope = self._moved([0.0] * len(w), column, later)
-            taped = self._place(tape, day, step, j).read(len(self._taped))
-            values = (
-                known | dict(zip(self._taped, taped, strict=True)) | {"t": self._time(day, step, j)}
-            )
+            slope = piece.moved([0.0] * len(w), column, later)
+            values = known | self._place(tape, piece, step, j).row(0, self._taped)
+            values["t"] = piece.time(step, j)
             values |= {f"adjoint {name}": x for name, x in zip(scheme.columns, slope, strict=True)}
             pulled = evaluate(scheme.pulled_back.values(), values)
             d = dict(zip(scheme.pulled_back, pulled, strict=True))
-            later.append([d.get(name, 0.0) for name in scheme.columns])
             for name in scheme.coefficients:
                 totals[name] += d[name]
             for k, (frequency, offset) in enumerate(scheme.waves):
                 angle = d[f"sin {k}"] * values[f"cos {k}"] - d[f"cos {k}"] * values[f"sin {k}"]
                 totals[frequency] += angle * values["t"]
                 totals[offset] += angle
+                d["t"] += angle * known[frequency]
+            if scheme.breaks_move:
+                per_h = replace(piece, h=1.0).moved([0.0] * len(w), column, later)
+                changes = evaluate(scheme.changes, values)
+                totals["start"] += d["t"]
+                totals["h"] += d["t"] * (step + _NODES[j]) + sum(map(mul, per_h, changes))
+            later.append([d.get(name, 0.0) for name in scheme.columns])
         return [sum(parts) for parts in zip(*later, strict=True)]
 
     @property
@@ -147,32 +239,25 @@ class Course:
         return self.steps_a_day if self.scheme.equations.continuous else 1
 
     @property
-    def _h(self) -> Any:
-        return 1.0 / self._steps
-
-    @property
     def _taped(self) -> list[str]:
         return self.scheme.read + self.scheme.turning
 
-    def _time(self, day: Any, step: Any, stage: int) -> Any:
-        return (self.first_day + day + 0.0) + (step + _NODES[stage]) * self._h
+    def _whole(self, day: Any) -> _Piece:
+        return _Piece(day, 0, self.first_day + day + 0.0, 1.0 / self._steps)
 
-    def _place(self, tape: Memory, day: Any, step: Any, stage: int) -> Memory:
-        return tape.at(
-            (day * self._steps + step) * tape_width(self.scheme) + stage * len(self._taped)
-        )
+    def _place(self, tape: Memory, piece: _Piece, step: Any, stage: int) -> Memory:
+        """Most days have one piece, so all first pieces lie together."""
+        steps = (piece.index * self.days + piece.day) * self._steps + step
+        return tape.at(steps * _step_width(self.scheme) + stage * len(self._taped))
+
+    def _record(self, tape: Memory, piece: _Piece) -> Memory:
+        return self._place(tape, piece, 0, len(self._tableau) - 1)
 
     def _coefficients(self, day: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """The day's `row`, and the coefficients that it gives."""
         inputs, scheme = self.row(day), self.scheme
         values = evaluate(scheme.coefficients.values(), inputs)
         return inputs, dict(zip(scheme.coefficients, values, strict=True))
-
-    def _moved(self, x: list[Any], weights: Any, slopes: list[list[Any]]) -> list[Any]:
-        for weight, slope in zip(weights, slopes, strict=True):
-            scaled = weight * self._h
-            x = [value + scaled * change for value, change in zip(x, slope, strict=True)]
-        return x
 
     def _turned(self, angles: Memory, turns: list[Memory], node: int) -> list[Any]:
         turned = []
@@ -181,6 +266,11 @@ class Course:
             by_sin, by_cos = turns[node].at(2 * k).read(2) if node else (0.0, 1.0)
             turned += [sin * by_cos + cos * by_sin, cos * by_cos - sin * by_sin]
         return turned
+
+
+def _below(a: Any, b: Any) -> Any:
+    """1 if a < b, else 0, with no derivative."""
+    return apply("<", *(x.value if isinstance(x, Dual) else x for x in (a, b)))
 
 
 def _sine_and_cosine(angle: Any) -> list[Any]:

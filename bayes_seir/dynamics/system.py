@@ -1,22 +1,18 @@
 """A model's equations in one population: trajectories and their gradients, for many draws."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
-from functools import cache, partial
 from typing import Any, Literal
 
 import numpy as np
 
 from bayes_seir.arrays import Floats, Ints
-from bayes_seir.dynamics.arithmetic import apply
+from bayes_seir.dynamics import accuracy
 from bayes_seir.dynamics.equations import FEEDBACK, SETTINGS, Equations, shipped_equations
-from bayes_seir.dynamics.expressions import evaluate
-from bayes_seir.dynamics.native import Compiled, Function
 from bayes_seir.dynamics.schedule import PHASES, Schedule
-from bayes_seir.dynamics.scheme import CONSTANTS, Scheme, scheme_of
-from bayes_seir.dynamics.stepping import Course, tape_width
+from bayes_seir.dynamics.scheme import scheme_of
+from bayes_seir.dynamics.trajectories import Trajectories
 from bayes_seir.errors import InputError
 from bayes_seir.limits import MAX_STEPS
 
@@ -108,14 +104,36 @@ class System:
         is a number or one value a day, the last of which holds from then on. With (draws,
         compartments) it has a leading axis of draws, and a parameter is a number, (draws,) or
         (draws, days). Imaginary parts are carried to first order, which gives derivatives by
-        complex step. `steps` a day default to enough for these parameters.
+        complex step. Without `steps` a day, each draw is checked as `steps_needed` says.
         """
-        scheme = scheme_of(self.equations, tuple(counted))
-        sizes, starts, table = self._arranged(parameters, initial, days, first_day, steps)
-        states = np.empty((len(starts), days + 1, len(scheme.columns)), dtype=table.dtype)
-        kernel = _forward(scheme, complex if np.iscomplexobj(table) else float)
-        kernel(*sizes, starts, table, self.constants, self.by_day(days, first_day), states)
+        paths = self._trajectories(parameters, initial, days, first_day, counted)
+        if steps or not self.continuous:
+            states = paths.states(steps or 1)
+        else:
+            needed, states = accuracy.checked(paths)
+            if np.iscomplexobj(paths.table):
+                states = paths.states(2 * int(needed.max()))
         return states[0] if np.ndim(initial) == 1 else states
+
+    def steps_needed(
+        self,
+        parameters: Mapping[str, Any],
+        initial: Floats,
+        days: int,
+        first_day: int = 0,
+        tolerance: float = accuracy.TOLERANCE,
+        strict: bool = True,
+    ) -> int:
+        """Steps a day at which finer ones change no draw by `tolerance`; 1 in discrete time.
+
+        The arguments are those of `simulate`. An `InputError` names the flow and the day if no
+        affordable steps suffice for some draw, or a compartment falls below zero. Unless `strict`,
+        such draws are passed over, as suits guesses that the data may never come near.
+        """
+        if not (strict or self.continuous):
+            return 1
+        paths = self._trajectories(parameters, initial, days, first_day, self.equations.counted)
+        return int(accuracy.checked(paths, tolerance, strict)[0].max()) or MAX_STEPS
 
     def course(self, days: int, steps: int) -> Callable[[Floats, Floats], Floats]:
         """`simulate` from day 0 with the observed flows' totals, for a solver that calls it often.
@@ -123,8 +141,8 @@ class System:
         It takes first states and `equations.parameters`, as C-ordered (draws, …) of one type.
         """
         scheme = scheme_of(self.equations, self.equations.counted)
-        inputs = self.constants, self.by_day(days)
-        return partial(_course, scheme, days, steps, inputs)
+        known = scheme, 0, self.constants, self.by_day(days)
+        return lambda starts, table: Trajectories(*known, starts, table[:, None]).states(steps)
 
     def gradient(
         self,
@@ -140,56 +158,12 @@ class System:
         `weights` is (draws, days + 1, columns). The gradient is in `initial`, and in each parameter
         as (draws, rows), where `rows` is the most days that any parameter is given for.
         """
-        scheme, days = scheme_of(self.equations, tuple(counted)), weights.shape[1] - 1
-        sizes, starts, table = self._arranged(parameters, initial, days, first_day, steps)
-        states = np.empty((len(starts), days + 1, len(scheme.columns)))
-        weights = np.array(np.broadcast_to(weights, states.shape), dtype=float, order="C")
-        tape = np.empty(days * sizes[3] * tape_width(scheme))
-        d_starts, d_table = np.empty(starts.shape), np.zeros(table.shape)
-        inputs = starts, table, self.constants, self.by_day(days, first_day)
-        _backward(scheme)(*sizes, *inputs, states, tape, weights, d_starts, d_table)
+        days = weights.shape[1] - 1
+        steps = steps or 2 * self.steps_needed(parameters, initial, days, first_day, strict=False)
+        paths = self._trajectories(parameters, initial, days, first_day, counted)
+        states, d_starts, d_table = paths.gradient(steps, weights)
         by_name = zip(self.equations.parameters, np.moveaxis(d_table, 2, 0), strict=True)
         return states, d_starts, dict(by_name)
-
-    def steps_per_day(
-        self, parameters: Mapping[str, Any], days: int, first_day: int = 0, fineness: float = 1.0
-    ) -> int:
-        """Enough steps for a relative error of 1e-5 at any of these values; 1 in discrete time.
-
-        They are sized for the fastest eigenvalue while nobody is infected, the fastest rate with
-        everyone in one compartment, and the fastest wave.
-        """
-        if not self.continuous:
-            return 1
-        scheme, count = scheme_of(self.equations), len(self.compartments)
-        # The axes are: where everyone is, time, the phase, and the parameters' own two.
-        values = dict(zip(CONSTANTS, self.constants, strict=True))
-        values |= {
-            name: np.real(_by_draw_and_day(x)) for name, x in self._given(parameters).items()
-        }
-        for phase, row in zip(PHASES, np.eye(len(PHASES)), strict=True):
-            values[f"in {phase}"] = row[:, None, None]
-        known = dict(
-            zip(scheme.coefficients, evaluate(scheme.coefficients.values(), values), strict=True)
-        )
-        known["t"] = first_day + days * np.linspace(0, 1, 8).reshape(-1, 1, 1, 1)
-        known |= dict.fromkeys(scheme.turning, np.resize([1.0, -1.0], 8).reshape(-1, 1, 1, 1))
-        corners = self.population * np.eye(count)
-
-        def greatest(formulas: Any, state: Any) -> Floats:
-            sizes = evaluate(formulas, known | dict(zip(self.compartments, state, strict=True)))
-            return np.array([np.abs(x).max(where=np.isfinite(x), initial=0) for x in sizes])
-
-        entries = [entry for row in scheme.jacobian for entry in row]
-        jacobian = greatest(entries, corners[0]).reshape(count, count) * (1 - 2 * np.eye(count))
-        per_head = [
-            scheme.rates[name] for name, flow in self.equations.flows.items() if flow.source
-        ]
-        drain = greatest(per_head, corners.reshape(count, count, 1, 1, 1, 1)).max(initial=0)
-        wave = max((np.abs(known[frequency]).max() for frequency, _ in scheme.waves), default=0)
-        decay = np.abs(np.linalg.eigvals(jacobian)).max()
-        needed = fineness * max(decay / 0.3, drain / 0.6, np.nan_to_num(wave) / 0.3)
-        return max(1, math.ceil(min(needed, MAX_STEPS)))
 
     def _given(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
         """A value for each parameter of the flows, from its default if need be."""
@@ -200,10 +174,14 @@ class System:
                 raise InputError(f"{self.equations.name} needs a value of {name}.")
         return values
 
-    def _arranged(
-        self, parameters: Mapping[str, Any], initial: Floats, days: int, first_day: int, steps: Any
-    ) -> tuple[tuple[int, ...], Floats, Floats]:
-        """The kernels' sizes, first states, and parameters (draws, rows, parameters)."""
+    def _trajectories(
+        self,
+        parameters: Mapping[str, Any],
+        initial: Floats,
+        days: int,
+        first_day: int,
+        counted: Sequence[str],
+    ) -> Trajectories:
         single = np.ndim(initial) == 1
         values = {n: _by_draw_and_day(x, single) for n, x in self._given(parameters).items()}
         dtype = complex if any(map(np.iscomplexobj, [initial, *values.values()])) else float
@@ -217,17 +195,8 @@ class System:
         for k, value in enumerate(values.values()):
             given = min(value.shape[1], rows)
             table[:, :given, k], table[:, given:, k] = value[:, :given], value[:, -1:]
-        steps = steps or self.steps_per_day(values, days, first_day)
-        return (len(starts), days, first_day, steps, rows), starts, table
-
-
-def _course(
-    scheme: Scheme, days: int, steps: int, inputs: tuple[Any, ...], starts: Floats, table: Floats
-) -> Floats:
-    states = np.empty((len(starts), days + 1, len(scheme.columns)), dtype=table.dtype)
-    kernel = _forward(scheme, complex if np.iscomplexobj(table) else float)
-    kernel(len(starts), days, 0, steps, 1, starts, table, *inputs, states)
-    return states
+        scheme, by_day = scheme_of(self.equations, tuple(counted)), self.by_day(days, first_day)
+        return Trajectories(scheme, first_day, self.constants, by_day, starts, table)
 
 
 def _by_draw_and_day(value: Any, single: bool = False) -> Floats:
@@ -235,50 +204,3 @@ def _by_draw_and_day(value: Any, single: bool = False) -> Floats:
     if array.ndim == 2:
         return array
     return array.reshape(1, -1) if single else array.reshape(-1, 1)
-
-
-def _function(number: type, **more: Any) -> Function:
-    sizes = dict.fromkeys(("draws", "days", "first_day", "steps", "rows"), int)
-    inputs = {"initial": [number], "parameters": [number], "constants": [float], "by_day": [float]}
-    return Function(**sizes, **inputs, states=[number], **more)
-
-
-def _draw(code: Function, scheme: Scheme, k: Any) -> tuple[Course, list[Any], Any]:
-    """The k-th draw's course and first state, and where its states begin."""
-    _, days, first_day, steps, rows, initial, parameters, constants, by_day, *_ = code.arguments
-    equations, count = scheme.equations, len(scheme.equations.compartments)
-    own = parameters.at(k * rows * len(equations.parameters))
-
-    def row(day: Any) -> dict[str, Any]:
-        values = own.row(apply("min", day, rows - 1), equations.parameters)
-        return values | constants.row(0, CONSTANTS) | by_day.row(day, equations.known_by_day)
-
-    course = Course(code, scheme, days, first_day, steps, rows, row)
-    start = initial.at(k * count).read(count) + [0.0] * len(scheme.counted)
-    return course, start, k * (days + 1) * len(scheme.columns)
-
-
-@cache
-def _forward(scheme: Scheme, number: type) -> Compiled:
-    code = _function(number)
-    with code.loop(0, code.arguments[0]) as k:
-        course, start, place = _draw(code, scheme, k)
-        course.forward(start, code.arguments[-1].at(place))
-    return code.compile()
-
-
-@cache
-def _backward(scheme: Scheme) -> Compiled:
-    code = _function(float, tape=[float], weights=[float], d_initial=[float], d_table=[float])
-    states, tape, weights, d_initial, d_table = code.arguments[-5:]
-    count, width = len(scheme.equations.compartments), len(scheme.equations.parameters)
-    with code.loop(0, code.arguments[0]) as k:
-        course, start, place = _draw(code, scheme, k)
-        course.forward(start, states.at(place), tape)
-        own = d_table.at(k * course.rows * width)
-
-        def add(day: Any, slopes: list[Any]) -> None:
-            own.at(apply("min", day, course.rows - 1) * width).add(slopes)
-
-        d_initial.at(k * count).write(course.backward(tape, weights.at(place), add)[:count])
-    return code.compile()

@@ -17,7 +17,6 @@ import xarray as xr
 from bayes_seir.dynamics.courses import Courses
 from bayes_seir.dynamics.schedule import Schedule
 from bayes_seir.errors import InputError
-from bayes_seir.limits import MAX_STEPS
 from bayes_seir.posterior.adaptive.model import Adaptive
 from bayes_seir.posterior.diagnostics import (
     Diagnostics,
@@ -198,13 +197,9 @@ def fit_setup(
     family = family_of(spec)
     whole, setup = setup, family.window(setup)
     observations = family.observe(setup)
-    while True:
-        result = sample(family, observations, _random(seed, setup, spec, _SAMPLING), timeout)
-        # The steps suit the priors, and the data may have led beyond those.
-        steps = family.steps_for(flat_draws(result.posterior.thin(draw=20)), observations)
-        if steps <= observations.steps:
-            break
-        observations = replace(observations, steps=min(2 * steps, MAX_STEPS))
+    result = sample(family, observations, _random(seed, setup, spec, _SAMPLING), timeout)
+    # The steps suit the priors, and the data may have led beyond those.
+    observations = replace(observations, steps=max(observations.steps, result.steps))
     return Fit(
         setup,
         whole,

@@ -52,7 +52,7 @@ class Predictor:
         values = family.values(self.draws, seen, last_day, rng)
         state = family.initial(self.draws, seen)
         if system.equations.restarts:
-            fitted = self.system.simulate(values, state, seen.anchor, 0, seen.steps)[:, -1]
+            fitted = self.system.simulate(values, state, seen.anchor)[:, -1]
             ahead = {
                 name: value[:, min(seen.anchor, value.shape[1] - 1) :] if value.ndim == 2 else value
                 for name, value in values.items()
@@ -72,7 +72,7 @@ class Predictor:
     ) -> Courses:
         seen, days = self.observations, last_day - first_day
         counted = system.equations.counted
-        columns = system.simulate(values, state, days, first_day, seen.steps, counted)
+        columns = system.simulate(values, state, days, first_day, counted=counted)
         upsets = self.family.upsets(seen, len(state), first_day, days, rng)
         seed = int(rng.integers(2**62))
         mapping, untied = seen.setup.mapping_of(system.equations), not seen.knows_active

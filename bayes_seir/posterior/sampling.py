@@ -64,6 +64,7 @@ class Sample:
     attempts: int
     seconds: float
     modes: list[dict[str, Any]]
+    steps: int = 1
 
 
 def compiled(family: Family, observations: Observations) -> Any:
@@ -102,9 +103,9 @@ def sample(
         with GRAPH_LOCK:
             return coordinates.applied(rotation.applied(own))
 
-    complete, steps = partial(completed, family, observations), observations.steps
-    if steps > 1:
-        starts = _starts(stepped(steps), family, observations)
+    complete, steps = partial(completed, family, observations), 1
+    if family.spec.continuous:
+        starts = _starts(stepped(observations.steps), family, observations)
         steps = family.fewest_steps(starts, observations, _MARGIN)
     missed, crossing = coordinates.missed, coordinates.crossing
     while True:
@@ -112,7 +113,7 @@ def sample(
             stepped(steps), effort, complete, missed, rng, began, timeout, crossing=crossing
         )
         if (needed := family.fewest_steps(flat_draws(result.posterior), observations)) <= steps:
-            return replace(result, modes=_describe(model, modes))
+            return replace(result, modes=_describe(model, modes), steps=steps)
         steps = needed
 
 
@@ -134,6 +135,7 @@ def searched(
     spec = family.spec
     starts = starting_points(spec.priors, compat.free_sizes(model), spec.sampler.starts, rng)
     if not (modes := find_modes(density_of(model), starts)):
+        family.steps_for(family.prior(observations, 8, rng), observations)  # May name a flow.
         raise InputError(
             f"{observations.setup.region}: no draw from the priors of {spec.name} gives "
             "these counts a finite likelihood. Check the priors and the population."

@@ -19,7 +19,7 @@ _FEW = 5
 
 def forewarnings(setup: Setup, spec: ModelSpec) -> list[str]:
     """What is known before any fit. The `warnings` of every kind of fit start with these."""
-    return [*setup.warnings]
+    return [*spec.equations.warnings, *setup.warnings]
 
 
 def prior_conflicts(estimates: Mapping[str, float], spec: ModelSpec) -> list[str]:

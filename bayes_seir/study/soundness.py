@@ -12,6 +12,7 @@ from bayes_seir.errors import did_you_mean
 from bayes_seir.study.priors import Prior
 
 _ANY_POPULATION = 2.0**20
+_POINTS = 100_000
 _NOT_NEGATIVE = (0.0, math.inf)
 
 
@@ -91,8 +92,7 @@ def impossible_priors(model: Equations, priors: Mapping[str, Prior]) -> Iterator
             yield f"{key}: it {fault}"
         yield (
             f"{key}: it {fault} under the priors of {', '.join(names)}, which allow "
-            "impossible values. Give a prior lower or upper limits, or write a difference such "
-            "as g - g * f as g * (1 - f)"
+            "impossible values. Give a prior lower or upper limits"
         )
 
 
@@ -101,7 +101,8 @@ def impossible(
 ) -> Iterator[tuple[str, list[str], str]]:
     """For parameters in `ranges`, each expression that can go wrong: its key, parameters and fault.
 
-    This is by interval arithmetic, which takes each use of a name as free of its other uses.
+    Interval arithmetic takes each use of a name as free of its other uses, and so finds
+    `b + (a - b) * exp(-t)` possibly negative. A fault counts only if some point shows it too.
     """
     values = ranges_of(model, ranges)
     for key, formula in model.formulas.items():
@@ -110,16 +111,42 @@ def impossible(
         if key.startswith("derived."):
             if value.lower == math.inf:
                 yield key, names, "divides by a value that must be above 0"
-        elif not value.lower < math.inf:
-            yield key, names, "can be undefined"
-        elif value.lower < 0:
-            yield key, names, "can be negative"
+        elif not 0 <= value.lower < math.inf and (fault := _shown(model, formula, values)):
+            yield key, names, fault
         elif key.startswith("observe.") and value.upper == 0:
             yield key, names, "is 0, and must be above 0"
         elif key.endswith(".share") and value.lower > 1:
             yield key, [], "is above 1; a share of 60% is written 0.6"
         elif _singular_at_start(formula, values):
             yield key, [], "has no finite value at t = 0, where the model starts"
+
+
+def _shown(model: Equations, formula: Formula, values: Mapping[str, Range]) -> str:
+    """What goes wrong at any of many points, near each name's ends and at every scale between."""
+    rng, points = np.random.default_rng(0), {}
+    for name in dict.fromkeys(["t", *model.compartments, *names_in([formula])]):
+        low, high = float(values[name].lower), float(values[name].upper)
+        # Half of the distances from an end are ordinary ones, and the rest tiny or huge.
+        far = 10 ** (rng.uniform(-1, 1, _POINTS) * rng.choice([2, 6], _POINTS))
+        if math.isfinite(high - low):
+            points[name] = low + (high - low) * far / (1 + far)
+        else:
+            ways = [low + far, high - far] if low > -math.inf or high < math.inf else [far, -far]
+            points[name] = rng.choice(np.ravel(ways)[np.isfinite(ways).ravel()], _POINTS)
+    points["t"] = np.where(rng.random(_POINTS) < 0.3, rng.uniform(0, 400, _POINTS), points["t"])
+    if model.closed:
+        share = _ANY_POPULATION / sum(points[name] for name in model.compartments)
+        points |= {name: share * points[name] for name in model.compartments}
+    [found], [rough] = (
+        evaluate([formula], {name: x.astype(kind) for name, x in points.items()})
+        for kind in (float, np.float32)
+    )
+    if np.isnan(Range.of(evaluate([formula], values)[0]).lower) and np.isnan(found).any():
+        return "can be undefined"
+    # What rounding alone made negative would differ in single precision.
+    if np.any((found < 0) & np.isfinite(found) & np.isclose(rough, found, rtol=0.1, atol=0)):
+        return "can be negative"
+    return "" if np.isfinite(found).any() else "can be undefined"
 
 
 def _singular_at_start(formula: Formula, values: Mapping[str, Range]) -> bool:

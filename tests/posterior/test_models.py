@@ -47,7 +47,7 @@ def test_the_samplers_gradient_matches_finite_differences(kind):
 def test_the_sampler_takes_more_steps_a_day_if_its_draws_need_them(monkeypatch):
     taken, compiled = [], sampling.compiled
     monkeypatch.setattr(sampling, "_MARGIN", 1e9)
-    monkeypatch.setattr(family_module, "_TOLERANCE", 1e-9)
+    monkeypatch.setattr(family_module, "TOLERANCE", 1e-9)
     monkeypatch.setattr(
         sampling, "compiled", lambda f, seen: taken.append(seen.steps) or compiled(f, seen)
     )

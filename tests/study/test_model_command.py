@@ -141,6 +141,10 @@ MISTAKES = [
     (RATE, f'"{"-" * 200}beta"', r"flows.infection.rate = .*100 operations deep"),
     (RATE, '"beta * sin(t) * I / N"', r"flows.infection.rate: it can be negative .* of beta"),
     (RATE, '"log(beta - 1) * I"', r"flows.infection.rate: it can be undefined"),
+    (RATE, '"(gamma + (beta - 2 * gamma) * exp(-t)) * I"', r"infection.rate: it can be negative"),
+    (RATE, '"beta - max(0, 0.01 - (t - 90) ** 2)"', r"flows.infection.rate: it can be negative"),
+    ("priors.beta", "priors.β", r'line \d+.* needs quotes: "β"'),
+    (RATE, "“beta * I / N”", r"line 6.*straight quotes"),
     (RATE, "true", r"flows.infection.rate = True: it must be a number, or an expression"),
     (RATE, "inf", r"flows.infection.rate = inf: .*not finite"),
     (RATE, "beta * I / N", r" is not valid UTF-8 TOML.*line 6"),
@@ -217,3 +221,45 @@ def test_a_mistake_is_refused_with_the_file_and_the_key(school, old, new, messag
     with pytest.raises(InputError, match=rf"own\.toml:? ?.*{message}") as refusal:
         run(school(old, new))
     assert "\n" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+def test_another_encoding_gets_advice(tmp_path, encoding):
+    (tmp_path / "own.toml").write_text("# École\n" + SCHOOL, encoding)
+    cause = "line 1 is not UTF-8" if encoding == "cp1252" else "it is UTF-16"
+    with pytest.raises(InputError, match=rf"{cause}.*Save it as UTF-8"):
+        run(tmp_path / "own.toml")
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        "(gamma + (beta - gamma) * exp(-phi_inv * t)) * I / N",
+        "(beta + (gamma - beta) * t / (t + phi_inv)) * I / N",
+        "(beta - beta * exp(t / 99) / (1 + exp(t / 99))) * I / N",
+        "beta * (1 - S / N - R / N)",
+    ],
+)
+def test_a_difference_that_cannot_be_negative_is_accepted(school, rate):
+    assert not load_spec(school(RATE, f'"{rate}"')).equations.warnings
+
+
+@pytest.mark.parametrize(
+    ("rate", "meant"),
+    [
+        ("beta * S * I / N", "beta * I / N"),
+        ("S / N * beta * I", "1 / N * beta * I"),
+        ("(beta * I * S + gamma * S) / (S + I + R)", "(beta * I + gamma) / (S + I + R)"),
+    ],
+)
+def test_a_rate_with_its_source_as_a_factor_is_warned_of(school, rate, meant):
+    path = school(RATE, f'"{rate}"')
+    assert f'multiplied by S again. Did you mean "{meant}"?' in run(path).stderr
+
+
+def test_a_fit_warns_of_it_too():
+    faults = Path(__file__).parents[1] / "fixtures" / "faults"
+    counts = bs.load(faults / "whole_flow_as_rate.csv", population=1000)
+    with pytest.warns(UserWarning) as caught:
+        bs.fit(counts, faults / "whole_flow_as_rate.toml", method="map")
+    assert any("multiplied by S again" in str(each.message) for each in caught)

@@ -34,11 +34,7 @@ class Declared(Family):
 
     def observe(self, setup: Setup) -> Observations:
         seen = super().observe(setup)
-        return (
-            replace(seen, steps=self.steps_for(self._corners(), seen))
-            if self.spec.continuous
-            else seen
-        )
+        return replace(seen, steps=self.steps_for(self._corners(), seen, strict=False))
 
     def coords(self) -> dict[str, Any]:
         equations = self.spec.equations
@@ -77,11 +73,6 @@ class Declared(Family):
         formulas |= {name: equations.formulas[f"derived.{name}"] for name in equations.derived}  # type: ignore[misc]
         resolved = self.expectation.resolved([*formulas.values()])
         return dict(zip(formulas, self.evaluate(resolved, draws, observations), strict=True))
-
-    def steps_for(self, draws: Draws, observations: Observations) -> int:
-        setup = observations.setup
-        parameters = self.values(draws, observations, 0, None)
-        return setup.system(self.spec.equations).steps_per_day(parameters, setup.origin)
 
     def _corners(self) -> Draws:
         """Draws with each parameter at one end of its prior or the other."""

@@ -11,6 +11,7 @@ import pymc as pm
 
 from bayes_seir.arrays import Floats
 from bayes_seir.compiling import module_digest
+from bayes_seir.dynamics.accuracy import TOLERANCE
 from bayes_seir.dynamics.expectation import Expectation
 from bayes_seir.dynamics.expressions import Formula, evaluate
 from bayes_seir.dynamics.negative_binomial import POISSON
@@ -24,9 +25,6 @@ from bayes_seir.study.specs import ModelSpec
 
 Draws = Mapping[str, Floats]
 """Each variable's draws, with the chains joined along the first axis."""
-
-_TOLERANCE = 1e-5
-"""The relative error that Runge–Kutta steps are sized for."""
 
 
 @dataclass(frozen=True)
@@ -117,24 +115,32 @@ class Family(ABC):
         """Further scalar quantities worth reporting."""
         return {}
 
-    def steps_for(self, draws: Draws, observations: Observations) -> int:
-        """The Runge–Kutta steps a day that these draws need."""
-        return 1
+    def steps_for(self, draws: Draws, observations: Observations, **how: Any) -> int:
+        """`System.steps_needed` for these draws over the training days, given `how`."""
+        if not self.spec.continuous:
+            return 1
+        setup, initial = observations.setup, self.initial(draws, observations)
+        parameters = self.values(draws, observations, setup.origin, np.random.default_rng(0))
+        system = setup.system(self.spec.equations)
+        return system.steps_needed(parameters, initial, setup.origin, **how)
 
     def fewest_steps(self, draws: Draws, observations: Observations, share: float = 1.0) -> int:
         """The fewest steps a day that keep every draw's expected reports within the tolerance.
 
-        They are held against the steps of `observations`, to `share` of the error that is allowed.
+        That may be fewer than all compartments need. A `share` of the tolerance leaves a margin
+        for draws that are only a guess at the posterior, and none of those is refused.
         """
 
         def means(steps: int) -> Floats:
             return self.moments(draws, replace(observations, steps=steps))[0]
 
-        most, error = observations.steps, share * _TOLERANCE
+        error = share * TOLERANCE
+        most = self.steps_for(draws, observations, tolerance=error, strict=share == 1)
         if most == 1:
             return 1
-        exact = means(most)
-        return next((n for n in range(1, most) if np.allclose(means(n), exact, error, error)), most)
+        exact = means(2 * most)
+        fewer = sorted({round(1.3**k) for k in range(24)} & {*range(most)})
+        return next((n for n in fewer if np.allclose(means(n), exact, error, error, True)), most)
 
     def initial(self, draws: Draws, observations: Observations) -> Floats:
         """Each draw's state on day 0."""

@@ -53,9 +53,9 @@ def fit_pooled(
         result = together.sample(np.random.default_rng(seed), timeout)
         seen = {each.setup.region: each for each in together.regions}
         # The steps suit the priors, and the data may have led beyond those.
-        thinned, finer = result.posterior.thin(draw=20), {}
+        finer = {}
         for region, each in seen.items():
-            steps = family.steps_for(flat_draws(thinned.sel({REGION: region})), each)
+            steps = family.steps_for(flat_draws(result.posterior.sel({REGION: region})), each)
             if steps > each.steps:
                 finer[region] = replace(each, steps=min(2 * steps, MAX_STEPS))
         if not finer:
