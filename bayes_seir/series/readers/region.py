@@ -66,7 +66,8 @@ class Reader:
     def counting(self, as_of: int | None = None) -> tuple[set[str], list[str]]:
         """The series that are new counts, and notes.
 
-        A vintage is judged by itself alone. Only if that leaves it open does the newest decide.
+        A vintage is judged by itself alone. Only if that leaves it open, or takes for totals
+        what falls, does the newest decide.
         """
         newest = max(self._issues, default=None)
         if (as_of := as_of or newest) not in self._countings:
@@ -79,6 +80,9 @@ class Reader:
             except InputError:
                 if as_of == newest:
                     raise
+                self._countings[as_of] = self.counting()
+            falling = {name for name, shape in shapes.items() if shape.falls}
+            if (falling - self._countings[as_of][0]) & self.counting()[0]:
                 self._countings[as_of] = self.counting()
         return self._countings[as_of]
 
