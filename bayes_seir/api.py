@@ -84,14 +84,14 @@ def fit(
         from bayes_seir.classical.optimise import point_fit
 
         own = {key: options.pop(key) for key in ("weight", "mapping", "phase") if key in options}
-        found = point_fit(_whole(counts, preset, options, spec), spec, method, **own)
+        found = point_fit(_prepared(counts, preset, options, spec, whole=True), spec, method, **own)
         for line in found.warnings:
             warnings.warn(f"{found!r}: {line}", stacklevel=2)
         return found
     if method != "nuts":
         raise InputError(f"The method is 'nuts', 'nls' or 'map', not {method!r}.")
 
-    setup = _prepared(counts, preset, options if preset else {"holdout": 0} | options, spec)
+    setup = _prepared(counts, preset, options, spec)
 
     from bayes_seir.posterior.fit import fit_setup
 
@@ -120,9 +120,8 @@ def _pooled(
     if unknown := [name for name in own if name not in names]:
         raise InputError(f"region: there is no {unknown[0]!r} among {', '.join(names)}.")
     for counts in regions:
-        given = ({} if preset else {"holdout": 0}) | options | own.get(counts.region, {})
         try:
-            setups.append(_prepared(counts, preset, given, spec))
+            setups.append(_prepared(counts, preset, options | own.get(counts.region, {}), spec))
         except UnusableRegion as error:
             _LOG.warning("Left out: %s", error)
             left_out[counts.region] = str(error)
@@ -153,7 +152,7 @@ def identify(
     """The papers' least-squares rates of `sir`, `seir` or `seird`, on the whole window."""
     from bayes_seir.classical import least_squares
 
-    return least_squares.identify(_whole(counts, preset, settings), model)
+    return least_squares.identify(_prepared(counts, preset, settings, whole=True), model)
 
 
 def guaranteed_bounds(
@@ -176,19 +175,17 @@ def guaranteed_bounds(
     """
     from bayes_seir.bounds.box import delta_box
     from bayes_seir.bounds.boxes import estimates
-    from bayes_seir.bounds.enclose import enclose
-    from bayes_seir.bounds.tabulate import bounds_table, table_quantities
+    from bayes_seir.bounds.tabulate import bounds_table
 
     spec = None if model is None else estimates.boundable(model, intervals or {})
-    if counts is None and spec and not spec.equations.reports and origin == "start":
+    if counts is None and spec and not spec.equations.restarts and origin == "start":
         setup = estimates.without_data(spec, settings)
     else:
-        fits = spec and (spec.equations.observe or spec.equations.reports)
-        setup = _whole(counts, preset, settings, spec if fits else None)  # type: ignore[arg-type]
+        fits = spec and spec.equations.observables
+        setup = _prepared(counts, preset, settings, spec if fits else None, whole=True)
     estimate = estimates.central_estimate(setup, model, intervals)
-    box, mapping = delta_box(setup, estimate, origin, intervals=intervals), estimate.mapping
-    enclosure = enclose(box, days, method, mapping, table_quantities(box, mapping, reported=True))
-    table = bounds_table(setup, estimate, enclosure, mapping)
+    box = delta_box(setup, estimate, origin, intervals=intervals)
+    table, enclosure = bounds_table(setup, estimate, box, days, method, reported=True)
     table.attrs = {"certificate": enclosure.certificate, "simulated": setup.counts.simulated}
     return table
 
@@ -245,22 +242,18 @@ def compare(fit: Fit) -> Comparison:
 
 
 def _prepared(
-    counts: Counts, preset: str | None, settings: Mapping[str, Any], spec: ModelSpec | None = None
+    counts: Counts | None,
+    preset: str | None,
+    settings: Mapping[str, Any],
+    spec: ModelSpec | None = None,
+    whole: bool = False,
 ) -> Setup:
+    """Nothing is held out unless `settings` ask for it or, without `whole`, a preset does."""
     if not isinstance(counts, Counts):
         raise InputError(f"Expected counts from bayes_seir.load, not {type(counts).__name__}.")
-    setup = prepare(counts, preset, settings, spec=spec)
+    if whole or not preset:
+        settings = {"holdout": 0, **settings}
+    setup = prepare(counts, preset, settings, spec=spec, whole=whole)
     for note in (*setup.counts.notes, *setup.notes):
         _LOG.warning("%s: %s", counts.region, note)
     return setup
-
-
-def _whole(
-    counts: Counts, preset: str | None, settings: Mapping[str, Any], spec: ModelSpec | None = None
-) -> Setup:
-    """Nothing held out and, with no preset, nothing cut, unless `settings` ask for it."""
-    from bayes_seir.classical.totals import whole_window
-
-    papers = spec is None or spec.equations.reports
-    window = whole_window(counts) if papers and not preset and isinstance(counts, Counts) else {}
-    return _prepared(counts, preset, {"holdout": 0, **window, **settings}, spec)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayes_seir.bounds.box import Box, Estimate
 from bayes_seir.bounds.boxes.papers import counts_dead_as_removed
-from bayes_seir.bounds.enclose import Enclosure
+from bayes_seir.bounds.enclose import Enclosure, Method, enclose
 from bayes_seir.bounds.proof.quantities import counted_in, readings, reports_of, total_of
 from bayes_seir.dynamics.courses import daily_values
 from bayes_seir.dynamics.expressions import names_in
@@ -13,29 +13,20 @@ from bayes_seir.dynamics.mapping import QUANTITIES, ReportMapping
 from bayes_seir.study.setup import Setup
 
 
-def table_quantities(box: Box, mapping: ReportMapping | None, reported: bool) -> list[str]:
-    """What to enclose for a table: the compartments, and if `reported` what the reports measure."""
-    equations = box.system.equations
-    if not reported:
-        return [name for name in readings(box, None) if name not in map(total_of, equations.flows)]
-    # A series whose share has no value cannot be bounded, and is left out.
-    known = {*box.parameters, *box.system.known}
-    shares = {name: equations.formulas[f"observe.{name}.share"] for name in equations.observe}
-    series = [name for name, share in shares.items() if known.issuperset(names_in([share]))]
-    return [*readings(box, mapping), *(reports_of(equations, name) for name in series)]
-
-
 def bounds_table(
-    setup: Setup, estimate: Estimate, enclosure: Enclosure, mapping: ReportMapping | None = None
-) -> pd.DataFrame:
-    """Columns `day, date, compartment, lower, nominal, upper`; `nominal` follows the estimate.
+    setup: Setup, estimate: Estimate, box: Box, days: int, method: Method, reported: bool
+) -> tuple[pd.DataFrame, Enclosure]:
+    """The bounds on `box` as a table, and the enclosure that they are read from.
 
-    Where a paper counts the dead within R, so does this, and D shows them apart. Rows follow for
-    the enclosure's flows and observations, or with a `mapping` for its reported quantities. Past
-    the end of the guarantee `lower` and `upper` are NaN.
+    The columns are `day, date, compartment, lower, nominal, upper`; `nominal` follows the estimate.
+    Where a paper counts the dead within R, so does this, and D shows them apart. If `reported`,
+    rows follow for the flows and for what the reports measure. Past the end of the guarantee
+    `lower` and `upper` are NaN.
     """
+    mapping = estimate.mapping if reported else None
+    enclosure = enclose(box, days, method, mapping, _quantities(box, mapping, reported))
     system, equations = estimate.system, estimate.system.equations
-    first_day, days = enclosure.box.first_day, len(enclosure.days) - 1
+    first_day = box.first_day
     hidden = ("removed", *(() if mapping else QUANTITIES)) if equations.reports else ()
     rows = {n: n for n in enclosure.lower if n not in hidden or n in equations.compartments}
     if counts_dead_as_removed(equations):
@@ -60,7 +51,7 @@ def bounds_table(
             nominal[name] = daily_values(system, seen, whole, estimate.parameters)[first_day:]
 
     curves = {"lower": enclosure.lower, "nominal": nominal, "upper": enclosure.upper}
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "day": enclosure.days.repeat(len(rows)),
             "date": setup.dates(days, first_day).repeat(len(rows)),
@@ -68,3 +59,16 @@ def bounds_table(
         }
         | {k: np.column_stack([x[n] for n in rows.values()]).ravel() for k, x in curves.items()}
     )
+    return table, enclosure
+
+
+def _quantities(box: Box, mapping: ReportMapping | None, reported: bool) -> list[str]:
+    """What to enclose for a table: the compartments, and if `reported` what the reports measure."""
+    equations = box.system.equations
+    if not reported:
+        return [name for name in readings(box, None) if name not in map(total_of, equations.flows)]
+    # A series whose share has no value cannot be bounded, and is left out.
+    known = {*box.parameters, *box.system.known}
+    shares = {name: equations.formulas[f"observe.{name}.share"] for name in equations.observe}
+    series = [name for name, share in shares.items() if known.issuperset(names_in([share]))]
+    return [*readings(box, mapping), *(reports_of(equations, name) for name in series)]

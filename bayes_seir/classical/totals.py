@@ -1,7 +1,5 @@
 """A complete daily table of totals, which the papers' difference equations need."""
 
-from datetime import date
-
 import numpy as np
 import pandas as pd
 
@@ -79,15 +77,3 @@ def _filled(table: pd.DataFrame) -> pd.DataFrame:
     filled = filled.fillna(shares.mul(confirmed, axis=0))
     filled["recovered"] = filled["recovered"].clip(upper=confirmed - filled["deaths"])
     return filled
-
-
-def whole_window(counts: Counts) -> dict[str, date]:
-    """The `start` and `end` settings that keep every day from the eve of the first case on.
-
-    The seasonal phase counts from the first day, so a fit to given data must not move that day.
-    """
-    confirmed = counts.table["confirmed"].dropna()
-    if confirmed.empty:
-        return {"start": counts.dates[0].date(), "end": counts.dates[-1].date()}
-    eve = max(0, int((confirmed > 0).argmax()) - 1)
-    return {"start": confirmed.index[eve].date(), "end": confirmed.index[-1].date()}

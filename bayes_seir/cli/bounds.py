@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from bayes_seir.cli import options
-from bayes_seir.cli.whole import whole_setup
 from bayes_seir.errors import InputError
 from bayes_seir.limits import MAX_HORIZON
 
@@ -79,11 +78,11 @@ def bounds(
     from bayes_seir.series.counts import SERIES
 
     spec = estimates.boundable(model, intervals) if model else None
-    fits = spec is None or spec.equations.observe or spec.equations.reports
+    fits = spec is None or spec.equations.observables
     if source.named or spec is None:
-        setup = whole_setup(source, spec if fits else None)
+        setup = source.setup(spec if fits else None)
     elif fits and estimates.lacking(spec, intervals) and set(spec.observes) <= set(SERIES):
-        setup = whole_setup(source, spec)
+        setup = source.setup(spec)
         options.note([f"No --data was given, so these are the shipped counts of {setup.region}."])
     elif (
         origin is Origin.end
@@ -96,14 +95,12 @@ def bounds(
     estimate = estimates.central_estimate(setup, model, intervals)
     box = delta_box(setup, estimate, origin.value, intervals=intervals)
 
-    from bayes_seir.bounds.enclose import enclose
-    from bayes_seir.bounds.tabulate import bounds_table, table_quantities
+    from bayes_seir.bounds.tabulate import bounds_table
     from bayes_seir.runs.files import csv_text, write_atomic
 
     method = method or (Method.tight if box.system.continuous else Method.published)
-    mapping = estimate.mapping if reported else None
-    enclosure = enclose(box, days, method.value, mapping, table_quantities(box, mapping, reported))
-    sys.stdout.write(csv_text(bounds_table(setup, estimate, enclosure, mapping)))
+    table, enclosure = bounds_table(setup, estimate, box, days, method.value, reported)
+    sys.stdout.write(csv_text(table))
     options.note(
         [*estimate.notes, *_about_box(enclosure, setup, intervals, reported), *_remarks(enclosure)]
     )

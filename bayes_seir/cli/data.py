@@ -84,7 +84,7 @@ def _remarks(counts: Counts) -> list[str]:
             f"A fit will refuse these: {str(refusal).removeprefix(f'{counts.region}: ')}"
         )
     if counts.simulated:
-        remarks.insert(0, "These counts are simulated, not real.")
+        remarks.insert(0, options.SIMULATED_NOTE)
     if counts.population is None:
         remarks.append(
             "The source gives no population. A fit needs a preset or --set population=N."

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bayes_seir.cli import options
-from bayes_seir.cli.whole import whole_setup
 from bayes_seir.errors import InputError
 from bayes_seir.progress import working
 from bayes_seir.runs.files import claimed
@@ -75,7 +74,7 @@ def fit(
             "--out stores a posterior, from --method nuts. Keep estimates with --json."
         )
     spec = None if model is None else load_spec(model)
-    setup = whole_setup(source, spec)
+    setup = source.setup(spec)
     spec = spec or load_spec(setup.settings.equations)
     if method is Method.nuts:
         with claimed(out, "fit"):

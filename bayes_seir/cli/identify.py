@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bayes_seir.cli import options
-from bayes_seir.cli.whole import whole_setup
 from bayes_seir.errors import InputError
 from bayes_seir.limits import MAX_HORIZON
 
@@ -67,7 +66,7 @@ def identify(
     if (alpha or contacts) and table is not Table.grid:
         raise InputError("--alpha and --contacts are for --table grid. Otherwise use --set.")
     pairs, split_day = [_pair(text) for text in contacts or ()], _date(split)
-    setup = whole_setup(source)
+    setup = source.setup()
 
     from bayes_seir.classical import least_squares, projection
     from bayes_seir.classical.published_mapping import daily_rates

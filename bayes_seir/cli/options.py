@@ -11,11 +11,17 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, is_dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, get_type_hints
+from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
 
 import typer
 
 from bayes_seir.errors import InputError
+
+if TYPE_CHECKING:
+    from bayes_seir.study.setup import Setup
+    from bayes_seir.study.specs import ModelSpec
+
+SIMULATED_NOTE = "These counts are simulated, not real."
 
 Regions = Annotated[
     list[str] | None, typer.Option("--region", help="A region's name, or 'all'. Repeatable.")
@@ -108,6 +114,23 @@ class Source:
 class OneRegion(Source):
     region: Annotated[str | None, typer.Option(help="The region's name.")] = None  # type: ignore[assignment]
     holdout: Holdout = None
+
+    def setup(self, spec: ModelSpec | None = None) -> Setup:
+        """The region that was chosen, with its notes printed. Nothing is held out unless asked."""
+        from bayes_seir.study.selection import Selection
+
+        selection = Selection.of(
+            data=self.data,
+            regions=[self.region] if self.region else [],
+            preset=self.preset,
+            columns=self.columns,
+            settings={"holdout": 0} | self.settings,
+            observe=spec.observes if spec else (),
+        )
+        setup = selection.single(spec)
+        simulated = [SIMULATED_NOTE] * setup.counts.simulated
+        note([*simulated, *selection.notes, *setup.counts.notes, *setup.notes])
+        return setup
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from bayes_seir.cli import options
-from bayes_seir.cli.whole import whole_setup
 
 _EXAMPLE = "France (simulated)"
 """The real March table ends ten days into the lockdown, too soon to compare schedules."""
@@ -55,7 +54,7 @@ def scenario(
     plans.check_question(spec, days, capacity)
     schedules = schedule or plans.DEFAULT_PLANS
     parsed = plans.parse_plans(schedules)
-    setup = whole_setup(source if source.named else replace(source, region=_EXAMPLE))
+    setup = (source if source.named else replace(source, region=_EXAMPLE)).setup()
     plans.check_dates(parsed, setup.counts.dates[setup.origin].date(), days)
     with claimed(out, "scenario"):
         from bayes_seir.evaluation.scenarios.study import scenarios

@@ -10,7 +10,6 @@ import typer
 
 from bayes_seir.cli import options
 from bayes_seir.cli.bounds import Origin
-from bayes_seir.cli.whole import whole_setup
 from bayes_seir.errors import InputError
 from bayes_seir.limits import MAX_DAYS
 
@@ -59,7 +58,7 @@ def simulate(
     spec = simulable(model or _USUAL) if model or not with_data else None
     given = _given(spec, settings, options.pairs(parameter, "--parameter"))
     if with_data:
-        setup = whole_setup(source, spec)
+        setup = source.setup(spec)
         model = model or setup.settings.equations
         spec = spec or simulable(model)
         states = _from_counts(setup, model, spec, given, days, origin, observed, settings)

@@ -65,6 +65,18 @@ def window(counts: Counts, series: list[str], settings: Settings, notes: list[st
     return counts.between(first, last)
 
 
+def whole_window(counts: Counts) -> dict[str, date]:
+    """The `start` and `end` settings that keep every day from the eve of the first case on.
+
+    The seasonal phase counts from the first day, so a fit to given data must not move that day.
+    """
+    confirmed = counts.table["confirmed"].dropna()
+    if confirmed.empty:
+        return {"start": counts.dates[0].date(), "end": counts.dates[-1].date()}
+    eve = max(0, int((confirmed > 0).argmax()) - 1)
+    return {"start": confirmed.index[eve].date(), "end": confirmed.index[-1].date()}
+
+
 def first_wave(counts: Counts, settings: Settings, notes: list[str]) -> Counts:
     """Where `start` or `end` is not given, the days that the papers' fixed rates can describe."""
     confirmed = counts.table["confirmed"].dropna()

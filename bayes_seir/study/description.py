@@ -55,7 +55,7 @@ def _schedule(model: Equations) -> list[str]:
 
 def _first_state(model: Equations) -> Iterator[str]:
     days = model.days_before
-    if not model.reports:
+    if not model.restarts:
         before = f"{days} {'day' if days == 1 else 'days'} before " if days else ""
         yield f"t = 0 is {before}the first row."
     first, *rest = model.compartments
@@ -69,7 +69,7 @@ def _observations(spec: ModelSpec) -> list[str]:
     model = spec.equations
     if spec.drifts:
         return ["New confirmed cases, deaths and recoveries, each negative binomial."]
-    if not model.reports:
+    if not model.restarts:
         lines = columns((name, _observation(seen)) for name, seen in model.observe.items())
         return lines or ["None, so it can be simulated but not fitted."]
     active, recovered, dead = model.reported

@@ -28,25 +28,19 @@ _PAPERS = {"published": Predictor("published", "published"), "tight": Predictor(
 
 def load_forecasters(models: Iterable[str | Path | ModelSpec]) -> list[Forecaster]:
     """Each is a model, `published`, `tight`, `MODEL-own-box`, or `own-box` for all the others."""
-    asked = [model if isinstance(model, ModelSpec) else str(model) for model in models]
-    specs = {
-        index: load_spec(model)
-        for index, model in enumerate(asked)
-        if isinstance(model, ModelSpec) or not (model in _PAPERS or _is_own_box(model))
-    }
-    by_name = {spec.name: spec for spec in specs.values()}
+    asked = [model if isinstance(model, ModelSpec) else _named(str(model)) for model in models]
+    specs = [model for model in asked if isinstance(model, ModelSpec)]
+    by_name = {spec.name: spec for spec in specs}
     found: list[Forecaster] = []
-    for index, model in enumerate(asked):
-        if index in specs:
-            found.append(specs[index])
+    for model in asked:
+        if not isinstance(model, str):
+            found.append(model)
         elif model == OWN_BOX:
-            fixed = [spec for spec in specs.values() if not spec.drifts]
+            fixed = [spec for spec in specs if not spec.drifts]
             found += map(_own_box, fixed or [load_spec(_USUAL_MODEL)])
-        elif _is_own_box(str(model)):
-            name = str(model).removesuffix(f"-{OWN_BOX}")
-            found.append(_own_box(by_name.get(name) or load_spec(name)))
         else:
-            found.append(_PAPERS[str(model)])
+            name = model.removesuffix(f"-{OWN_BOX}")
+            found.append(_own_box(by_name.get(name) or load_spec(name)))
     return [model for index, model in enumerate(found) if model not in found[:index]]
 
 
@@ -58,8 +52,11 @@ def has_fixed_rates(model: Forecaster) -> bool:
     return isinstance(model, Predictor) or not model.drifts
 
 
-def _is_own_box(name: str) -> bool:
-    return name == OWN_BOX or name.endswith(f"-{OWN_BOX}")
+def _named(name: str) -> Forecaster | str:
+    """An own box stays a name, as it depends on the other models."""
+    if name == OWN_BOX or name.endswith(f"-{OWN_BOX}"):
+        return name
+    return _PAPERS.get(name) or load_spec(name)
 
 
 def _own_box(spec: ModelSpec) -> Predictor:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayes_seir.errors import InputError, did_you_mean
@@ -125,11 +126,12 @@ class Selection:
         """What `Counts.peers` should be for one of `names`, whichever regions were asked for."""
         return self._source.peers(name, as_of)
 
-    def setup(self, name: str, spec: ModelSpec | None = None) -> Setup:
+    def setup(self, name: str, spec: ModelSpec | None = None, whole: bool = False) -> Setup:
         """One of `names`, prepared for `spec`; by default as the papers' models take it."""
         from bayes_seir.study.setup import prepare
 
-        return prepare(self.read(name), self.preset_of(name), self.overrides(name), spec=spec)
+        counts, preset = self.read(name), self.preset_of(name)
+        return prepare(counts, preset, self.overrides(name), spec=spec, whole=whole)
 
     def preset_of(self, name: str) -> str | None:
         """The preset that was asked for, or else a shipped example's own."""
@@ -146,12 +148,12 @@ class Selection:
         return [self.setup(name) for name in self.names]
 
     def single(self, spec: ModelSpec | None = None) -> Setup:
-        """The one region meant. Of the shipped examples, the first will do."""
+        """The one region meant; of the shipped examples, the first. A file is taken whole."""
         if len(self.names) > 1 and (self.data is not None or self.regions):
             raise InputError(
                 f"This command takes one region. Choose --region from {self._source.listing()}."
             )
-        return self.setup(self.names[0], spec)
+        return self.setup(self.names[0], spec, whole=bool(self.data and Path(self.data).is_file()))
 
     @cached_property
     def _source(self) -> Source:

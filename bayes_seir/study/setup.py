@@ -28,6 +28,7 @@ from bayes_seir.study.defaults import (
     fit_alphas,
     lockdown_from_growth,
     settings_without_preset,
+    whole_window,
     window,
 )
 from bayes_seir.study.presets import load_preset
@@ -140,6 +141,7 @@ def prepare(
     spec: ModelSpec | None = None,
     borrow: bool = True,
     train: int | None = None,
+    whole: bool = False,
 ) -> Setup:
     """Settle a region's settings and cut its counts to their window, as `spec` takes them.
 
@@ -147,10 +149,13 @@ def prepare(
     region, and that before the preset's defaults. What is still open is chosen from the training
     days alone, and said in the notes. With no preset, `borrow` lets a region that the June report
     lists have its settings, which were chosen with hindsight. No `spec` means any of the papers'
-    models. `train` keeps only the reports of so many days up to the given `end`.
+    models. `train` keeps only the reports of so many days up to the given `end`. With no
+    preset, `whole` keeps all the days, and not only the first wave.
     """
-    given = {key: value for key, value in (overrides or {}).items() if value is not None}
     own = None if spec is None or spec.equations.reports else spec
+    if whole and not preset and own is None:
+        overrides = {**whole_window(counts), **(overrides or {})}
+    given = {key: value for key, value in (overrides or {}).items() if value is not None}
     if spec is not None and spec.has_season and len(counts):
         given.setdefault("end", counts.dates[-1].date())  # Not its first wave.
     earliest = None if train is None else given["end"] - timedelta(train - 1)

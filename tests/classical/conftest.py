@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 
-from bayes_seir.classical.totals import whole_window
 from bayes_seir.series.counts import SERIES, Counts
+from bayes_seir.study.defaults import whole_window
 from bayes_seir.study.setup import prepare
 
 POPULATION = 10_000_000

@@ -13,6 +13,7 @@ from bayes_seir.bounds.boxes.intervals import Interval, check_given, checked, re
 from bayes_seir.bounds.boxes.papers import OWN_CONTACTS
 from bayes_seir.bounds.rounding import Outward
 from bayes_seir.dynamics.expressions import evaluate, names_in, uses
+from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
 
@@ -25,6 +26,8 @@ class Estimate(Protocol):
 
     @property
     def system(self) -> System: ...
+    @property
+    def mapping(self) -> ReportMapping | None: ...
     @property
     def parameters(self) -> Mapping[str, Any]: ...
     @property
