@@ -7,13 +7,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from bayes_seir.arrays import Floats, Ints
-from bayes_seir.series.holes import Spans, spans
+from bayes_seir.arrays import Floats
+from bayes_seir.series.holes import Ints, Spans, spans
 
 SERIES = ("confirmed", "deaths", "recovered")
 
@@ -130,15 +131,13 @@ class Counts:
 
         New counts are added up from 0, without what their holes hide.
         """
-        return pd.DataFrame({series: self.totals(series) for series in SERIES}, self.dates)
+        return pd.DataFrame({series: self._totals(series) for series in SERIES}, self.dates)
 
     @cached_property
     def bridged(self) -> pd.DataFrame:
         """`table`, with an estimate of what each hole hides in the totals after it."""
-        if not self.incident:
-            return self.table
-        totals = pd.DataFrame({series: self.totals(series, bridge=True) for series in SERIES})
-        return totals.where(self.table.notna())
+        totals = np.column_stack([self._totals(series, bridge=True) for series in SERIES])
+        return pd.DataFrame(np.where(self.table.isna(), np.nan, totals), self.dates, list(SERIES))
 
     @cached_property
     def columns(self) -> pd.DataFrame | None:
@@ -160,14 +159,14 @@ class Counts:
 
     def values(self, series: str) -> pd.Series:
         """Any series by date, as reported."""
-        rows = self.of(series)
-        return self._by_date(rows, rows["value"].to_numpy())
+        own = self._spans(series)
+        return pd.Series(self._by_date(own.last, own.value), self.dates)
 
     def holes(self, series: str) -> pd.Series:
         """By date, whether a new count was due and is unknown."""
-        rows = self.of(series)
-        unknown = rows["value"].isna().to_numpy(float) * (not self.is_total(series))
-        return self._by_date(rows, unknown) == 1
+        own = self._spans(series)
+        unknown = np.isnan(own.value) * float(not self.is_total(series))
+        return pd.Series(self._by_date(own.last, unknown) == 1, self.dates)
 
     def totals(self, series: str, bridge: bool = False) -> pd.Series:
         """Any series' running total by date, if it is not one already.
@@ -175,24 +174,7 @@ class Counts:
         With `bridge`, a hole between two reports counts as if the rate moved evenly, on the log
         scale, from one to the other, and has a total of its own.
         """
-        rows = self.of(series)
-        if self.is_total(series):
-            return self._by_date(rows, rows["value"].to_numpy())
-        if self.earlier is not None:
-            rows = pd.concat([self.earlier[self.earlier["series"] == series], rows])
-        values, least = rows["value"].to_numpy(), rows["least"].to_numpy()
-        if bridge and 0 < (known := np.isfinite(values)).sum() < len(values):
-            first, last = ordinals(rows["first"]), ordinals(rows["last"])
-            middle, length = (first + last) / 2, last - first + 1
-            rates = np.log1p(values.clip(0) / length)
-            between = np.interp(middle, middle[known], rates[known], np.nan, np.nan)
-            values = np.where(
-                known, values, np.maximum((np.expm1(between) * length).round(), least)
-            )
-        unknown = np.isnan(values)
-        return self._by_date(
-            rows, np.where(unknown, np.nan, np.where(unknown, least, values).cumsum())
-        )
+        return pd.Series(self._totals(series, bridge), self.dates)
 
     def rises(self, series: str, days: int) -> pd.Series:
         """For each date, the new count reported in so many days up to it; NaN if one is a hole.
@@ -206,24 +188,20 @@ class Counts:
         """The days from `start` to `end`, both included, with no vintages to look ahead in."""
         days = slice(start and pd.Timestamp(start), end and pd.Timestamp(end))
         reports, earlier = self.reports, self.earlier
-        if days.stop is not None:
-            reports = reports[reports["last"] <= days.stop]
-        if days.start is not None:
-            before = reports["last"] < days.start
-            if before.any():
-                earlier = pd.concat([earlier, reports[before]])
-            reports = reports[~before]
+        if (
+            days.stop is not None
+            and (later := reports["last"].to_numpy() > np.datetime64(days.stop)).any()
+        ):
+            reports = reports[~later]
+        if (
+            days.start is not None
+            and (before := reports["last"].to_numpy() < np.datetime64(days.start)).any()
+        ):
+            earlier, reports = pd.concat([earlier, reports[before]]), reports[~before]
         truth, peers = (None if f is None else f.loc[days] for f in (self.truth, self.peers))
         dates = self.dates[self.dates.slice_indexer(days.start, days.stop)]
-        return replace(
-            self,
-            reports=reports,
-            dates=dates,
-            earlier=earlier,
-            truth=truth,
-            peers=peers,
-            vintages=None,
-        )
+        cut = replace(self, reports=reports, dates=dates, earlier=earlier)
+        return replace(cut, truth=truth, peers=peers, vintages=None)
 
     def digest(self) -> str:
         """A SHA-256 of the dates and values, the same however the file was written."""
@@ -237,12 +215,35 @@ class Counts:
             digest.update(peers.fillna(-1).to_numpy(float).tobytes())
         return digest.hexdigest()
 
-    def _by_date(self, rows: pd.DataFrame, values: Floats) -> pd.Series:
-        """`values` are those of `rows`, of which the `earlier` ones are dropped."""
-        days, cells = ordinals(self.dates), np.full(len(self), np.nan)
-        inside = np.isin(last := ordinals(rows["last"]), days)
-        cells[days.searchsorted(last[inside])] = values[inside]
-        return pd.Series(cells, self.dates)
+    def _totals(self, series: str, bridge: bool = False) -> Floats:
+        if self.is_total(series):
+            return self._by_date(*self._spans(series)[1:3])
+        first, last, values, least, _ = self._spans(series, earlier=True)
+        if bridge and 0 < (known := np.isfinite(values)).sum() < len(values):
+            middle, length = (first + last) / 2, last - first + 1
+            rates = np.log1p(values.clip(0) / length)
+            between = np.expm1(np.interp(middle, middle[known], rates[known], np.nan, np.nan))
+            values = np.where(known, values, np.maximum((between * length).round(), least))
+        running = np.where(np.isnan(values), least, values).cumsum()
+        own = len(last) - len(self._spans(series).last)
+        return self._by_date(last[own:], np.where(np.isnan(values), np.nan, running)[own:])
+
+    def _spans(self, series: str, earlier: bool = False) -> Spans:
+        names, *columns, own = self._arrays
+        return Spans(*(column[(names == series) & (own | earlier)] for column in columns))
+
+    @cached_property
+    def _arrays(self) -> list[Any]:
+        """The columns of `earlier` and `reports`, and a mark on the latter. Frames are slow."""
+        frames = [frame for frame in (self.earlier, self.reports) if frame is not None]
+        columns = [np.concatenate([f[name].to_numpy() for f in frames]) for name in self.reports]
+        columns[1:3] = map(ordinals, columns[1:3])
+        return [*columns, np.arange(len(columns[0]))[::-1] < len(self.reports)]
+
+    def _by_date(self, last: Ints, values: Floats) -> Floats:
+        cells = np.full(len(self), np.nan)
+        cells[ordinals(self.dates).searchsorted(last)] = values
+        return cells
 
 
 def reports_table(series: Mapping[str, Spans]) -> pd.DataFrame:
@@ -256,8 +257,8 @@ def reports_table(series: Mapping[str, Spans]) -> pd.DataFrame:
     return pd.DataFrame({"series": pd.Series(names, dtype=object), **columns})
 
 
-def ordinals(days: pd.Series | pd.DatetimeIndex) -> Ints:
-    return days.to_numpy().astype("datetime64[D]").astype(np.int64) + _EPOCH
+def ordinals(days: ArrayLike) -> Ints:
+    return np.asarray(days).astype("datetime64[D]").astype(np.int64) + _EPOCH
 
 
 def _reports_in(frame: pd.DataFrame, incident: tuple[str, ...]) -> pd.DataFrame:

@@ -64,5 +64,5 @@ def vintages_digest(counts: Counts) -> str:
     digest = hashlib.sha256()
     for day, known in (counts.vintages or {}).items():
         digest.update(f"{day} {known.dates[:1].to_numpy()} {len(known)}".encode())
-        digest.update(known.bridged.to_numpy(float).tobytes())
+        digest.update(known.table.to_numpy(float).tobytes())
     return digest.hexdigest()
