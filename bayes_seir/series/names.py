@@ -49,7 +49,7 @@ _SYNONYMS = {
     "estimatedpopulation populacaotcu2019",
     "series": "series type casetype variable indicator metric | targetvariable target measure "
     "signal indicateur indicador indicatore indikator",
-    "value": "value values observation valeur valor valore wert",
+    "value": "value values countvalue observation valeur valor valore wert",
     "year": "year yr isoyear epiyear mmwryear currentmmwryear annee jahr meldejahr anno ano",
     "month": "month mois monat mese mes",
 }

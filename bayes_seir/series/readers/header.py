@@ -61,6 +61,7 @@ def find_header(rows: Rows, options: ReadOptions, loosely: bool = False) -> int 
         found = _candidates(cells, options)
         blank_corner = found.get("date") == [0] and not tidy(cells[0])
         placed = any(role in found for role in (*PLACES, "series"))
+        placed = placed or any(role_of(tidy(cell))[0] in (*PLACES, "date") for cell in cells[:1])
         if "date" in found and "confirmed" in found:
             if not blank_corner:
                 return index

@@ -26,7 +26,7 @@ from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.readers.dimensions import MISDATED, UNDATED, Place, Table
 from bayes_seir.series.readers.grid import Column, Ints, distinct, groups
 from bayes_seir.series.readers.header import choose_series, named, not_named
-from bayes_seir.series.readers.numbers import NotANumber, decimal_mark, read_numbers
+from bayes_seir.series.readers.numbers import NotANumber, decimal_mark, is_flag, read_numbers
 from bayes_seir.series.text import listing, shown, tidy
 
 
@@ -231,7 +231,7 @@ def _chosen(
         flags = {
             series: "none"
             for series in counted.keys() - options.columns.keys() - {"confirmed"}
-            if {*map(tidy, counted[series].cells.values)} <= {"0", "1"}
+            if all(map(is_flag, counted[series].cells.values))
         }
         if flags:
             options = options.model_copy(update={"columns": options.columns | flags})

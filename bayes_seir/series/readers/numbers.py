@@ -103,6 +103,11 @@ def is_unknown(cell: Any) -> bool:
     return bool(_UNKNOWN.fullmatch(_plain(tidy(cell))))
 
 
+def is_flag(cell: Any) -> bool:
+    """Whether a cell is 0, 1 or unknown."""
+    return is_unknown(cell) or bool(re.fullmatch(r"[01]([.,]0*)?([eE]\+?0+)?", _plain(tidy(cell))))
+
+
 def _plain(text: str) -> str:
     return unicodedata.normalize("NFKC", text).strip().lstrip("'").replace("−", "-")
 
