@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.transforms import offset_copy
 
-from bayes_seir.report.ticks import DateLabels, Dates, SparseLog
+from bayes_seir.report.ticks import DateLabels, Few, date_ticks, log_ticks
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, VERMILION = "#0072b2", "#e69f00", "#009e73", "#d55e00"
@@ -170,7 +170,7 @@ def legend(fig: Figure, handles: Sequence[Artist], columns: int | None = None) -
 
 def date_axis(ax: Axes, ticks: int = 5) -> None:
     """Label x, which holds dates, with at most about `ticks` of them and their year."""
-    ax.xaxis.set_major_locator(Dates(ticks))
+    ax.xaxis.set_major_locator(Few(date_ticks, ticks))
     ax.xaxis.set_major_formatter(DateLabels())
     ax.xaxis.set_label_coords(0.5, 0, _beside(ax, 0, -28))
 
@@ -183,7 +183,7 @@ def count_axis(
     if log:
         (ax.set_yscale if along == "y" else ax.set_xscale)("log")
     axis.set_major_locator(
-        SparseLog(ticks) if log else ticker.MaxNLocator(ticks - 1, steps=[1, 2, 2.5, 5, 10])
+        Few(log_ticks, ticks) if log else ticker.MaxNLocator(ticks - 1, steps=[1, 2, 2.5, 5, 10])
     )
     axis.set_minor_locator(ticker.NullLocator())
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: short_number(value, 4)))

@@ -1,6 +1,6 @@
 """Few, round ticks for dates and logarithmic scales. Matplotlib's own are slow to find."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,41 +27,34 @@ def log_ticks(low: float, high: float, most: int = 5) -> np.ndarray:
     return ticks[:: -(-len(ticks) // most)]
 
 
-class SparseLog(ticker.Locator):
-    def __init__(self, most: int) -> None:
-        self.most = most
-
-    def __call__(self) -> Any:
-        assert self.axis is not None
-        low, high = sorted(self.axis.get_view_interval())
-        return log_ticks(low, high, self.most)
-
-
-class Dates(ticker.Locator):
+def date_ticks(low: float, high: float, most: int) -> np.ndarray:
     """At most `most` days, first days of months, or first days of years."""
+    epoch = np.datetime64(dates.get_epoch(), "D")
+    first, last = (epoch + np.timedelta64(int(day), "D") for day in (np.ceil(low), np.floor(high)))
+    found: Any = np.array([first])
+    for unit, step in _STEPS:
+        start, stop = (day.astype(f"M8[{unit}]").astype(int) for day in (first, last))
+        marks = np.arange(start - start % step, stop + 1, step).astype(f"M8[{unit}]")
+        marks = marks[marks >= first].astype("M8[D]")
+        # One mark alone gives no scale, so the finer step stays even if it has a few too many.
+        if len(marks) < 2:
+            break
+        found = marks
+        if len(found) <= most:
+            break
+    return (found[:: -(-len(found) // (most + 1))] - epoch).astype(float)
 
-    def __init__(self, most: int) -> None:
-        self.most = most
+
+class Few(ticker.Locator):
+    """The ticks that `log_ticks` or `date_ticks` finds for whatever the axis shows."""
+
+    def __init__(self, find: Callable[[float, float, int], np.ndarray], most: int) -> None:
+        self.find, self.most = find, most
 
     def __call__(self) -> Any:
         assert self.axis is not None
         low, high = sorted(self.axis.get_view_interval())
-        epoch = np.datetime64(dates.get_epoch(), "D")
-        first, last = (
-            epoch + np.timedelta64(int(day), "D") for day in (np.ceil(low), np.floor(high))
-        )
-        found: Any = np.array([first])
-        for unit, step in _STEPS:
-            start, stop = (day.astype(f"M8[{unit}]").astype(int) for day in (first, last))
-            marks = np.arange(start - start % step, stop + 1, step).astype(f"M8[{unit}]")
-            marks = marks[marks >= first].astype("M8[D]")
-            # One mark alone gives no scale, so the finer step stays even if it has a few too many.
-            if len(marks) < 2:
-                break
-            found = marks
-            if len(found) <= self.most:
-                break
-        return (found[:: -(-len(found) // (self.most + 1))] - epoch).astype(float)
+        return self.find(low, high, self.most)
 
 
 class DateLabels(ticker.Formatter):
