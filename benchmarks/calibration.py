@@ -53,7 +53,9 @@ if __name__ == "__main__":
     given = parser.parse_args()
     given.out.mkdir(parents=True, exist_ok=True)
     sizes = given.simulations, given.days, given.population
-    work = execute(lambda m: calibrate(m, *sizes), given.models, Resources(), "Models")
+    work = execute(
+        lambda m: calibrate(m, *sizes), given.models, Resources(), "Models", len(given.models)
+    )
     for model, table in work:
         if isinstance(table, Exception):
             raise table

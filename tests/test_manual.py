@@ -10,7 +10,7 @@ import pytest
 from nbclient import NotebookClient
 
 from bayes_seir.cli.main import main
-from bayes_seir.runs.study import load_study
+from bayes_seir.runs.study import Study
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -38,7 +38,7 @@ def test_links_lead_somewhere(page):
 def test_the_documented_study_file_is_valid(tmp_path):
     [(_, text)] = blocks(ROOT / "docs" / "commands.md", "toml")
     (tmp_path / "study.toml").write_text(text)
-    assert load_study(tmp_path / "study.toml", {}).selection().settings["holdout"] == 21
+    assert Study.load(tmp_path / "study.toml", {}).selection().settings["holdout"] == 21
 
 
 @pytest.mark.slow

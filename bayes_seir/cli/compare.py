@@ -28,9 +28,9 @@ class _Options(opt.ManyFits):
 
 def compare(given: _Options) -> None:
     """Fit posteriors, set their credible bands against guaranteed bounds, and write a report."""
-    from bayes_seir.runs.study import load_study
+    from bayes_seir.runs.study import Study
 
-    settled = load_study(given.study, given.flags())
+    settled = Study.load(given.study, given.flags())
     # Checked here as well, to refuse before pandas is imported.
     settled.selection(), settled.specs()
 

@@ -139,10 +139,10 @@ def _print(table: pd.DataFrame) -> None:
 
 
 def _run(command: str, given: _Backtest, **flags: Any) -> ForecastRun:
-    from bayes_seir.runs.study import ForecastStudy, load_options
+    from bayes_seir.runs.study import ForecastStudy
 
     flags |= given.flags() | {"command": command, "train": given.train, "target": given.target}
-    study = load_options(ForecastStudy, given.study, flags)
+    study = ForecastStudy.load(given.study, flags)
     if "out" not in study.model_fields_set:
         study = study.model_copy(update={"out": Path(f"bayes-seir-{study.command}")})
     # Checked here as well, to refuse before pandas is imported.

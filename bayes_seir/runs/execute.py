@@ -1,6 +1,6 @@
 """Many independent tasks, on this machine's cores or on a Dask cluster."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -38,7 +38,7 @@ def execute(
     tasks: Iterable[Task],
     resources: Resources,
     label: str,
-    total: int | None = None,
+    total: int,
     preparations: Sequence[Callable[[], object]] = (),
 ) -> Iterator[tuple[Task, Result | Exception]]:
     """Each task with its result, or the exception that it raised, in the order they finish.
@@ -47,14 +47,15 @@ def execute(
     `preparations` are shared out first, to compile side by side what all tasks will need. Their
     errors are left for the tasks to meet.
     """
-    total = len(tasks) if isinstance(tasks, Sized) else total
     if total == 0:
         return
     # A cluster's workers may each have a disk of their own.
     ahead = preparations if resources.scheduler is None else ()
-    most = None if total is None else total + len(ahead)
     waiting = iter(tasks)
-    with _executor(resources, most) as (executor, slots), working(label, total) as step:
+    with (
+        _executor(resources, total + len(ahead)) as (executor, slots),
+        working(label, total) as step,
+    ):
         for preparation in ahead:
             executor.submit(preparation)
         running: dict[Future[Result], Task] = {}
@@ -74,22 +75,11 @@ def execute(
                 yield running.pop(future), outcome
 
 
-def failure_text(error: Exception) -> str:
-    """Why a task failed, in one line."""
-    if isinstance(error, InputError):
-        return str(error)
-    if isinstance(error, TimeoutError):
-        return "Timed out. Allow longer with --timeout."
-    return " ".join(f"{type(error).__name__}: {error}".split())[:500]
-
-
 @contextmanager
-def _executor(
-    resources: Resources, most: int | None
-) -> Iterator[tuple[Executor, Callable[[], int]]]:
+def _executor(resources: Resources, most: int) -> Iterator[tuple[Executor, Callable[[], int]]]:
     if resources.scheduler is None:
         jobs = resources.jobs or min(cores(), _MAX_PROCESSES)
-        processes = Processes(min(jobs, most or jobs), "bayes_seir.posterior.fit")
+        processes = Processes(min(jobs, most), "bayes_seir.posterior.fit")
         try:
             yield processes, lambda: jobs
         finally:

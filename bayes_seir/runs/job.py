@@ -10,7 +10,6 @@ from functools import partial
 from typing import Any
 
 from bayes_seir.errors import InputError
-from bayes_seir.runs.execute import failure_text
 from bayes_seir.runs.store import Entry, Results
 from bayes_seir.study.forecasters import Forecaster
 from bayes_seir.study.pooling import POOLED, PooledSpec
@@ -53,7 +52,15 @@ def run_job(job: Job) -> dict[str, Results]:
 
 def failure(error: Exception, setup: Setup | None, **marks: Any) -> Results:
     simulated = setup is not None and setup.counts.simulated
-    return {"status": "failed", "error": failure_text(error), "simulated": simulated} | marks, {}
+    return {"status": "failed", "error": _in_one_line(error), "simulated": simulated} | marks, {}
+
+
+def _in_one_line(error: Exception) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, TimeoutError):
+        return "Timed out. Allow longer with --timeout."
+    return " ".join(f"{type(error).__name__}: {error}".split())[:500]
 
 
 def compilations(jobs: Iterable[Job]) -> list[Callable[[], None]]:

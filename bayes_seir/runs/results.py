@@ -104,9 +104,7 @@ def _whole_if_exact(counts: xr.DataArray) -> xr.DataArray:
 def _describe(setup: Setup, spec: ModelSpec) -> dict[str, Any]:
     """What the report says about a region, whichever model was fitted to it."""
     # A model with observations of its own misses none of the papers' series.
-    found = [
-        each for each in findings(setup.counts) if spec.equations.reports or each.kind != "absent"
-    ]
+    found = [f for f in findings(setup.counts) if spec.equations.restarts or f.kind != "absent"]
     return {
         "source": setup.counts.source,
         "preset": setup.preset,

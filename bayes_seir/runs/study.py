@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from datetime import date, timedelta
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AliasChoices, Field, field_validator, model_validator
 
@@ -45,6 +45,20 @@ class Study(Frozen):
     scheduler: str | None = None
     timeout: Annotated[float, Field(gt=0)] | None = None
 
+    @classmethod
+    def load(cls, path: Path | None, flags: Mapping[str, Any]) -> Self:
+        """The study in the file at `path`, if any, with each flag that was given laid over it."""
+        values = {} if path is None else _from_file(cls, path)
+        for key, value in flags.items():
+            if key in _TABLES:
+                where = values.get(key, {}).get("where")
+                values[key] = values.get(key, {}) | value
+                if isinstance(where, dict) and isinstance(value.get("where"), dict):
+                    values[key]["where"] = where | value["where"]
+            elif value is not None:
+                values[key] = value
+        return validate(cls, values, "Options")
+
     def recorded(self) -> dict[str, Any]:
         """What the results depend on, for `run.json`."""
         return self.model_dump(mode="json", exclude={"out", "jobs", "scheduler"})
@@ -59,7 +73,7 @@ class Study(Frozen):
     def specs(self, say: Callable[[str], None] = lambda line: None) -> list[ModelSpec]:
         """Each model, followed by its pooled form if it has one. `say` is told which have none."""
         specs = with_pooled([load_spec(m) for m in dict.fromkeys(self.models)], self.pool, say)
-        check_distinct([spec.name for spec in specs])
+        _check_distinct([spec.name for spec in specs])
         return specs
 
 
@@ -119,7 +133,7 @@ class ForecastStudy(Study):
     def forecasters(self, say: Callable[[str], None] = lambda line: None) -> list[Forecaster]:
         models = with_pooled(load_forecasters(self.models), self.pool, say)
         names = [model.name for model in models]
-        check_distinct(names + [name + CALIBRATED for name in names if self.calibrates])
+        _check_distinct(names + [name + CALIBRATED for name in names if self.calibrates])
         return models
 
 
@@ -142,33 +156,11 @@ def parse_origins(texts: Iterable[str]) -> tuple[date, ...]:
     return tuple(sorted(origins))
 
 
-def check_distinct(models: list[str]) -> None:
+def _check_distinct(models: list[str]) -> None:
     """A model's name is its folder, and some systems ignore case."""
     name, uses = Counter(model.casefold() for model in models).most_common(1)[0]
     if uses > 1:
         raise InputError(f"Two models are called {name!r}. Give one another name in its file.")
-
-
-_Study = TypeVar("_Study", bound=Study)
-
-
-def load_study(path: Path | None, flags: Mapping[str, Any]) -> Study:
-    """The study in the file at `path`, if any, with each flag that was given laid over it."""
-    return load_options(Study, path, flags)
-
-
-def load_options(schema: type[_Study], path: Path | None, flags: Mapping[str, Any]) -> _Study:
-    """The same for any command's options."""
-    values = {} if path is None else _from_file(schema, path)
-    for key, value in flags.items():
-        if key in _TABLES:
-            where = values.get(key, {}).get("where")
-            values[key] = values.get(key, {}) | value
-            if isinstance(where, dict) and isinstance(value.get("where"), dict):
-                values[key]["where"] = where | value["where"]
-        elif value is not None:
-            values[key] = value
-    return validate(schema, values, "Options")
 
 
 def _from_file(schema: type[Study], path: Path) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import pytest
 
 import bayes_seir as bs
 from bayes_seir.cli.main import main
-from bayes_seir.runs.study import load_study
+from bayes_seir.runs.study import Study
 
 FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "run-format-1"
 
@@ -59,7 +59,7 @@ def test_a_study_file_is_read_from_its_own_folder_and_flags_override_it(tmp_path
         'data = "cases.csv"\nmodels = ["seird", "mine.toml"]\nholdout = 9\nseed = 3\n'
         "[settings]\ndelta = 0.2\n[region.North]\nlockdown = 2020-03-09\n"
     )
-    study = load_study(path, {"seed": 4, "settings": {"delta": "0.1"}, "preset": None})
+    study = Study.load(path, {"seed": 4, "settings": {"delta": "0.1"}, "preset": None})
     assert (study.data, study.models[1]) == (
         str(tmp_path / "cases.csv"),
         str(tmp_path / "mine.toml"),
@@ -68,7 +68,7 @@ def test_a_study_file_is_read_from_its_own_folder_and_flags_override_it(tmp_path
 
     path.write_text('modles = ["seird"]')
     with pytest.raises(bs.InputError, match=r"unknown key 'modles'. Did you mean 'models'"):
-        load_study(path, {})
+        Study.load(path, {})
 
 
 def test_a_failed_region_gives_status_1_and_shows_in_the_report(command, study):

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 from bayes_seir import limits
 from bayes_seir.cli.main import app
 from bayes_seir.errors import InputError
-from bayes_seir.runs.study import load_study
+from bayes_seir.runs.study import Study
 from bayes_seir.series.load import load, open_source
 
 TABLES = Path(__file__).parents[1] / "fixtures" / "tables"
@@ -289,7 +289,7 @@ def test_a_study_file_chooses_rows(tmp_path):
     path = (TABLES / "region_column_unrecognised.csv").as_posix()
     (tmp_path / "study.toml").write_text(f'data = "{path}"\n[where]\nZona = "SU"\n')
     for flags, counts in (({}, SOUTH), ({"settings": {"where": {"Zona": ["NO"]}}}, NORTH)):
-        selection = load_study(tmp_path / "study.toml", flags).selection()
+        selection = Study.load(tmp_path / "study.toml", flags).selection()
         assert selection.read(selection.names[0]).table["confirmed"].tolist() == counts.tolist()
 
 
