@@ -18,8 +18,6 @@ from bayes_seir.evaluation.forecasting.weekly import (
 )
 from bayes_seir.series.counts import Counts
 
-COVERAGES = (50, 95)
-
 
 def weighted_interval_score(quantiles: Floats, observed: Floats) -> Floats:
     """The WIS of quantiles (…, levels): twice the mean pinball loss, in the units of the counts."""
@@ -27,10 +25,10 @@ def weighted_interval_score(quantiles: Floats, observed: Floats) -> Floats:
     return 2 * np.maximum(LEVELS * errors, (LEVELS - 1) * errors).mean(axis=-1)
 
 
-def interval_score(lower: Floats, upper: Floats, observed: Floats, percent: int = 95) -> Floats:
-    """An interval's width, plus a penalty in proportion to how far the count lies outside it."""
+def interval_score(lower: Floats, upper: Floats, observed: Floats) -> Floats:
+    """A 95% interval's width, plus a penalty in proportion to how far the count lies outside it."""
     outside = np.maximum(lower - observed, 0) + np.maximum(observed - upper, 0)
-    return upper - lower + 200 / (100 - percent) * outside
+    return upper - lower + 2 / 0.05 * outside
 
 
 def covered(lower: Floats, upper: Floats, observed: Floats) -> Floats:
@@ -64,7 +62,7 @@ def summarise(scores: pd.DataFrame, by: Sequence[str] = ()) -> pd.DataFrame:
     """
     keys = ["model_id", "target", *by]
     groups = scores.assign(unconverged=scores["status"] == "unconverged").groupby(keys)
-    means = ["wis", "interval_score_95", *(f"coverage_{c}" for c in COVERAGES), "bias"]
+    means = ["wis", "interval_score_95", "coverage_50", "coverage_95", "bias"]
     table = groups[means].mean()
     table.insert(0, "forecasts", groups.size())
     table.insert(1, "relative_wis", relative(scores, keys, "wis"))
