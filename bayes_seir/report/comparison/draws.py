@@ -1,8 +1,9 @@
 """A stored fit's draws, read for plotting."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
-import h5py
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -32,41 +33,35 @@ class Draws:
     reports: pd.DataFrame
 
 
-def read_draws(fit: StoredFit) -> Draws:
+@contextmanager
+def opened(fit: StoredFit) -> Iterator[xr.DataTree]:
+    """The fit's trace. It is read on demand, so damage may only show inside the block."""
     try:
-        return _read(fit)
-    except (OSError, KeyError):
-        raise InputError(unreadable(fit)) from None
+        with fit.trace() as trace:
+            yield trace
+    except (OSError, KeyError, RuntimeError):
+        raise InputError(
+            f"{fit.folder / POSTERIOR} is damaged. Delete it and run the same command again."
+        ) from None
 
 
-def _read(fit: StoredFit) -> Draws:
-    """Through h5py, which is ten times as fast as opening the whole tree with xarray."""
-    with h5py.File(fit.folder / POSTERIOR) as file:
-        seen, stats = file["observed_data"], file["sample_stats"]
-        date = seen["report_date"]
-        coded = xr.Dataset({"date": ("report", date[()], {"units": _text(date.attrs["units"])})})
-        reports = {
-            "series": _values(seen["report_series"]),
-            "date": xr.decode_cf(coded)["date"].values,
-            "days": seen["report_days"][()],
-            "count": seen["reports"][()],
-        }
+def read_draws(fit: StoredFit) -> Draws:
+    with opened(fit) as trace:
+        seen, stats = trace["observed_data"].to_dataset(), trace["sample_stats"].to_dataset()
+        reports = {name: seen[f"report_{name}"].values for name in ("series", "date", "days")}
+        reports["count"] = seen["reports"].values
         for stage in ("prior", "posterior"):
-            draws = file[f"{stage}_predictive/reports"][()].reshape(-1, len(date))
-            thinned = np.sort(draws[:: max(len(draws) // _PREDICTIVE_DRAWS, 1)].T)
-            band = np.quantile(thinned, [0.025, 0.975], axis=1)
-            reports |= {f"{stage}_lower": band[0], f"{stage}_upper": band[1]}
+            draws = np.concatenate(trace[f"{stage}_predictive/reports"].to_numpy())
+            thinned = draws[:: max(len(draws) // _PREDICTIVE_DRAWS, 1)]
+            lower, upper = np.quantile(thinned, [0.025, 0.975], axis=0)
+            reports |= {f"{stage}_lower": lower, f"{stage}_upper": upper}
         return Draws(
-            scalars(_dataset(file["posterior"])),
-            scalars(_dataset(file["prior"])),
-            stats["energy"][()],
-            stats["diverging"][()].astype(bool),
+            scalars(trace["posterior"].to_dataset().load()),
+            scalars(trace["prior"].to_dataset().load()),
+            stats["energy"].values,
+            stats["diverging"].values.astype(bool),
             pd.DataFrame(reports),
         )
-
-
-def unreadable(fit: StoredFit) -> str:
-    return f"{fit.folder / POSTERIOR} is damaged. Delete it and run the same command again."
 
 
 def worth_plotting(measures: pd.DataFrame) -> list[str]:
@@ -75,22 +70,3 @@ def worth_plotting(measures: pd.DataFrame) -> list[str]:
     names = [name for name in names if name not in ("omega", "growth_now")]
     worst = str(measures["r_hat"].fillna(np.inf).idxmax())
     return list(dict.fromkeys([*names[: _SHOWN - 2], worst, *names, *measures.index]))[:_SHOWN]
-
-
-def _dataset(group: h5py.Group) -> xr.Dataset:
-    arrays = {name: group[name] for name in group}
-    coords = {name: _values(array) for name, array in arrays.items() if array.ndim == 1}
-    variables = {}
-    for name, array in arrays.items():
-        if array.ndim > 1:
-            further = [array.dims[k][0].name.rpartition("/")[2] for k in range(2, array.ndim)]
-            variables[name] = (["chain", "draw", *further], array[()])
-    return xr.Dataset(variables, coords)
-
-
-def _values(array: h5py.Dataset) -> np.ndarray:
-    return (array.asstr() if h5py.check_string_dtype(array.dtype) else array)[()]
-
-
-def _text(attribute: bytes | str) -> str:
-    return attribute.decode() if isinstance(attribute, bytes) else attribute
