@@ -1,6 +1,6 @@
 """Bands and bounds drawn over the reports, from the columns of `envelopes.csv`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,18 +19,11 @@ from bayes_seir.report import style, wording
 Lockdowns = Sequence[Sequence[Any]]
 """The first and last date of each strict period."""
 
-_DOTS: dict[str, Any] = {"linestyle": "", "marker": "o", "markeredgewidth": 0, "zorder": 5}
-_TRAINING: dict[str, Any] = _DOTS | {
-    "color": "#8a939c",
-    "markersize": 2.8,
-    "label": "training report",
-}
-_HELD_OUT: dict[str, Any] = _DOTS | {
-    "color": "black",
-    "markersize": 3.0,
-    "label": "held-out report",
-}
-_TRUTH: dict[str, Any] = {"color": style.PURPLE, "linewidth": 1.4, "zorder": 4}
+_Line = dict[str, Any]
+_DOTS: _Line = {"linestyle": "", "marker": "o", "markeredgewidth": 0, "zorder": 5}
+_TRAINING: _Line = _DOTS | {"color": "#8a939c", "markersize": 2.8, "label": "training report"}
+_HELD_OUT: _Line = _DOTS | {"color": "black", "markersize": 3.0, "label": "held-out report"}
+_TRUTH: _Line = {"color": style.PURPLE, "linewidth": 1.4, "zorder": 4}
 _LOCKDOWN = "#b9a77c"
 
 MARGINS, GAPS = (0.72, 0.2, 0.8, 0.42), (0.78, 0.68)
@@ -48,26 +41,37 @@ def plot_envelopes(
     ax: Axes | None = None,
     *,
     lockdowns: Lockdowns = (),
-    history: int | None = None,
-    log: bool | None = None,
-    legend: bool = True,
 ) -> Axes:
-    """Draw one quantity of one fit: its reports, bands and bounds, and the truth if it is known.
+    """One panel that stands alone, with a legend, and a title that carries any warning.
 
-    Args:
-        envelopes: One region and model's rows of `envelopes.csv`.
-        ax: By default, that of a new figure.
-        history: How many of the last training days to show. By default, all.
-        log: By default the scale is logarithmic only where envelopes and reports dwarf each other.
-        legend: Whether to add a legend, and a title that marks simulated data and failed checks.
+    `envelopes` are one region and model's rows of `envelopes.csv`. With no `ax`, the figure is new.
     """
     rows = _rows_of(envelopes, quantity)
     ax = ax or style.figure(width=7.5, panel_height=3.6, margins=(0.8, 0.15, 0.35, 0.45))[1][0]
+    draw_panel(ax, rows, quantity, lockdowns)
+    ax.legend(handles=handles([rows], lockdowns), fontsize=style.SMALL, framealpha=0.7)
+    name_panel(ax, rows, "region", "model")
+    return ax
+
+
+def draw_panel(
+    ax: Axes,
+    fit: pd.DataFrame,
+    quantity: str,
+    lockdowns: Lockdowns = (),
+    history: int | None = None,
+) -> None:
+    """One quantity of a fit's rows: its reports, bands and bounds, and the truth if it is known.
+
+    `history` is how many of the last training days to show; by default, all. The scale is
+    logarithmic only where envelopes and reports dwarf each other.
+    """
+    rows = _rows_of(fit, quantity)
     rows = rows.assign(x=date2num(pd.to_datetime(rows["date"]).to_numpy()))
     if history is not None and rows["held_out"].any():
         rows = rows[rows["x"] >= rows.loc[rows["held_out"], "x"].min() - history]
     days = rows.drop_duplicates("x").sort_values("x")
-    bottom, top, log = _limits(rows, days, log)
+    bottom, top, log = _limits(rows, days)
     ax.set(xlim=(days["x"].min() - 0.5, days["x"].max() + 0.5), autoscale_on=False)
     style.count_axis(ax, log=log)
     ax.set_ylim(bottom, top)
@@ -77,7 +81,8 @@ def plot_envelopes(
     limits = (bottom / 10 if log else -top, top * 100)
     for name, envelope in rows.groupby("envelope", sort=False):
         _draw(ax, str(name), envelope, limits)
-    _draw_reports(ax, days)
+    for chosen, look in ((~days["held_out"], _TRAINING), (days["held_out"], _HELD_OUT)):
+        ax.add_line(Line2D(days["x"][chosen], days["observed"][chosen], **look))
     if _has_truth(days):
         ax.add_line(Line2D(days["x"], days["truth"].clip(*limits), **_TRUTH))
     if days["held_out"].any():
@@ -85,14 +90,8 @@ def plot_envelopes(
         ends = days["x"][days["held_out"]].min() - 1, days["x"][~days["held_out"]].max()
         mark_end_of_training(ax, np.fmin(*ends))
     mark_lockdowns(ax, lockdowns)
-    style.y_label(
-        ax, style.plain(wording.quantity_label(quantity), 24) + (", log scale" if log else "")
-    )
+    style.y_label(ax, style.plain(wording.quantity_label(quantity), 24) + ", log scale" * log)
     _note_overflow(ax, rows[rows["held_out"]])
-    if legend:
-        ax.legend(handles=handles([rows], lockdowns), fontsize=style.SMALL, framealpha=0.7)
-        name_panel(ax, rows, "region", "model")
-    return ax
 
 
 def envelope_figure(
@@ -116,9 +115,7 @@ def envelope_figure(
         panels = axes[row * len(quantities) : (row + 1) * len(quantities)]
         for ax, quantity in zip(panels, quantities, strict=True):
             if (rows["quantity"] == quantity).any():
-                plot_envelopes(
-                    rows, quantity, ax, lockdowns=lockdowns, history=history, legend=False
-                )
+                draw_panel(ax, rows, quantity, lockdowns, history)
             else:
                 ax.set_axis_off()
         name_panel(next(ax for ax in panels if ax.axison), rows, "region", "model")
@@ -138,13 +135,12 @@ def name_panel(ax: Axes, rows: pd.DataFrame, *keys: str) -> None:
     style.title(ax, wording.fit_label(text, status).strip(), warning=status != "ok")
 
 
-def handles(fits: Iterable[pd.DataFrame], lockdowns: Lockdowns) -> list[Artist]:
+def handles(fits: Sequence[pd.DataFrame], lockdowns: Lockdowns) -> list[Artist]:
     """Legend entries for all that is drawn of these fits."""
-    frames = list(fits)
-    drawn = {name for rows in frames for name in rows["envelope"].unique()}
+    drawn = {name for rows in fits for name in rows["envelope"].unique()}
     entries: list[Artist] = [Line2D([], [], **_TRAINING), Line2D([], [], **_HELD_OUT)]
     entries += [handle(name) for name in style.ENVELOPES if name in drawn]
-    if any(map(_has_truth, frames)):
+    if any(map(_has_truth, fits)):
         entries.append(Line2D([], [], label="true course (simulated)", **_TRUTH))
     return [*entries, lockdown_handle()] if len(lockdowns) else entries
 
@@ -161,20 +157,13 @@ def handle(name: str) -> Artist:
     return Line2D([], [], label=label, **edge(name))
 
 
-def edge(envelope: str) -> dict[str, Any]:
+def edge(envelope: str) -> _Line:
     look = style.ENVELOPES[envelope]
     return {"color": look.colour, "linestyle": look.line, "linewidth": 1.2}
 
 
 def lockdown_handle() -> Artist:
     return Line2D([], [], color=_LOCKDOWN, linewidth=4, solid_capstyle="butt", label="lockdown")
-
-
-def _draw_reports(ax: Axes, days: pd.DataFrame) -> None:
-    """`days` has a row for each date, with that date as the number `x`."""
-    x, observed, held_out = (days[name].to_numpy() for name in ("x", "observed", "held_out"))
-    for chosen, look in ((~held_out, _TRAINING), (held_out, _HELD_OUT)):
-        ax.add_line(Line2D(x[chosen], observed[chosen], **look))
 
 
 def mark_end_of_training(ax: Axes, last_day: float) -> None:
@@ -230,7 +219,7 @@ def _note_overflow(ax: Axes, ahead: pd.DataFrame) -> None:
         ax.text(0.02, 0.99, note, transform=ax.transAxes, va="top", size=7.5, zorder=7)
 
 
-def _limits(rows: pd.DataFrame, days: pd.DataFrame, log: bool | None) -> tuple[float, float, bool]:
+def _limits(rows: pd.DataFrame, days: pd.DataFrame) -> tuple[float, float, bool]:
     """The y range, which holds every report, and the forecasts as far as they stay within reach."""
     ahead = rows[rows["held_out"]] if rows["held_out"].any() else rows
     reports = days["observed"].to_numpy(float)
@@ -240,9 +229,7 @@ def _limits(rows: pd.DataFrame, days: pd.DataFrame, log: bool | None) -> tuple[f
     peak = np.fmax(positive.max(), days["truth"].max() if "truth" in days else np.nan)
     ceiling, floor = ahead["upper"].max(), ahead["lower"].min()
     highest = max(min(np.fmax(ceiling, peak), _REACH * peak), 4)
-    if log is None:
-        log = bool(highest > _LOG_FROM * max(peak, 10) or ceiling < peak / _LOG_FROM**2)
-    if log:
+    if highest > _LOG_FROM * max(peak, 10) or ceiling < peak / _LOG_FROM**2:
         lowest = max(np.fmin(floor, positive.min()), min(positive[-1] / 10, positive.min()), 1)
         margin = (highest / lowest) ** 0.06 * 1.02
         return lowest / margin, highest * margin, True

@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from bayes_seir.disk import replacing
-from bayes_seir.report import style
+from bayes_seir.report import style, wording
 from bayes_seir.runs.files import folder_name, write_figure
 
 MISSING = "–"
@@ -112,6 +112,15 @@ def day(value: Any) -> str:
     return f"{stamp.day} {stamp:%b %Y}"
 
 
+def interval(middle: float, lower: float, upper: float) -> str:
+    return f"{number(middle)} ({number(lower)} to {number(upper)})"
+
+
+def render(template: str, **context: Any) -> Markup:
+    """A part of a page, from a file of report/templates."""
+    return Markup(_environment().get_template(template).render(**context))
+
+
 def write_page(path: Path, template: str, **context: Any) -> Path:
     """Render a file of report/templates, which should extend base.html, and write it atomically."""
     with replacing(path) as partial, partial.open("wb") as file:
@@ -130,6 +139,7 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters.update(number=number, percent=percent, day=day, table=table)
+    environment.globals.update(wording=wording, looks=style.ENVELOPES)
     return environment
 
 

@@ -35,6 +35,7 @@ ENVELOPES = {
 }
 BOUNDS = ("published", "tight", "own-box", "posterior-box")
 QUANTITIES = {"active": "active cases", "confirmed": "confirmed cases", "deaths": "deaths"}
+_WORDS = QUANTITIES | {"new_confirmed": "new cases", "new_deaths": "new deaths"}
 METHODS = {"least_squares": "Least squares", "nls": "NLS", "map": "MAP"}
 
 MEANINGS = {
@@ -65,15 +66,12 @@ MEANINGS = {
 
 def quantity(name: str) -> str:
     """A model's own observations go by their names."""
-    new = {"new_confirmed": "new cases", "new_deaths": "new deaths"}
-    return (QUANTITIES | new).get(name, name)
+    return _WORDS.get(name, name)
 
 
 def quantity_label(name: str) -> str:
     """The same at the start of a line."""
-    return (
-        name if quantity(name) == name and name not in QUANTITIES else quantity(name).capitalize()
-    )
+    return _WORDS[name].capitalize() if name in _WORDS else name
 
 
 def in_order(quantities: Iterable[str]) -> list[str]:
@@ -84,7 +82,7 @@ def in_order(quantities: Iterable[str]) -> list[str]:
 
 def in_papers_symbols(model: Equations) -> bool:
     """Whether `MEANINGS` hold. In another model the same names may stand for anything."""
-    return model.kind != "declared" and model.reports is not None
+    return model.kind != "declared" and model.restarts
 
 
 def meaning(parameter: str, model: Equations) -> str:
@@ -131,7 +129,3 @@ def listed_regions(labels: Iterable[str]) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def flows_caption(model: str) -> str:
-    return f"The flows of {model}. A rate is a day, for each person where its arrow starts."

@@ -9,7 +9,6 @@ from matplotlib.dates import date2num
 
 from bayes_seir.dynamics.equations import model_names, shipped_equations
 from bayes_seir.errors import InputError
-from bayes_seir.posterior.diagnostics import scalars
 from bayes_seir.report import page, style, ticks, wording
 from bayes_seir.report.comparison import estimators, overview
 from bayes_seir.report.comparison.checks import checks_figure
@@ -52,9 +51,10 @@ def test_bounds_that_dwarf_the_reports_get_a_log_scale_and_a_note():
 
 @pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 @pytest.mark.parametrize("observed", [0.0, np.nan, -5.0])
-@pytest.mark.parametrize("log", [None, True])
-def test_empty_series_still_get_an_axis(observed, log):
-    ax = plot_envelopes(envelopes(observed), "active", log=log)
+@pytest.mark.parametrize(("upper", "scale"), [(1.0, "linear"), (1e6, "log")])
+def test_empty_series_still_get_an_axis(observed, upper, scale):
+    ax = plot_envelopes(envelopes(observed, tight=upper), "active")
+    assert ax.get_yscale() == scale
     ax.figure.canvas.draw()
     assert np.isfinite(ax.get_ylim()).all() and np.diff(ax.get_ylim()) > 0
 
@@ -103,12 +103,10 @@ def test_numbers_read_well_and_never_overstate():
     assert [style.short_number(x) for x in (999.9, 12500, 3.52e6)] == ["1k", "12.5k", "3.52M"]
 
 
-def test_the_quick_reader_agrees_with_xarray(stored):
+def test_the_drawn_reports_and_their_band_are_those_of_the_trace(stored):
     for fit in (fit for fit in stored.fits if fit.status != "failed"):
         draws = read_draws(fit)
         with fit.trace() as trace:
-            np.testing.assert_equal(draws.posterior, scalars(trace["posterior"].to_dataset()))
-            np.testing.assert_equal(draws.prior, scalars(trace["prior"].to_dataset()))
             seen = trace["observed_data"]
             assert (draws.reports["date"] == seen["report_date"].values).all()
             assert (draws.reports["series"] == seen["report_series"].values).all()

@@ -13,6 +13,7 @@ from bayes_seir.disk import replacing
 from bayes_seir.posterior.diagnostics import convergence, scalars
 from bayes_seir.report import style, wording
 from bayes_seir.report.comparison.draws import worth_plotting
+from bayes_seir.report.comparison.overview import region_name
 from bayes_seir.runs.store import StoredFit
 
 _COLOURS: Any = {"axes.prop_cycle": rcsetup.cycler(color=style.PALETTE)}
@@ -30,8 +31,7 @@ def save_arviz_plots(fit: StoredFit) -> list[Path]:
     }
     groups = {"posterior": xr.Dataset(shown, stats.coords), "sample_stats": stats}
     tree = xr.DataTree.from_dict(groups)
-    region = wording.region_label(style.plain(fit.region), fit.record["simulated"])
-    title = f"{region}, {wording.fit_label(style.plain(fit.model), fit.status)}"
+    title = f"{region_name(fit, 48)}, {wording.fit_label(style.plain(fit.model), fit.status)}"
     plots: dict[str, tuple[Any, tuple[float, float], dict[str, Any]]] = {
         "rank": (arviz_plots.plot_rank, (12, 6), {"col_wrap": 3}),
         "pair": (arviz_plots.plot_pair, (12, 12), {"visuals": {"divergence": True}}),

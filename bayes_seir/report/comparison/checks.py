@@ -21,6 +21,11 @@ from bayes_seir.report.comparison.sheet import Range, Sheet
 from bayes_seir.report.ticks import log_ticks
 from bayes_seir.runs.store import StoredFit, equations_of
 
+CAPTION = (
+    "prior against posterior, rank, pair and energy plots, and predictive checks. Positive "
+    "parameters are on log scales."
+)
+
 _LEFT, _STEP, _PANEL = 0.2, 1.63, 1.42
 _RANK_BINS = 20
 _PAIR_DRAWS = 400
@@ -77,7 +82,7 @@ def checks_figure(fit: StoredFit, draws: Draws, parameters: pd.DataFrame) -> Fig
     _energy(sheet, (3.3, 3.75, 2.2, 0.9), draws.energy)
     _heading(sheet, 5.95, 3.45, "95% predictive: prior (grey), posterior (blue)")
     for row, (series, reports) in enumerate(list(draws.reports.groupby("series", sort=False))[:3]):
-        label = series if equations_of(fit.record).observe else _SERIES[str(series)]
+        label = _SERIES[str(series)] if equations_of(fit.record).restarts else series
         _predictive(sheet, (6.35, 3.75 + 1.45 * row, 3.2, 1.0), str(label), reports)
     return sheet.finished()
 

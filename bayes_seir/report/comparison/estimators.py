@@ -1,7 +1,6 @@
 """Least squares, NLS, MAP and the posterior side by side, and constant against periodic β."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,13 +16,14 @@ from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.expressions import Formula, Node, evaluate, names_in, uses
 from bayes_seir.dynamics.scheme import scheme_of
 from bayes_seir.report import envelopes, style, wording
-from bayes_seir.report.page import number, table
+from bayes_seir.report.comparison.overview import region_name
+from bayes_seir.report.page import interval, number, table
 from bayes_seir.runs.store import StoredFit, equations_of
 
-_LINES: dict[str, dict[str, Any]] = {
-    "least_squares": {"color": style.ORANGE, "linestyle": "-"},
-    "nls": {"color": style.VERMILION, "linestyle": (0, (4, 2))},
-    "map": {"color": style.GREEN, "linestyle": (0, (1, 1.2))},
+_LOOKS = {
+    "least_squares": style.Look(style.ORANGE),
+    "nls": style.Look(style.VERMILION, (0, (4, 2))),
+    "map": style.Look(style.GREEN, (0, (1, 1.2))),
 }
 _COLUMNS = {"J": "J", "chi2": "χ²", "aic": "AIC", "bic": "BIC", "error": "Not available"}
 _BETA_DRAWS = 1000
@@ -54,15 +54,12 @@ def estimates_table(fits: Sequence[StoredFit]) -> Markup:
 
 def statistics_table(fits: Sequence[StoredFit]) -> Markup | None:
     """J, χ², AIC and BIC of each point fit, or why there is none."""
-    rows = []
-    for fit in fits:
-        for method, result in fit.record["point_fits"].items():
-            row = {
-                "Model": wording.tagged(fit.model, fit.status),
-                "Method": wording.METHODS[method],
-            }
-            row |= {heading: result[key] for key, heading in _COLUMNS.items() if key in result}
-            rows.append(row)
+    rows = [
+        {"Model": wording.tagged(fit.model, fit.status), "Method": wording.METHODS[method]}
+        | {heading: result[key] for key, heading in _COLUMNS.items() if key in result}
+        for fit in fits
+        for method, result in fit.record["point_fits"].items()
+    ]
     return table(rows) if rows else None
 
 
@@ -120,19 +117,14 @@ def estimators_figure(
         margins=(0.72, 0.2, 0.85, 0.42),
         gaps=envelopes.GAPS,
     )
-    entries: dict[str, Artist] = {}
+    entries = []
     for (fit, rows), ax in zip(curves, axes, strict=False):
-        entries |= {str(entry.get_label()): entry for entry in _courses(ax, fit, rows)}
+        entries += _courses(ax, fit, rows)
     if rates:
-        entries |= {str(line.get_label()): line for line in _rates(axes[-1], rates, posteriors)}
-    style.legend(fig, list(entries.values()), 4)
-    region = wording.region_label(style.plain(fits[0].region, 24), fits[0].record["simulated"])
-    fig.text(0.005, 0.98, region, size=style.NORMAL, color=style.INK, va="top")
+        entries += _rates(axes[-1], rates, posteriors)
+    style.legend(fig, list({entry.get_label(): entry for entry in entries}.values()), 4)
+    fig.text(0.005, 0.98, region_name(fits[0], 24), size=style.NORMAL, color=style.INK, va="top")
     return fig
-
-
-def interval(middle: float, lower: float, upper: float) -> str:
-    return f"{number(middle)} ({number(lower)} to {number(upper)})"
 
 
 def _point(fit: StoredFit, method: str, row: pd.Series) -> str | None:
@@ -156,17 +148,14 @@ def _courses(ax: Axes, fit: StoredFit, curves: pd.DataFrame) -> list[Artist]:
         centre = drawn[drawn["envelope"] == "published"].rename(columns={"middle": "value"})
         curves = pd.concat([centre.assign(method="least_squares"), curves])
     quantity = wording.in_order(band["quantity"])[0]
-    envelopes.plot_envelopes(band, quantity, ax, legend=False)
+    envelopes.draw_panel(ax, band, quantity)
     envelopes.name_panel(ax, band, "model")
     entries = envelopes.handles([band], ())
     for method, rows in curves[curves["quantity"] == quantity].groupby("method", sort=False):
-        look: dict[str, Any] = _LINES[str(method)] | {
-            "label": wording.METHODS[str(method)],
-            "zorder": 6,
-            "linewidth": 1.2,
-        }
-        values = rows["value"].to_numpy().clip(None, 100 * ax.get_ylim()[1])
-        entries.append(ax.add_line(Line2D(date2num(rows["date"].to_numpy()), values, **look)))
+        look, label = _LOOKS[str(method)], wording.METHODS[str(method)]
+        x, y = date2num(rows["date"].to_numpy()), rows["value"].clip(upper=100 * ax.get_ylim()[1])
+        line = Line2D(x, y, color=look.colour, ls=look.line, lw=1.2, zorder=6, label=label)
+        entries.append(ax.add_line(line))
     return entries
 
 

@@ -42,7 +42,7 @@ class Evidence:
 
     @cached_property
     def labels(self) -> dict[str, str]:
-        return {region: region_label(fits) for region, fits in self.regions.items()}
+        return {region: region_label(*fits) for region, fits in self.regions.items()}
 
     @cached_property
     def leading_model(self) -> str | None:
@@ -131,7 +131,7 @@ def leading_quantity(fits: Sequence[StoredFit]) -> str:
     return next(iter(scored + drawn), "confirmed")
 
 
-def region_label(fits: list[StoredFit]) -> str:
+def region_label(*fits: StoredFit) -> str:
     return wording.region_label(fits[0].region, any(fit.record["simulated"] for fit in fits))
 
 

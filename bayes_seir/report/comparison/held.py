@@ -15,8 +15,6 @@ from bayes_seir.report import envelopes, style, wording
 from bayes_seir.report.comparison.evidence import PAPERS, Evidence, coverages
 from bayes_seir.runs.store import StoredFit
 
-_NEW = {"confirmed": "New cases", "deaths": "New deaths"}
-
 
 def coverage_figure(evidence: Evidence) -> Figure | None:
     """A panel for each quantity, new counts last, with a row for each envelope."""
@@ -24,11 +22,11 @@ def coverage_figure(evidence: Evidence) -> Figure | None:
         return None
     simulated = evidence.mostly_simulated
     panels = {}
-    for scores, labels in ((evidence.scores, {}), (evidence.new_scores, _NEW)):
+    for scores, prefix in ((evidence.scores, ""), (evidence.new_scores, "new_")):
         rows = scores[(scores["simulated"] == simulated) & (scores["days"] > 0)]
         for quantity, own in rows.groupby("quantity", sort=False):
             if len(shares := coverages(own)):
-                label = labels.get(str(quantity)) or wording.quantity_label(str(quantity))
+                label = wording.quantity_label(f"{prefix}{quantity}")
                 panels[f"{label}, weekly" if label in panels else label] = shares
     if not panels:
         return None
@@ -65,9 +63,9 @@ def new_counts_figure(fits: Sequence[StoredFit]) -> Figure | None:
         len(quantities), panel_height=2.1, margins=envelopes.MARGINS, gaps=envelopes.GAPS
     )
     for ax, (quantity, own) in zip(axes, quantities, strict=True):
-        plot_new_counts(ax, own, looks)
-        days = own["days"].iloc[0]
-        style.y_label(ax, f"{_NEW[str(quantity)]} in {wording.counted(days, 'day')}, log scale")
+        _plot_weeks(ax, own, looks)
+        label, days = wording.quantity_label(f"new_{quantity}"), own["days"].iloc[0]
+        style.y_label(ax, f"{label} in {wording.counted(days, 'day')}, log scale")
     envelopes.name_panel(axes[0], rows.drop(columns="status"), "region")
     statuses = dict(zip(rows["model"], rows["status"], strict=True))
     labels = {name: wording.fit_label(style.plain(name, 20), statuses[name]) for name in looks}
@@ -85,7 +83,7 @@ def new_counts_figure(fits: Sequence[StoredFit]) -> Figure | None:
     return fig
 
 
-def plot_new_counts(ax: Axes, rows: pd.DataFrame, looks: dict[str, style.Look]) -> Axes:
+def _plot_weeks(ax: Axes, rows: pd.DataFrame, looks: dict[str, style.Look]) -> None:
     """One quantity's rows of `new_counts.csv`. Counts below 1 are drawn at 1."""
     span = rows["days"].iloc[0]
     ends = rows[["lower", "upper", "observed"]].clip(lower=1)
@@ -114,4 +112,3 @@ def plot_new_counts(ax: Axes, rows: pd.DataFrame, looks: dict[str, style.Look]) 
     ax.set(xlim=(weeks["x"].min() - span, weeks["x"].max()), ylim=(lowest / 1.3, highest * 1.3))
     style.date_axis(ax, 4)
     envelopes.mark_end_of_training(ax, weeks.loc[weeks["held_out"], "x"].min() - span - 0.5)
-    return ax

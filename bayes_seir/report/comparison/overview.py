@@ -35,14 +35,7 @@ def small_multiples(fits: Sequence[StoredFit]) -> Figure | None:
     fig, axes = _grid(len(fits), envelopes.MARGINS)
     tables = [fit.table("envelopes") for fit in fits]
     for fit, rows, ax in zip(fits, tables, axes, strict=True):
-        envelopes.plot_envelopes(
-            rows,
-            leading_quantity([fit]),
-            ax,
-            lockdowns=lockdowns(fit),
-            history=LEAD_IN,
-            legend=False,
-        )
+        envelopes.draw_panel(ax, rows, leading_quantity([fit]), lockdowns(fit), LEAD_IN)
         envelopes.name_panel(ax, rows, "region", *["model"] * _several_models(fits))
     style.legend(fig, envelopes.handles(tables, [p for fit in fits for p in lockdowns(fit)]), 5)
     return fig
@@ -99,8 +92,8 @@ def forest(fits: Sequence[StoredFit]) -> Figure | None:
     places = {region: row for row, region in enumerate(labels)}
     table["y"] = table["region"].map(places) + table["model"].map(offsets)
     height = max(len(labels) * (0.16 + 0.09 * len(looks)), 1)
-    margins = (0.25 + 0.075 * max(map(len, labels.values())), 0.2, 0.6, 0.3)
-    fig, axes = style.figure(len(names), panel_height=height, margins=margins, gaps=(0.25, 0))
+    titles = [_FOREST.get(name, name) for name in names]
+    fig, axes = forest_panels(titles, list(labels.values()), len(names), height, across=0.25)
     for name, ax in zip(names, axes, strict=True):
         rows = table[table["parameter"] == name]
         for model, look in looks.items():
@@ -109,16 +102,42 @@ def forest(fits: Sequence[StoredFit]) -> Figure | None:
         if name in ("r0", "r_now"):
             ax.axvline(1, color=style.INK, linewidth=0.7, zorder=1)
         ax.autoscale_view()
-        ax.set(ylim=(len(labels) - 0.5, -0.5), yticks=[])
         for row in range(1, len(labels), 2):
             ax.axhspan(row - 0.5, row + 0.5, color="#f4f6f8", linewidth=0, zorder=0)
-        style.title(ax, _FOREST.get(name, name))
-    axes[0].set_yticks(range(len(labels)), list(labels.values()))
     entries = [style.dot(look, style.plain(model, 20)) for model, look in looks.items()]
-    if (table["status"] != "ok").any():
-        entries.append(style.dot(style.Look(style.GREY), "unconverged", hollow=True))
-    style.legend(fig, entries)
+    style.legend(fig, entries + hollow_key(table))
     return fig
+
+
+def forest_panels(
+    titles: list[str], labels: list[str], columns: int, height: float, across: float
+) -> tuple[Figure, list[Axes]]:
+    """A panel for each title, with rows 0, 1, 2… from the top, which the left ones label."""
+    margins = (0.25 + 0.075 * max(map(len, labels)), 0.2, 0.6, 0.3)
+    fig, axes = style.figure(
+        len(titles), columns, panel_height=height, margins=margins, gaps=(across, 0.6)
+    )
+    for title, ax in zip(titles, axes, strict=True):
+        ax.set(ylim=(len(labels) - 0.5, -0.5), yticks=[])
+        style.title(ax, style.plain(title))
+    for ax in axes[::columns]:
+        ax.set_yticks(range(len(labels)), labels)
+    return fig, axes
+
+
+def intervals(ax: Axes, rows: pd.DataFrame, look: style.Look) -> None:
+    spans: Iterable[Any] = rows[["lower", "y", "upper", "y"]].to_numpy(float).reshape(-1, 2, 2)
+    ax.add_collection(LineCollection(list(spans), colors=look.colour, linewidths=1.3))
+    for status, part in rows.groupby("status"):
+        dots = style.dot(look, hollow=status != "ok")
+        dots.set_data(part["median"].to_numpy(), part["y"].to_numpy())
+        ax.add_line(dots)
+
+
+def hollow_key(rows: pd.DataFrame) -> list[Line2D]:
+    """The legend's entry for the hollow dots of `intervals`, if there are any."""
+    hollow = style.dot(style.Look(style.GREY), "unconverged", hollow=True)
+    return [hollow] if (rows["status"] != "ok").any() else []
 
 
 def reproduction(fits: Sequence[StoredFit]) -> Figure | None:
@@ -169,17 +188,8 @@ def _grid(panels: int, margins: Any, height: float = 1.8) -> tuple[Figure, list[
     )
 
 
-def intervals(ax: Axes, rows: pd.DataFrame, look: style.Look) -> None:
-    spans: Iterable[Any] = rows[["lower", "y", "upper", "y"]].to_numpy(float).reshape(-1, 2, 2)
-    ax.add_collection(LineCollection(list(spans), colors=look.colour, linewidths=1.3))
-    for status, part in rows.groupby("status"):
-        dots = style.dot(look, hollow=status != "ok")
-        dots.set_data(part["median"].to_numpy(), part["y"].to_numpy())
-        ax.add_line(dots)
-
-
-def region_name(fit: StoredFit) -> str:
-    return wording.region_label(style.plain(fit.region, 28), fit.record["simulated"])
+def region_name(fit: StoredFit, limit: int = 28) -> str:
+    return wording.region_label(style.plain(fit.region, limit), fit.record["simulated"])
 
 
 def _line_label(fit: StoredFit, with_model: bool) -> str:

@@ -12,10 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from bayes_seir.report import style, wording
-from bayes_seir.report.comparison.estimators import interval
-from bayes_seir.report.comparison.evidence import Evidence
-from bayes_seir.report.comparison.overview import intervals, region_name
-from bayes_seir.report.page import MISSING, table
+from bayes_seir.report.comparison.evidence import Evidence, region_label
+from bayes_seir.report.comparison.overview import forest_panels, hollow_key, intervals, region_name
+from bayes_seir.report.page import MISSING, interval, table
 from bayes_seir.runs.store import StoredFit
 from bayes_seir.study.pooling import POOLED
 
@@ -60,7 +59,7 @@ class Pooling:
     @property
     def ahead(self) -> list[str]:
         """The regions that learned from days after their own last one, and by how many."""
-        days = {_label(fit): fit.record["pooling"]["days_ahead"] for fit in self.fits}
+        days = {region_label(fit): fit.record["pooling"]["days_ahead"] for fit in self.fits}
         return [f"{name} ({wording.counted(n, 'day')})" for name, n in days.items() if n]
 
     @cached_property
@@ -81,7 +80,7 @@ class Pooling:
 
     def apart(self, parameter: str) -> dict[str, list[str]]:
         """The regions that are clearly `higher` or `lower` than the regions' mean."""
-        above = {_label(f): f.record["pooling"]["above_mean"][parameter] for f in self.fits}
+        above = {region_label(f): f.record["pooling"]["above_mean"][parameter] for f in self.fits}
         sides = {
             "higher": [name for name, share in above.items() if share >= CLEAR],
             "lower": [name for name, share in above.items() if share <= 1 - CLEAR],
@@ -116,7 +115,7 @@ class Pooling:
         cells = {(r["region"], r["parameter"], r["way"]): r for _, r in self.estimates.iterrows()}
         return table(
             [
-                {"Region": _label(fit)}
+                {"Region": region_label(fit)}
                 | {
                     f"{name} {way}": _cell(cells.get((fit.region, name, way)))
                     for name in self.parameters
@@ -127,23 +126,16 @@ class Pooling:
         )
 
 
-def figure(subject: tuple[Pooling, list[str]]) -> Figure | None:
+def figure(pooling: Pooling, regions: list[str]) -> Figure:
     """A panel for each pooled parameter, with a row for each of the given regions."""
-    pooling, regions = subject
     labels = {fit.region: region_name(fit) for fit in pooling.fits if fit.region in regions}
     names, last = pooling.parameters, len(labels)
     columns, ticks = min(len(names), _COLUMNS), [*labels.values(), "A new region"]
-    fig, axes = style.figure(
-        len(names),
-        columns,
-        panel_height=0.34 * len(ticks),
-        margins=(0.25 + 0.075 * max(map(len, ticks)), 0.2, 0.6, 0.3),
-        gaps=(0.3, 0.6),
-    )
+    fig, axes = forest_panels(names, ticks, columns, 0.34 * len(ticks), across=0.3)
     rows = pooling.estimates[pooling.estimates["region"].isin(labels)]
     places = rows["region"].map({region: row for row, region in enumerate(labels)})
     rows = rows.assign(y=places + rows["way"].map({"alone": -0.17, "pooled": 0.17}))
-    for index, (name, ax) in enumerate(zip(names, axes, strict=True)):
+    for name, ax in zip(names, axes, strict=True):
         own, shared = rows[rows["parameter"] == name], pooling.shared.xs(name)
         for way, look in _LOOKS.items():
             intervals(ax, own[own["way"] == way], look)
@@ -153,20 +145,9 @@ def figure(subject: tuple[Pooling, list[str]]) -> Figure | None:
         least = min(own["lower"].min(), shared["lower"].min())
         style.count_axis(ax, log=least > 0, along="x", ticks=4)
         ax.autoscale_view()
-        ax.set(ylim=(last + 0.5, -0.5), yticks=[])
-        if index % columns == 0:
-            ax.set_yticks(range(len(ticks)), ticks)
-        style.title(ax, style.plain(name))
-    entries: list[Any] = [style.dot(look, way) for way, look in _LOOKS.items()]
-    entries.append(Patch(color=style.FAINT, label="centre"))
-    if (rows["status"] != "ok").any():
-        entries.append(style.dot(style.Look(style.GREY), "unconverged", hollow=True))
-    style.legend(fig, entries)
+    entries = [style.dot(look, way) for way, look in _LOOKS.items()]
+    style.legend(fig, [*entries, Patch(color=style.FAINT, label="centre"), *hollow_key(rows)])
     return fig
-
-
-def _label(fit: StoredFit) -> str:
-    return wording.region_label(fit.region, fit.record["simulated"])
 
 
 def _cell(row: Any) -> Markup | str:

@@ -1,4 +1,4 @@
-"""The tables that run across regions."""
+"""The report's tables: those across regions, and those of one fit."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from markupsafe import Markup
 
 from bayes_seir.report import wording
 from bayes_seir.report.comparison.evidence import INSIDE, Evidence
-from bayes_seir.report.page import MISSING, number, percent, table
+from bayes_seir.report.page import MISSING, interval, number, percent, table
 from bayes_seir.runs.store import StoredFit
 
 _SLASH = "\N{NO-BREAK SPACE}/\N{NO-BREAK SPACE}"
@@ -20,6 +20,18 @@ _DIAGNOSTICS = {
     "tree_depth_max": "Tree depth",
     "draws": "Draws",
 }
+_SCORES = {
+    "quantity": "Quantity",
+    "envelope": "Envelope",
+    "days": "Days",
+    "coverage": "Reports inside",
+    "width": "Mean width",
+    "interval_score": "Interval score",
+    "trajectories_inside": "Posterior courses inside",
+    "data_leave": "Reports first leave",
+    "band_leaves": "Credible band first leaves",
+}
+_MOST_MODES = 6
 
 
 def scoreboard(evidence: Evidence, quantity: str) -> dict[tuple[str, str], dict[str, Any]]:
@@ -121,6 +133,40 @@ def ratio(value: float | None) -> str:
     if value < 0.01:
         return "<0.01×"
     return f"{value:.2f}×" if value < 10 else f"{number(value, 2)}×"
+
+
+def scores(fit: StoredFit) -> Markup:
+    rows = fit.table("comparison")[list(_SCORES)]
+    order = wording.in_order(rows["quantity"])
+    rows = rows.sort_values("quantity", key=lambda q: q.map(order.index), kind="stable")
+    shares = {_SCORES["coverage"]: percent, _SCORES["trajectories_inside"]: percent}
+    return table(rows.rename(columns=_SCORES), shares)
+
+
+def parameters(fit: StoredFit) -> Markup:
+    rows = [
+        {
+            "Parameter": row.parameter,
+            "Posterior (95%)": interval(row.median, row.lower, row.upper),
+            "Prior (95%)": interval(row.prior_median, row.prior_lower, row.prior_upper),
+            "Contraction": row.contraction,
+            "R-hat": row.r_hat,
+            "Bulk ESS": row.ess_bulk,
+            "Tail ESS": row.ess_tail,
+        }
+        for row in fit.table("parameters").itertuples()
+    ]
+    return table(rows, {"Contraction": "{:z.2f}".format, "R-hat": "{:.3f}".format})
+
+
+def modes(fit: StoredFit) -> Markup | None:
+    rows = [
+        {"Share of the posterior": mode["share"], "Log density": mode["log_density"]}
+        | {name: value for name, value in mode["at"].items() if name in wording.MEANINGS}
+        for mode in fit.record["modes"][:_MOST_MODES]
+    ]
+    formats = {"Share of the posterior": percent, "Log density": "{:,.1f}".format}
+    return table(rows, formats) if len(rows) > 1 else None
 
 
 def priors(fit: StoredFit) -> Markup:
