@@ -8,14 +8,16 @@ so they only have to catch what no plausible noise would explain.
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
-Days = NDArray[np.intp]
-Values = NDArray[np.float64]
-Mask = NDArray[np.bool_]
+from bayes_seir.arrays import Floats, Ints, Mask
+
+# Totals below this are too small for a relative change to mean anything.
+SIZEABLE = 20
 
 _WEEK = 7
 _LONGEST_TYPO = 3
+_FROZEN_DAYS = 10
+_LONGEST_ILLNESS = 28
 
 # A run of zeros is a silence if a negative binomial of this dispersion gives it so small a chance.
 _DISPERSION = 5.0
@@ -30,7 +32,7 @@ _TIMES_ADJACENT = 2.0
 _FASTEST_GROWTH = 2.0
 
 
-def typos(days: Days, totals: Values) -> Mask:
+def typos(days: Ints, totals: Floats) -> Mask:
     """Values that dip or spike for up to three reports, after which the series resumes its path.
 
     Each fall is the start of a dip, the end of a spike, or a real revision. The reading that
@@ -62,15 +64,23 @@ def typos(days: Days, totals: Values) -> Mask:
     return wrong
 
 
-def silences(days: Days, totals: Values, least_rate: Values) -> Mask:
+def lone_falls(totals: Floats) -> Mask:
+    """A first or last value set apart by a fall of over a quarter, with no side to bridge to."""
+    doubtful = np.zeros(len(totals), bool)
+    if len(totals) > 2:
+        steep = (totals[1:] < 0.75 * totals[:-1]) & (totals[:-1] >= SIZEABLE)
+        doubtful[[0, -1]] = steep[[0, -1]]
+    return doubtful
+
+
+def silences(days: Ints, totals: Floats, least_rate: Floats) -> Mask:
     """Values that repeat the one before, in runs too long to be chance at the local rate.
 
     `least_rate` is, for each day, a rate that is known on other grounds to be exceeded.
     """
-    changes = np.flatnonzero(np.diff(totals, prepend=np.nan) != 0)
+    changes, ends = _runs(totals)
     if len(changes) == len(days):
         return np.zeros(len(days), bool)
-    ends = np.append(changes[1:], len(days)) - 1
     knots = days[changes]
     length = days[ends] - knots
     # Spreading each rise over the days since the last one gives rates for any reporting rhythm.
@@ -95,12 +105,19 @@ def silences(days: Days, totals: Values, least_rate: Values) -> Mask:
 
     log_chance = -_DISPERSION * length * np.log1p(rate / _DISPERSION)
     implausible = (rate >= _LOWEST_RATE) & (log_chance < np.log(_CHANCE))
-    silent = np.repeat(implausible, ends - changes + 1)
-    silent[changes] = False
-    return silent
+    return _repeats_in(implausible, changes, ends)
 
 
-def backlogs(days: Days, totals: Values) -> Mask:
+def frozen(days: Ints, recovered: Floats, silent: Mask, active: Floats) -> Mask:
+    """Recoveries that stand still for so long that their level is out of date."""
+    starts, ends = _runs(recovered)
+    length = days[ends] - days[starts]
+    overdue = (length >= _LONGEST_ILLNESS) | (silent[ends] & (length >= _FROZEN_DAYS))
+    stale = overdue & (recovered[starts] > 0) & (active[starts] >= SIZEABLE)
+    return _repeats_in(stale, starts, ends)
+
+
+def backlogs(days: Ints, totals: Floats) -> Mask:
     """Which of the `len(days) - 1` rises are far above all that surrounds them.
 
     A backlog towers over the adjacent reports (a new level does not), over the weeks on either
@@ -135,7 +152,20 @@ def backlogs(days: Days, totals: Values) -> Mask:
     return found
 
 
-def _growth(days: Days, risen: Values) -> float:
+def _runs(totals: Floats) -> tuple[Ints, Ints]:
+    """The first and the last position of each run of equal values."""
+    starts = np.flatnonzero(np.diff(totals, prepend=np.nan) != 0)
+    return starts, starts + np.diff(starts, append=len(totals)) - 1
+
+
+def _repeats_in(chosen: Mask, starts: Ints, ends: Ints) -> Mask:
+    """Every value of the chosen runs but their first, which was a real report."""
+    repeats = np.repeat(chosen, ends - starts + 1)
+    repeats[starts] = False
+    return repeats
+
+
+def _growth(days: Ints, risen: Floats) -> float:
     """The daily factor by which the rate grew over the last two weeks, and at least 1."""
     span = min(_WEEK, (days[-1] - days[0]) / 2)
     if span == 0:
@@ -144,7 +174,7 @@ def _growth(days: Days, risen: Values) -> float:
     return float(np.clip(((later + 1) / (earlier + 1)) ** (1 / span), 1, _FASTEST_GROWTH))
 
 
-def _mean_rate(days: Days, risen: Values, start: Days, stop: Days) -> Values:
+def _mean_rate(days: Ints, risen: Floats, start: Ints, stop: Ints) -> Floats:
     """The mean rate over the part of each window that has data; 0 if none has."""
     start, stop = start.clip(days[0], days[-1]), stop.clip(days[0], days[-1])
     rise = np.interp(stop, days, risen) - np.interp(start, days, risen)

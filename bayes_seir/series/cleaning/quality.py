@@ -13,10 +13,10 @@ from enum import IntEnum
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from bayes_seir.arrays import Floats, Ints, Mask
 from bayes_seir.series.cleaning import faults
-from bayes_seir.series.cleaning.faults import Days, Mask, Values
+from bayes_seir.series.cleaning.faults import SIZEABLE
 from bayes_seir.series.counts import SERIES, Counts
 
 MAX_AGE = 7
@@ -25,12 +25,8 @@ MAX_AGE = 7
 OPEN_DAYS = 14
 """Where recoveries are unknown, day 0 starts with this many days' cases still active."""
 
-# Totals below this are too small for a relative change to mean anything.
-_SIZEABLE = 20
 _SLOWEST_RECOVERY = 1 / 200
-_FROZEN_DAYS = 10
-_LONGEST_ILLNESS = 28
-_Fault = tuple[str, Days, float, str]
+_Fault = tuple[str, Ints, float, str]
 
 
 class Verdict(IntEnum):
@@ -64,13 +60,13 @@ class Audit:
     estimate for each hole in new counts, so that the rules see no false lull there.
     """
 
-    totals: Values
-    verdicts: NDArray[np.int_]
-    days: Days
+    totals: Floats
+    verdicts: Ints
+    days: Ints
     backlog: Mask
 
     @property
-    def rises(self) -> Values:
+    def rises(self) -> Floats:
         return np.diff(self.totals[self.days])
 
     @property
@@ -79,7 +75,7 @@ class Audit:
         return np.diff(np.cumsum(self.verdicts == Verdict.HOLE)[self.days]) == 0
 
     @property
-    def levels(self) -> Values:
+    def levels(self) -> Floats:
         return np.where(self.verdicts <= Verdict.SILENT, self.totals, np.nan)
 
 
@@ -96,11 +92,11 @@ def audit(counts: Counts) -> dict[str, Audit]:
     return audits
 
 
-def _audit(totals: Values, active: Values | None = None) -> Audit:
+def _audit(totals: Floats, active: Floats | None = None) -> Audit:
     """`active` is given for recoveries alone, which have to keep pace with it."""
     verdicts = np.where(np.isfinite(totals), Verdict.REPORTED, Verdict.MISSING)
 
-    def reported() -> Days:
+    def reported() -> Ints:
         return np.flatnonzero(verdicts == Verdict.REPORTED)
 
     days = reported()
@@ -108,49 +104,28 @@ def _audit(totals: Values, active: Values | None = None) -> Audit:
         verdicts[days] = Verdict.ALWAYS_ZERO
     else:
         highest = np.maximum.accumulate(totals[days])
-        lost = (totals[days] == 0) & (highest >= (_SIZEABLE if active is None else 1))
+        lost = (totals[days] == 0) & (highest >= (SIZEABLE if active is None else 1))
         verdicts[days[lost]] = Verdict.RESET
 
     days = reported()
     verdicts[days[faults.typos(days, totals[days])]] = Verdict.TYPO
     days = reported()
-    verdicts[days[_lone_falls(totals[days])]] = Verdict.UNCONFIRMED
+    verdicts[days[faults.lone_falls(totals[days])]] = Verdict.UNCONFIRMED
 
     days = reported()
     least_rate = np.zeros(len(days)) if active is None else _SLOWEST_RECOVERY * active[days]
     silent = faults.silences(days, totals[days], least_rate)
     verdicts[days[silent]] = Verdict.SILENT
     if active is not None:
-        verdicts[days[_frozen(days, totals[days], silent, active[days])]] = Verdict.FROZEN
+        verdicts[days[faults.frozen(days, totals[days], silent, active[days])]] = Verdict.FROZEN
 
     days = reported()
     backlog = faults.backlogs(days, totals[days])
-    if backlog[-1:].any() and totals[days[-1]] > 5 * totals[days[-2]] >= 5 * _SIZEABLE:
+    if backlog[-1:].any() and totals[days[-1]] > 5 * totals[days[-2]] >= 5 * SIZEABLE:
         # As likely an extra digit as a backlog, and no later report can tell which.
         verdicts[days[-1] :][np.isfinite(totals[days[-1] :])] = Verdict.UNCONFIRMED
         days, backlog = days[:-1], backlog[:-1]
     return Audit(totals, verdicts, days, backlog)
-
-
-def _lone_falls(totals: Values) -> Mask:
-    """A first or last value set apart by a fall of over a quarter, with no side to bridge to."""
-    doubtful = np.zeros(len(totals), bool)
-    if len(totals) > 2:
-        steep = (totals[1:] < 0.75 * totals[:-1]) & (totals[:-1] >= _SIZEABLE)
-        doubtful[[0, -1]] = steep[[0, -1]]
-    return doubtful
-
-
-def _frozen(days: Days, recovered: Values, silent: Mask, active: Values) -> Mask:
-    """Recoveries that stand still for so long that their level is out of date."""
-    starts = np.flatnonzero(np.diff(recovered, prepend=np.nan) != 0)
-    sizes = np.diff(starts, append=len(days))
-    ends = starts + sizes - 1
-    length = days[ends] - days[starts]
-    overdue = (length >= _LONGEST_ILLNESS) | (silent[ends] & (length >= _FROZEN_DAYS))
-    frozen = np.repeat(overdue & (recovered[starts] > 0) & (active[starts] >= _SIZEABLE), sizes)
-    frozen[starts] = False
-    return frozen
 
 
 @dataclass(frozen=True)
@@ -203,7 +178,7 @@ def trusted_totals(counts: Counts) -> pd.DataFrame:
     return totals
 
 
-def first_totals(totals: pd.DataFrame, cases: pd.DataFrame) -> Values:
+def first_totals(totals: pd.DataFrame, cases: pd.DataFrame) -> Floats:
     """Confirmed, deaths and recovered on day 0, from `trusted_totals` and `reports_of` cases."""
     confirmed, deaths, recovered = totals.bfill(limit=MAX_AGE).iloc[0]
     confirmed, deaths = np.nan_to_num([confirmed, deaths])

@@ -7,8 +7,8 @@ from datetime import timedelta
 import numpy as np
 import pandas as pd
 
+from bayes_seir.arrays import Floats, Mask
 from bayes_seir.errors import InputError
-from bayes_seir.series.cleaning.faults import Mask, Values
 from bayes_seir.series.counts import SERIES, Counts
 from bayes_seir.series.names import is_rate, is_window, no_counts
 from bayes_seir.series.text import shown
@@ -83,7 +83,7 @@ def incomplete_totals(totals: pd.Series, series: str) -> list[str]:
     ]
 
 
-def _shortfall(new: Values, week: int) -> tuple[int, float]:
+def _shortfall(new: Floats, week: int) -> tuple[int, float]:
     """How many of the last counts fall short, and the sum that was expected of them.
 
     Each is set against the same weekday before the shortfall, less any decline under way.
@@ -113,11 +113,11 @@ def _is_daily(totals: pd.Series) -> bool:
     return bool(totals.notna().mean() > 0.5)
 
 
-def _is_whole(values: Values, tolerance: float = 1e-6) -> Mask:
+def _is_whole(values: Floats, tolerance: float = 1e-6) -> Mask:
     return np.abs(values - values.round()) < tolerance
 
 
-def _is_computed(new: Values, incident: bool) -> bool:
+def _is_computed(new: Floats, incident: bool) -> bool:
     """Whether fractions are a model's output, rather than counts divided by something."""
     unit = np.diff(np.unique(new.round(9)), prepend=0)
     unit = unit[unit > 1e-7].min(initial=np.inf)

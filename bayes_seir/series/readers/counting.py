@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayes_seir.arrays import Floats
 from bayes_seir.errors import InputError
 from bayes_seir.series.names import declared_counting, is_level, role_of, words
 from bayes_seir.series.options import ReadOptions
+from bayes_seir.series.readers.grid import Ints
 from bayes_seir.series.text import shown
 
 _ADVICE = "Give --set counts=daily or --set counts=cumulative."
@@ -33,7 +33,7 @@ class Shape:
     unlike_totals: int
 
     @classmethod
-    def of(cls, samples: Iterable[tuple[NDArray[Any], NDArray[np.float64]]]) -> Shape:
+    def of(cls, samples: Iterable[tuple[Ints, Floats]]) -> Shape:
         """From the days and values of some regions, each in order of date."""
         tally = np.zeros(6, int)
         for days, sample in samples:
@@ -66,9 +66,7 @@ class Shape:
         return not self.daily and self.steep_falls < max(2, 0.12 * self.changes)
 
 
-def roughly_merged(
-    days: NDArray[Any], values: NDArray[np.float64], adding: bool
-) -> tuple[NDArray[Any], NDArray[np.float64]]:
+def roughly_merged(days: Ints, values: Floats, adding: bool) -> tuple[Ints, Floats]:
     """One value a day, good enough to judge a shape by. A part with holes would spoil a sum."""
     days, which, sizes = np.unique(days, return_inverse=True, return_counts=True)
     merged = np.full(len(days), np.nan)

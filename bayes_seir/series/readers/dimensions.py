@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from bayes_seir import limits
+from bayes_seir.arrays import Mask
 from bayes_seir.errors import InputError, did_you_mean
-from bayes_seir.series.cleaning.faults import Mask
 from bayes_seir.series.counts import SERIES
 from bayes_seir.series.names import PLACES, role_of
 from bayes_seir.series.options import ReadOptions

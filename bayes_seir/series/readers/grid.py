@@ -14,8 +14,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayes_seir import limits
+from bayes_seir.arrays import Mask
 from bayes_seir.errors import InputError
-from bayes_seir.series.cleaning.faults import Mask
 from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.readers.header import (
     Layout,

@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
+from bayes_seir.arrays import Floats
 from bayes_seir.errors import InputError
-from bayes_seir.series.cleaning.faults import Values
 from bayes_seir.series.counts import SERIES, RowTally
 from bayes_seir.series.names import (
     LINE_LIST,
@@ -77,7 +77,7 @@ class Measure:
     decimal: str | None = None
     suffix: str = ""
 
-    def numbers(self, at: Ints) -> Values:
+    def numbers(self, at: Ints) -> Floats:
         codes = self.cells.codes[at]
         if len(fresh := np.unique(codes[np.isinf(self._read[codes])])):
             cells = [self.cells.values[code] for code in fresh]
@@ -123,7 +123,7 @@ class Measure:
         return self.records.table.at(self.records.origin[record])
 
     @cached_property
-    def _read(self) -> Values:
+    def _read(self) -> Floats:
         return np.full(len(self.cells.values), np.inf)
 
     @cached_property

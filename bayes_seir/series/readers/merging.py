@@ -11,8 +11,8 @@ from functools import cache, cached_property, partial
 import numpy as np
 import pandas as pd
 
+from bayes_seir.arrays import Floats
 from bayes_seir.errors import InputError
-from bayes_seir.series.cleaning.faults import Values
 from bayes_seir.series.counts import SERIES
 from bayes_seir.series.names import (
     declared_counting,
@@ -178,7 +178,7 @@ class Merger:
             merged = merged.reindex(range(days.min(), days.max() + 1, step), fill_value=0)
         return Track(merged.index.to_numpy(), merged.to_numpy(), at, self._people(at))
 
-    def _values(self, at: Ints) -> Values:
+    def _values(self, at: Ints) -> Floats:
         values, cells = self.measure.numbers(at), self.measure.cells
         unknown = at[np.isnan(values)]
         for record in unknown[np.sort(np.unique(cells.codes[unknown], return_index=True)[1])]:
@@ -217,7 +217,7 @@ class Repeats:
     """Records of one place, of which some share a day. `origin` gives their rows in `labels`."""
 
     days: Ints
-    values: Values
+    values: Floats
     origin: Ints
     labels: Mapping[str, Column]
 

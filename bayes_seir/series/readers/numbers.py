@@ -10,8 +10,8 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayes_seir.arrays import Floats
 from bayes_seir.errors import InputError
 from bayes_seir.series.text import shown, tidy
 
@@ -80,7 +80,7 @@ def decimal_mark(columns: Iterable[Sequence[Any]], usual: str, label: str) -> st
     return proven
 
 
-def read_numbers(cells: Sequence[Any], decimal: str) -> NDArray[np.float64]:
+def read_numbers(cells: Sequence[Any], decimal: str) -> Floats:
     """Floats, with NaN for an empty cell or one such as `n/a`. Raises `NotANumber`."""
     with suppress(TypeError, ValueError):
         digits = "".join(cells).replace(".", "" if decimal == "." else ".")

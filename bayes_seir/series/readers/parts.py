@@ -16,8 +16,8 @@ from typing import Literal
 
 import numpy as np
 
+from bayes_seir.arrays import Floats, Mask
 from bayes_seir.errors import InputError
-from bayes_seir.series.cleaning.faults import Mask, Values
 from bayes_seir.series.names import is_everything, is_unassigned, mentions_total, words
 from bayes_seir.series.readers.grid import Ints
 from bayes_seir.series.text import fold, listing, shown
@@ -46,14 +46,14 @@ class Track:
     """
 
     days: Ints
-    values: Values
+    values: Floats
     records: Ints
     people: float = np.nan
-    partial: Values | None = None
+    partial: Floats | None = None
     notes: tuple[str, ...] = ()
 
     @property
-    def least(self) -> Values:
+    def least(self) -> Floats:
         return np.where(
             np.isnan(self.values), 0 if self.partial is None else self.partial, self.values
         )
@@ -73,7 +73,7 @@ def likeness(whole: Track, parts: Track, tolerance: float) -> tuple[float, int]:
     return float(agree.mean()) if len(agree) else 1.0, len(agree)
 
 
-def shared(one: Track, other: Track) -> tuple[Values, Values]:
+def shared(one: Track, other: Track) -> tuple[Floats, Floats]:
     """Their values on the days when both are known, and not both 0."""
     _, i, j = np.intersect1d(one.days, other.days, assume_unique=True, return_indices=True)
     ours, theirs = one.values[i], other.values[j]
@@ -181,7 +181,7 @@ class Parts:
                 found[names[part]] = list(names[basis[signs > 0]]), list(names[basis[signs < 0]])
         return found
 
-    def _heirs(self, part: int, soon: Mask, free: Values) -> Mask:
+    def _heirs(self, part: int, soon: Mask, free: Floats) -> Mask:
         """New parts whose first totals are large enough to hold this one's last."""
         *_, before, owed = np.append(0, self._values[part][self._known[part]])
         for start in np.unique(self._first[soon]):
@@ -217,7 +217,7 @@ class Parts:
         telling = np.array([len(values) >= least and max(values) >= 10 for values in common])
         return same & telling & (self._first > self._first[part]) & (self._last > self._last[part])
 
-    def _unchanged(self, carried: Values, inside: Mask) -> Mask:
+    def _unchanged(self, carried: Floats, inside: Mask) -> Mask:
         """The holes in running totals on which the total before them still holds."""
         holes, at = inside & ~self._known, np.arange(len(self._days))
         holes &= self._known.any(axis=0) & self._known.any(axis=1, keepdims=True)
@@ -251,7 +251,7 @@ class Parts:
         return np.array([np.isin(self._days, track.days) for track in self.tracks.values()])
 
     @cached_property
-    def _values(self) -> Values:
+    def _values(self) -> Floats:
         values = np.full(self._listed.shape, np.nan)
         values[self._listed] = np.concatenate([track.values for track in self.tracks.values()])
         return values

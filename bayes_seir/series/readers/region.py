@@ -12,8 +12,8 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
+from bayes_seir.arrays import Floats
 from bayes_seir.errors import InputError
-from bayes_seir.series.cleaning.faults import Values
 from bayes_seir.series.counts import SERIES, Counts, reports_table
 from bayes_seir.series.holes import Spans, spans
 from bayes_seir.series.names import declared_counting, is_code, no_counts
@@ -189,7 +189,7 @@ class Reader:
             notes.append(f"There are no rows between {before} and {after}. Is a date mistyped?")
         return range(known[0], known[-1] + 1)
 
-    def _samples(self, measure: Measure, as_of: int | None) -> Iterator[tuple[Ints, Values]]:
+    def _samples(self, measure: Measure, as_of: int | None) -> Iterator[tuple[Ints, Floats]]:
         """The days and values of some places."""
         records, adding = measure.records, self.options.duplicates == "sum"
         places = records.by_place.values()

@@ -9,8 +9,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from bayes_seir.arrays import Mask
 from bayes_seir.errors import InputError
-from bayes_seir.series.cleaning.faults import Mask
 from bayes_seir.series.counts import SERIES, Counts
 from bayes_seir.series.names import (
     PLACES,
