@@ -22,7 +22,6 @@ dependencies:
   - openpyxl>=3.1
   - pandas>=2.2
   - platformdirs>=4
-  - pooch>=1.8
   - pydantic>=2.7
   - pymc>=5.28,<6.6
   - pytensor>=2.38,<3.5

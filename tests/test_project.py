@@ -25,7 +25,7 @@ LAYERS = [
 
 EDGE = ("cli.", "api")
 LATE_IMPORTS = {
-    ("series.load", "series.readers.downloads"): "requests and pooch, for a download alone",
+    ("series.load", "series.readers.downloads"): "requests, for a download alone",
     ("study.examples", "dynamics.courses"): "for a simulated region alone",
     ("classical.likelihood", "dynamics.negative_binomial"): "Numba, only for MAP with [observe]",
     ("dynamics.courses", "dynamics.noise"): "Numba, only if there is noise to draw",

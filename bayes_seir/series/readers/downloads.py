@@ -10,7 +10,6 @@ from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import pooch
 import requests
 from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress
@@ -71,8 +70,12 @@ def downloaded_source(name: str, options: ReadOptions) -> Source:
     )
 
 
+def _sha256(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
 def _check_hash(path: Path, expected: str) -> None:
-    if pooch.file_hash(path) != expected:
+    if _sha256(path) != expected:
         raise InputError("Its SHA-256 differs from the published file's.")
 
 
@@ -89,7 +92,7 @@ def _fetch(address: str, path: Path, check: Callable[[Path], object]) -> str:
     url = f"{(os.environ.get('BAYES_SEIR_DOWNLOAD_URL') or _HOST).rstrip('/')}/{address}"
     try:
         if path.is_file() and receipt.is_file():
-            digest = pooch.file_hash(path)
+            digest = _sha256(path)
             if digest.encode() == receipt.read_bytes():
                 return digest
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -103,7 +106,7 @@ def _fetch(address: str, path: Path, check: Callable[[Path], object]) -> str:
                 raise _failure(
                     url, f"this is not the expected file. {reason.rstrip('.')}"
                 ) from None
-            digest = pooch.file_hash(fresh)
+            digest = _sha256(fresh)
             fresh.replace(path)
         receipt.write_text(digest, encoding="ascii")
     except OSError as error:
@@ -115,39 +118,49 @@ def _fetch(address: str, path: Path, check: Callable[[Path], object]) -> str:
 
 
 def _download(url: str, path: Path) -> None:
+    try:
+        _transfer(url, path)
+    except requests.HTTPError as error:
+        status = getattr(error.response, "status_code", "with an error")
+        who = "the proxy wants a login, and" if status == 407 else "the server"
+        raise _failure(url, f"{who} answered {status}") from None
+    except requests.exceptions.ProxyError:
+        raise _failure(
+            url, "the proxy cannot be reached, or refused. Check HTTPS_PROXY and NO_PROXY"
+        ) from None
+    except requests.exceptions.SSLError:
+        raise _failure(
+            url,
+            "no secure connection could be made, as when a certificate is not trusted. If "
+            "your network inspects traffic, set REQUESTS_CA_BUNDLE to its certificate's file",
+        ) from None
+    except (requests.ConnectionError, requests.Timeout):
+        raise _failure(url, "there is no connection. Are you offline?") from None
+    except requests.exceptions.ChunkedEncodingError:
+        raise _failure(url, "the transfer was cut short") from None
+    except requests.RequestException as error:
+        raise _failure(url, str(error)) from None
+    except OSError as error:
+        if "certificate" not in str(error):
+            raise
+        raise _failure(url, f"{error}. Check REQUESTS_CA_BUNDLE") from None
+
+
+def _transfer(url: str, path: Path) -> None:
     console = Console(stderr=True)
     console.print(f"Downloading {url}", markup=False, highlight=False, soft_wrap=True)
-    columns = BarColumn(), DownloadColumn()
-    with Progress(*columns, console=console, disable=not console.is_terminal) as progress:
-        downloader = pooch.HTTPDownloader(
-            progressbar=_Bar(progress, url), chunk_size=2**16, timeout=_TIMEOUT_SECONDS
-        )
-        try:
-            downloader(url, str(path), None)
-        except requests.HTTPError as error:
-            status = getattr(error.response, "status_code", "with an error")
-            who = "the proxy wants a login, and" if status == 407 else "the server"
-            raise _failure(url, f"{who} answered {status}") from None
-        except requests.exceptions.ProxyError:
-            raise _failure(
-                url, "the proxy cannot be reached, or refused. Check HTTPS_PROXY and NO_PROXY"
-            ) from None
-        except requests.exceptions.SSLError:
-            raise _failure(
-                url,
-                "no secure connection could be made, as when a certificate is not trusted. If "
-                "your network inspects traffic, set REQUESTS_CA_BUNDLE to its certificate's file",
-            ) from None
-        except (requests.ConnectionError, requests.Timeout):
-            raise _failure(url, "there is no connection. Are you offline?") from None
-        except requests.exceptions.ChunkedEncodingError:
-            raise _failure(url, "the transfer was cut short") from None
-        except requests.RequestException as error:
-            raise _failure(url, str(error)) from None
-        except OSError as error:
-            if "certificate" not in str(error):
-                raise
-            raise _failure(url, f"{error}. Check REQUESTS_CA_BUNDLE") from None
+    bar = Progress(BarColumn(), DownloadColumn(), console=console, disable=not console.is_terminal)
+    task = bar.add_task("", total=None)
+    with bar, requests.get(url, stream=True, timeout=_TIMEOUT_SECONDS) as response:
+        response.raise_for_status()
+        announced = int(response.headers.get("Content-Length", 0))
+        with path.open("wb") as file:
+            for chunk in response.iter_content(2**16):
+                file.write(chunk)
+                # A compressed transfer yields more bytes than its header announces.
+                size = max(announced, file.tell())
+                check_size(size, url)
+                bar.update(task, completed=file.tell(), total=size)
 
 
 def _failure(url: str, reason: str) -> InputError:
@@ -156,26 +169,3 @@ def _failure(url: str, reason: str) -> InputError:
         f"Could not download {url}: {reason}{stop} Try again, give your own copy with --data PATH, "
         "or leave out --data to use the shipped examples."
     )
-
-
-class _Bar:
-    """A Rich progress bar with the calls that pooch makes, which also enforces the size limit."""
-
-    total = 0
-
-    def __init__(self, progress: Progress, url: str) -> None:
-        self._progress, self._url, self._received = progress, url, 0
-        self._task = progress.add_task("", total=None)
-
-    def update(self, size: int) -> None:
-        self._received += size
-        check_size(max(self._received, self.total), self._url)
-        # A compressed transfer yields more bytes than its header announces.
-        total = max(self.total, self._received)
-        self._progress.update(self._task, completed=self._received, total=total)
-
-    def reset(self) -> None:
-        self._received = 0
-
-    def close(self) -> None:
-        self._progress.refresh()
