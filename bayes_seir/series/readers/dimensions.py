@@ -20,7 +20,7 @@ from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.readers.dates import looks_like_date, read_dates
 from bayes_seir.series.readers.grid import Column, Grid, Ints, combined, distinct, joined
 from bayes_seir.series.readers.header import Layout, named, no_rows, not_named, read_header
-from bayes_seir.series.readers.numbers import is_number, is_unknown
+from bayes_seir.series.readers.numbers import has_digit, is_number, is_unknown
 from bayes_seir.series.readers.row_days import Calendar, mostly
 from bayes_seir.series.text import fold, listing, matching, shown, tidy
 
@@ -88,8 +88,7 @@ def read_table(grid: Grid, options: ReadOptions) -> Table:
     }
     if not wide:
         dates = dates.take(rows)
-        written = dates.where(lambda cell: re.search(r"\d", tidy(cell)))
-        days = np.where(written, days[rows], UNDATED)
+        days = np.where(dates.where(has_digit), days[rows], UNDATED)
     issued = None
     if (i := layout.best("as_of")) in columns and mostly(columns[i], looks_like_date):
         issued = _issued(columns.pop(i), grid, rows, options)
@@ -205,7 +204,7 @@ def _issued(cells: Column, grid: Grid, rows: Ints, options: ReadOptions) -> Ints
     standard = all(re.match(r"\d{4}", tidy(cell)) for cell in cells.values)
     order = None if standard and options.date_order != "ydm" else options.date_order
     days = read_dates(cells.values, order, grid.sheet.label)[0]
-    issued = np.array([days.get(cell, 0) for cell in cells.values], np.int32)[cells.codes]
+    issued = cells.ints(days.get)
     if not issued.all():
         row = issued.argmin()
         raise InputError(

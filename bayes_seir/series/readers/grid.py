@@ -63,6 +63,18 @@ class Column:
     def where(self, test: Callable[[Any], object]) -> Mask:
         return np.array([bool(test(value)) for value in self.values], bool)[self.codes]
 
+    def ints(self, number: Callable[[Any], int | None]) -> Ints:
+        """Each row's number, or 0 if it has none."""
+        return np.array([number(value) or 0 for value in self.values], np.int32)[self.codes]
+
+    def groups(self, rows: Ints | slice = slice(None)) -> dict[Any, Ints]:
+        """The positions among `rows` at which each value stands."""
+        codes = self.codes[rows]
+        order = np.argsort(codes, kind="stable")
+        found, starts = np.unique(codes[order], return_index=True)
+        positions = np.split(order, starts[1:])
+        return {self.values[code]: at for code, at in zip(found, positions, strict=False)}
+
     @cached_property
     def numeric(self) -> bool:
         """Whether it holds numbers, as far as a sample shows."""
@@ -89,13 +101,6 @@ def joined(*columns: Column) -> Column:
     codes = combined(*(column.codes for column in columns))
     firsts = np.unique(codes, return_index=True)[1]
     return Column(codes, [tuple(column[row] for column in columns) for row in firsts])
-
-
-def groups(codes: Ints) -> dict[int, Ints]:
-    """The positions of each code."""
-    order = np.argsort(codes, kind="stable")
-    found, starts = np.unique(codes[order], return_index=True)
-    return dict(zip(found.tolist(), np.split(order, starts[1:]), strict=False))
 
 
 @dataclass(frozen=True, eq=False)

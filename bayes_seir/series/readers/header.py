@@ -20,7 +20,7 @@ from bayes_seir.series.names import (
 )
 from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.readers.dates import looks_like_date, without_year, year_and_week
-from bayes_seir.series.readers.numbers import is_number
+from bayes_seir.series.readers.numbers import has_digit, is_number
 from bayes_seir.series.text import fold, listing, shown, tidy
 
 Rows = Sequence[Sequence[Any]]
@@ -125,11 +125,8 @@ def read_header(cells: Sequence[Any], options: ReadOptions, label: str) -> Layou
         # Whatever stands between two dates has to be one, or a day would be lost unnoticed.
         days = [i for i in range(days[0], days[-1] + 1) if names[i]]
         found = {role: found[role] for role in found if role not in ("date", "value", *SERIES)}
-        if (
-            not {*PLACES[:2], "series"} & {*found}
-            and days[0] > 0
-            and "region" not in options.columns
-        ):
+        placed = {*PLACES[:2], "series"} & {*found} or "region" in options.columns
+        if not placed and days[0] > 0:
             found["region"] = found.pop("district", [0])
     # A series may also be named by a value in the column that says what each row counts.
     _check_named(found, names, options, label, SERIES if days or "value" in found else ())
@@ -201,7 +198,7 @@ def _heads_dates(rows: Rows, index: int, column: int, options: ReadOptions) -> b
     cells = rows[index]
     below = [row[column] for row in rows[index + 1 : index + 4] if len(row) > column]
     if tidy(cells[column]):
-        dated = any(re.search(r"\d", tidy(cell)) for cell in below)
+        dated = any(map(has_digit, below))
     else:
         dated = any(map(tidy, cells)) and any(map(looks_like_date, below[:1]))
     wide_enough = len(cells) > 1 or options.counts == "rows"

@@ -24,7 +24,7 @@ from bayes_seir.series.names import (
 )
 from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.readers.dimensions import MISDATED, UNDATED, Place, Table
-from bayes_seir.series.readers.grid import Column, Ints, distinct, groups
+from bayes_seir.series.readers.grid import Column, Ints, distinct
 from bayes_seir.series.readers.header import choose_series, named, not_named
 from bayes_seir.series.readers.numbers import NotANumber, decimal_mark, is_flag, read_numbers
 from bayes_seir.series.text import listing, shown, tidy
@@ -48,8 +48,7 @@ class Records:
 
     @cached_property
     def by_place(self) -> dict[Place, Ints]:
-        paths = self.table.places.paths
-        return {paths.values[code]: at for code, at in groups(paths.codes[self.origin]).items()}
+        return self.table.places.paths.groups(self.origin)
 
     def within(self, place: Place) -> Ints:
         """The records of a place and of all that are part of it."""
@@ -100,11 +99,10 @@ class Measure:
             cell = shown(table.dates[records.dated[record]])
             order = f" in the order {options.date_order}" if options.date_order else ""
             weeks = " For a week 53, give --set weeks=iso or --set weeks=mmwr."
+            hint = weeks if cell.endswith("53'") else ""
             raise InputError(
                 f"{where}: {cell} is not a date{order}, or not in the order of the others. Write "
-                "it as 2020-03-12, or name another column with --column date=NAME."
-                + weeks
-                * cell.endswith("53'")
+                f"it as 2020-03-12, or name another column with --column date=NAME.{hint}"
             )
         if len(undated := at[days == UNDATED]):
             where = self.at(undated[0])
@@ -318,7 +316,7 @@ def _stacked(table: Table, spare: dict[int, Column], options: ReadOptions) -> li
     else:
         return []
     del spare[i]
-    rows = {names.values[code]: at for code, at in groups(names.codes).items()}
+    rows = names.groups()
     if value is None:
         return [_unrolled(table, at, name) for name, at in rows.items()]
     cells, title = spare.pop(value), layout.names[value]

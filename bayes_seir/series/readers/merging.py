@@ -23,7 +23,7 @@ from bayes_seir.series.names import (
 )
 from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.readers.dates import looks_like_date
-from bayes_seir.series.readers.grid import Column, Ints, distinct, groups
+from bayes_seir.series.readers.grid import Column, Ints, distinct
 from bayes_seir.series.readers.layouts import Contents, Measure
 from bayes_seir.series.readers.parts import Equal, Kind, Track, Verdict, Whole
 from bayes_seir.series.text import listing, shown, tidy
@@ -146,15 +146,14 @@ class Merger:
             )
 
     def _whole(self, at: Ints, column: Column, read: Callable[[Merger, Ints, str], Track]) -> Whole:
-        def part(positions: Ints, name: str) -> Track:
-            merger = replace(self, notes=[])
-            return replace(read(merger, at[positions], name), notes=tuple(merger.notes))
-
         records = self.measure.records
-        parts = {
-            column.values[code]: cache(partial(part, positions, column.values[code]))
-            for code, positions in groups(column.codes[records.origin[at]]).items()
-        }
+        positions = column.groups(records.origin[at])
+
+        def part(name: str) -> Track:
+            merger = replace(self, notes=[])
+            return replace(read(merger, at[positions[name]], name), notes=tuple(merger.notes))
+
+        parts = {name: cache(partial(part, name)) for name in positions}
         return Whole(parts, self.kind, records.days, self.notes)
 
     def _verdict(self, whole: Whole, trail: Trail, blank_share: float | None) -> Verdict:
@@ -166,10 +165,7 @@ class Merger:
     def _by_day(self, at: Ints, rule: str | None) -> Track:
         days, values = self._days(at), self._values(at)
         by_day = pd.Series(values).groupby(days)
-        if rule == "sum":
-            merged = by_day.sum(min_count=1)
-        else:
-            merged = by_day.last() if rule == "last" else by_day.first()
+        merged = by_day.sum(min_count=1) if rule == "sum" else by_day.agg(rule or "first")
         if rule in ("first", "last"):
             known = pd.Series(days, at)[np.isfinite(values)]
             at = known.drop_duplicates(keep="last" if rule == "last" else "first").index.to_numpy()

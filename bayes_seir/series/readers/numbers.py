@@ -84,19 +84,20 @@ def read_numbers(cells: Sequence[Any], decimal: str) -> Floats:
     """Floats, with NaN for an empty cell or one such as `n/a`. Raises `NotANumber`."""
     with suppress(TypeError, ValueError):
         digits = "".join(cells).replace(".", "" if decimal == "." else ".")
-        if (
-            digits.isdecimal()
-            and not (
-                (values := np.array([cell or "nan" for cell in cells], float)) >= _LARGEST
-            ).any()
-        ):
-            return values
+        if digits.isdecimal():
+            values = np.array([cell or "nan" for cell in cells], float)
+            if not (values >= _LARGEST).any():
+                return values
     return np.array([_number(cell, decimal, i) for i, cell in enumerate(cells)], float)
 
 
 def is_number(cell: Any) -> bool:
     text = _plain(tidy(cell))
     return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
+
+
+def has_digit(cell: Any) -> bool:
+    return bool(re.search(r"\d", tidy(cell)))
 
 
 def is_unknown(cell: Any) -> bool:

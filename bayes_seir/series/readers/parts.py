@@ -10,7 +10,6 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date
-from functools import cached_property
 from itertools import chain, pairwise
 from typing import Literal
 
@@ -81,13 +80,18 @@ def shared(one: Track, other: Track) -> tuple[Floats, Floats]:
     return ours[telling], theirs[telling]
 
 
-@dataclass(frozen=True, eq=False)
 class Parts:
     """Tracks side by side, a row for each and a column for every day of any."""
 
-    tracks: Mapping[str, Track]
-    kind: Kind
-    notes: list[str] = field(default_factory=list)
+    def __init__(self, tracks: Mapping[str, Track], kind: Kind, notes: list[str]) -> None:
+        self.tracks, self.kind, self.notes = tracks, kind, notes
+        self._days = np.unique(np.concatenate([track.days for track in tracks.values()]))
+        self._listed = np.array([np.isin(self._days, track.days) for track in tracks.values()])
+        self._values = np.full(self._listed.shape, np.nan)
+        self._values[self._listed] = np.concatenate([track.values for track in tracks.values()])
+        self._known = np.isfinite(self._values)
+        self._first = self._known.argmax(axis=1)
+        self._last = len(self._days) - 1 - self._known[:, ::-1].argmax(axis=1)
 
     def total(self, ends: Mapping[str, int]) -> Track:
         """Their sum. `ends` is from `handovers`, of this series or of a larger one."""
@@ -242,32 +246,6 @@ class Parts:
     def _names(self, parts: Mask) -> str:
         return listing([name for name, one in zip(self.tracks, parts, strict=True) if one], 3)
 
-    @cached_property
-    def _days(self) -> Ints:
-        return np.unique(np.concatenate([track.days for track in self.tracks.values()]))
-
-    @cached_property
-    def _listed(self) -> Mask:
-        return np.array([np.isin(self._days, track.days) for track in self.tracks.values()])
-
-    @cached_property
-    def _values(self) -> Floats:
-        values = np.full(self._listed.shape, np.nan)
-        values[self._listed] = np.concatenate([track.values for track in self.tracks.values()])
-        return values
-
-    @cached_property
-    def _known(self) -> Mask:
-        return np.isfinite(self._values)
-
-    @cached_property
-    def _first(self) -> Ints:
-        return self._known.argmax(axis=1)
-
-    @cached_property
-    def _last(self) -> Ints:
-        return len(self._days) - 1 - self._known[:, ::-1].argmax(axis=1)
-
 
 @dataclass
 class Verdict:
@@ -325,9 +303,9 @@ class Whole:
         sizes = {name: size for name in self.parts if (size := self._size(name)) > 0}
         if len(sizes) < 2:
             return Verdict(None)
-        sums = Parts({n: self.parts[n]() for n in sorted(sizes, key=sizes.__getitem__)}, self.kind)
+        tracks = {name: self.parts[name]() for name in sorted(sizes, key=sizes.__getitem__)}
         verdict, subtotals = Verdict(None), {}
-        for name, (added, taken) in sums.identities().items():
+        for name, (added, taken) in Parts(tracks, self.kind, []).identities().items():
             if taken:
                 verdict.recounted = [name, *taken], added
             elif len(added) == 1:
@@ -391,17 +369,16 @@ class Whole:
             if np.isnan(track.people) and is_unassigned(name) and len(tracks) > 1:
                 tracks[name] = replace(track, people=0)
         notes.extend(note for track in tracks.values() for note in track.notes)
+        if verdict.ends is not None:
+            kept = {name: track for name, track in tracks.items() if verdict.ends.get(name) != 0}
+            return Parts(kept or tracks, self.kind, notes).total(verdict.ends)
+        empty = [name for name, track in tracks.items() if np.isnan(track.values).all()]
+        if 0 < len(empty) < len(tracks):
+            notes.append(f"{listing(empty, 3)} have no counts, and were left out of the sum.")
+            tracks = {name: track for name, track in tracks.items() if name not in empty}
         parts = Parts(tracks, self.kind, notes)
-        if verdict.ends is None:
-            empty = [name for name, track in tracks.items() if np.isnan(track.values).all()]
-            if 0 < len(empty) < len(tracks):
-                notes.append(f"{listing(empty, 3)} have no counts, and were left out of the sum.")
-                parts = Parts({n: t for n, t in tracks.items() if n not in empty}, self.kind, notes)
-            verdict.ends = dict.fromkeys(empty, 0) | parts.handovers()
-        kept = {name: t for name, t in tracks.items() if verdict.ends.get(name) != 0}
-        return (
-            parts if len(kept) in (0, len(parts.tracks)) else Parts(kept, self.kind, notes)
-        ).total(verdict.ends)
+        verdict.ends = dict.fromkeys(empty, 0) | parts.handovers()
+        return parts.total(verdict.ends)
 
     def own(self, verdict: Verdict, days: Ints, title: str) -> Track:
         """The total's rows. On those of `days` that they lack, the parts stand in if they can."""
@@ -461,9 +438,6 @@ class Whole:
     def _reports(self, name: str) -> int:
         return int(np.isfinite(self.parts[name]().values).sum())
 
-    def _rest(self, name: str) -> Track:
-        return self.summed(Verdict(name), [])
-
     def _towers(self, name: str, rivalled: bool) -> bool:
         """Whether a part is as large as a total must be. All Saints is a parish."""
         with suppress(InputError):
@@ -475,7 +449,7 @@ class Whole:
 
     def _is_smaller(self, name: str, share: float) -> bool:
         with suppress(InputError):
-            ours, theirs = shared(self.parts[name](), self._rest(name))
+            ours, theirs = shared(self.parts[name](), self.summed(Verdict(name), []))
             return bool(ours.sum() < share * theirs.sum())
         return False
 

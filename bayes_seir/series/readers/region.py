@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -58,7 +58,7 @@ class Reader:
             if (issued := records.table.issued) is not None
         ]
         days = [date.fromordinal(day) for day in self._issues if day >= min(stamps)]
-        vintages = Vintages(days, partial(self._vintage, name, place))
+        vintages = Vintages(days, lambda day: self._counts(name, place, day.toordinal()))
         newest = vintages[days[-1]]
         note = f"The table has {len(days)} vintage(s) of these counts. The newest is of {days[-1]}."
         return replace(newest, notes=(*newest.notes, note), vintages=vintages)
@@ -85,9 +85,6 @@ class Reader:
             if (falling - self._countings[as_of][0]) & self.counting()[0]:
                 self._countings[as_of] = self.counting()
         return self._countings[as_of]
-
-    def _vintage(self, name: str, place: Place, day: date) -> Counts:
-        return self._counts(name, place, day.toordinal())
 
     def _counts(self, name: str, place: Place, as_of: int | None) -> Counts:
         daily, counting_notes = self.counting(as_of)

@@ -15,6 +15,7 @@ from bayes_seir.series.names import is_start, is_weekly
 from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.readers import dates
 from bayes_seir.series.readers.grid import Column, Ints, joined
+from bayes_seir.series.readers.numbers import has_digit
 from bayes_seir.series.text import fold, shown, tidy
 
 _NOMINAL_YEAR = 2001
@@ -48,17 +49,17 @@ class Calendar:
         if is_weekly(self.name) or self.options.weeks in ("iso", "mmwr"):
             if self.options.first_day:
                 return self._numbered(numbers, 7)
-            years = self._years(_each(numbers, lambda week: week and 7 * week), cells)
+            years = self._years(numbers.ints(lambda week: week and 7 * week), cells)
             return self._weeks(joined(years, numbers), cells)
         if self.months is None:
             return self._numbered(numbers, 1)
         pairs = joined(self.months.map(dates.month_number), numbers)
-        return self._with_years(_each(pairs, lambda p: dates.ordinal(dates.LEAP_YEAR, *p)), cells)
+        return self._with_years(pairs.ints(lambda p: dates.ordinal(dates.LEAP_YEAR, *p)), cells)
 
     def _written(self, cells: Column) -> Ints:
         days, notes = dates.read_dates(cells.values, self.options.date_order, self.label)
         self.notes.extend(notes)
-        return _each(cells, days.get)
+        return cells.ints(days.get)
 
     def _shifted(self, days: Ints) -> Ints:
         """A week's count is complete on its last day."""
@@ -73,7 +74,7 @@ class Calendar:
 
     def _weeks(self, weeks: Column, cells: Column) -> Ints:
         system = self.options.weeks
-        example = next(cell for cell in cells.values if re.search(r"\d", tidy(cell)))
+        example = next(filter(has_digit, cells.values))
         if system not in ("iso", "mmwr"):
             marked = is_weekly(self.name) or re.search("[a-z]", tidy(example), re.IGNORECASE)
             if not marked and all(pair[1] <= 12 for pair in weeks.values if pair):
@@ -89,14 +90,14 @@ class Calendar:
                 else "Each MMWR week was dated by its last day, the Saturday. For weeks that end "
                 "on Sunday, give --set weeks=iso."
             )
-        return _each(weeks, lambda pair: pair and dates.week_end(pair[0], pair[1], system))
+        return weeks.ints(lambda pair: pair and dates.week_end(pair[0], pair[1], system))
 
     def _with_years(self, leap_days: Ints, cells: Column) -> Ints:
         """From days that stand in `LEAP_YEAR` for want of their own."""
         days = Column.of(leap_days.tolist()).map(lambda day: date.fromordinal(day) if day else None)
-        years = self._years(_each(days, lambda day: day and day.timetuple().tm_yday), cells)
+        years = self._years(days.ints(lambda day: day and day.timetuple().tm_yday), cells)
         pairs = joined(years, days)
-        found = _each(pairs, lambda p: p[1] and dates.ordinal(p[0], p[1].month, p[1].day))
+        found = pairs.ints(lambda p: p[1] and dates.ordinal(p[0], p[1].month, p[1].day))
         return self._shifted(found)
 
     def _years(self, within: Ints, cells: Column) -> Column:
@@ -129,8 +130,8 @@ class Calendar:
     def _numbered(self, numbers: Column, step: int) -> Ints:
         lowest = min(number for number in numbers.values if number is not None)
         if first := self.options.first_day:
-            return _each(
-                numbers, lambda n: n is not None and first.toordinal() + step * (n - lowest + 1) - 1
+            return numbers.ints(
+                lambda n: n is not None and first.toordinal() + step * (n - lowest + 1) - 1
             )
         year = self.options.year or _NOMINAL_YEAR
         years = Column(np.zeros_like(numbers.codes), [year])
@@ -146,17 +147,12 @@ class Calendar:
             new_year = dates.ordinal(pair[0], 1, 1)
             return new_year + pair[1] - 1 if new_year and pair[1] is not None else 0
 
-        return _each(joined(years, numbers), day)
+        return joined(years, numbers).ints(day)
 
 
 def mostly(cells: Column, test: Callable[[Any], object]) -> bool:
     """Whether most rows pass, of those with a digit in them."""
-    written = cells.where(lambda cell: re.search(r"\d", tidy(cell)))
-    return bool(cells.where(test).sum() > written.sum() / 2)
-
-
-def _each(column: Column, day: Callable[[Any], int | None]) -> Ints:
-    return np.array([day(value) or 0 for value in column.values], np.int32)[column.codes]
+    return bool(cells.where(test).sum() > cells.where(has_digit).sum() / 2)
 
 
 def _whole(cell: Any) -> int | None:

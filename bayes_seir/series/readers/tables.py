@@ -50,21 +50,15 @@ class Tables:
     _variants: dict[tuple[tuple[str, str], ...], Source] = field(default_factory=dict, init=False)
 
     def source(self) -> Source:
-        if has_only_those(self._titles, self.options):
-            own = {name: partial(self._read_columns, name) for name in column_regions(self._titles)}
+        if self._has_only_column_regions():
+            own = {name: partial(self._read_columns, name) for name in self._column_regions}
             return Source(self.label, list(own), own, find=self._find)
         reader = self._reader
         reader.counting()
         readers = {name: partial(reader.read, name, place) for place, name in self._names.items()}
         if self._anonymous:
-            labels = [
-                cells.values for cells in self._dimensions().values() if len(cells.values) > 1
-            ]
-            places: list[Collection[str]] = [
-                *labels,
-                self._names.values(),
-                column_regions(self._titles),
-            ]
+            labels = [c.values for c in self._dimensions().values() if len(c.values) > 1]
+            places: list[Collection[str]] = [*labels, self._names.values(), self._column_regions]
             # A file that is named after one of its places still stands for all of its rows.
             parted = any(
                 len(names) > 1 and matching(self.stem, map(tidy, names)) for names in places
@@ -122,7 +116,7 @@ class Tables:
         found = self._by_path(name) or self._by_label(name) or self._by_column(name)
         if found is None and self._anonymous and name != self.stem:
             # As a mere label, a mistyped name would be given to the counts of all.
-            known = [tidy(v) for _, cells in self._dimensions().items() for v in cells.values]
+            known = [tidy(v) for cells in self._dimensions().values() for v in cells.values]
             columns = [t for t in self._contents[0].further if not role_of(t)[0] and t != name]
             if near := get_close_matches(name, [*known, *self._names.values(), *columns], 3, 0.8):
                 raise InputError(
@@ -183,7 +177,7 @@ class Tables:
         if {*SERIES} & {*self.options.columns}:
             self._check_not_elsewhere(name)
             return None
-        for place in column_regions(self._titles):
+        for place in self._column_regions:
             if fold(place) == fold(name):
                 return place, partial(self._read_columns, place)
         titles = list(self._contents[0].further)
@@ -194,9 +188,7 @@ class Tables:
 
     def _check_not_elsewhere(self, name: str) -> None:
         """Refuse to give one column's counts the name of a region that has another."""
-        regions = {
-            fold(place): [*own.values()] for place, own in column_regions(self._titles).items()
-        }
+        regions = {fold(place): [*own.values()] for place, own in self._column_regions.items()}
         own = regions.get(fold(name)) or [self._titles[i] for i in named(name, self._titles)]
         if own and not any(named(title, own) for title in self.options.columns.values()):
             raise InputError(
@@ -205,7 +197,7 @@ class Tables:
             )
 
     def _read_columns(self, name: str, roles: dict[str, str] | None = None) -> Counts:
-        roles = roles or roles_among(column_regions(self._titles)[name], self.options, self.label)
+        roles = roles or self._roles_among(self._column_regions[name])
         read = ", ".join(f"{shown(title)} as {role}" for role, title in roles.items())
         # Other columns are other regions', but rows that name a series are this one's too.
         labels = self._dimensions().values() if len(roles) == 1 and name in self._titles else ()
@@ -220,6 +212,37 @@ class Tables:
     @cached_property
     def _titles(self) -> list[str]:
         return [tidy(cell) for grid in self.grids for cell in grid.header]
+
+    @cached_property
+    def _column_regions(self) -> dict[str, dict[str, str]]:
+        """For each place that a header names beside a series, its columns by what they count."""
+        spelled: dict[str, str] = {}
+        regions: dict[str, dict[str, str]] = {}
+        for title in self._titles:
+            if split := split_place(title):
+                what, where = split
+                regions.setdefault(spelled.setdefault(fold(where), where), {})[what] = title
+        return {
+            place: columns
+            for place, columns in regions.items()
+            if any(role_of(what)[0] in SERIES for what in columns)
+        }
+
+    def _has_only_column_regions(self) -> bool:
+        """Whether such regions are all that a table has, with no counts of a whole beside them."""
+        options = self.options
+        if options.observe or options.counts == "rows" or {*SERIES} & {*options.columns}:
+            return False
+        roles = {role_of(title)[0] for title in self._titles}
+        return not roles & {"confirmed", "region", "province"} and len(self._column_regions) > 1
+
+    def _roles_among(self, columns: dict[str, str]) -> dict[str, str]:
+        """The column for each role, among one region's."""
+        counted = list(columns)
+        chosen = choose_series(counted, self.options, self.label)[0]
+        roles = {role: columns[counted[i]] for role, i in chosen.items()}
+        people = [title for what, title in columns.items() if role_of(what)[0] == "population"]
+        return roles | ({"population": people[0]} if people else {})
 
     def _variant(self, columns: dict[str, str], note: str) -> Source:
         """The same grids, read with other roles."""
@@ -274,35 +297,3 @@ def _common(paths: Sequence[Place]) -> Place:
 
 def _inside(paths: Column, place: Place) -> Mask:
     return paths.where(lambda path: path[: len(place)] == place)
-
-
-def column_regions(titles: Sequence[str]) -> dict[str, dict[str, str]]:
-    """For each place that a header names beside a series, its columns by what they count."""
-    spelled: dict[str, str] = {}
-    regions: dict[str, dict[str, str]] = {}
-    for title in titles:
-        if split := split_place(title):
-            what, where = split
-            regions.setdefault(spelled.setdefault(fold(where), where), {})[what] = title
-    return {
-        place: columns
-        for place, columns in regions.items()
-        if any(role_of(what)[0] in SERIES for what in columns)
-    }
-
-
-def has_only_those(titles: Sequence[str], options: ReadOptions) -> bool:
-    """Whether such regions are all that a table has, with no counts of a whole beside them."""
-    if options.observe or options.counts == "rows" or {*SERIES} & {*options.columns}:
-        return False
-    placed = any(role_of(title)[0] in ("confirmed", "region", "province") for title in titles)
-    return not placed and len(column_regions(titles)) > 1
-
-
-def roles_among(columns: dict[str, str], options: ReadOptions, label: str) -> dict[str, str]:
-    """The column for each role, among one region's."""
-    counted = list(columns)
-    chosen = choose_series(counted, options, label)[0]
-    roles = {role: columns[counted[i]] for role, i in chosen.items()}
-    people = [title for what, title in columns.items() if role_of(what)[0] == "population"]
-    return roles | ({"population": people[0]} if people else {})
