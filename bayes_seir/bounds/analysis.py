@@ -52,7 +52,7 @@ def width_shares(
 
 def _summary(box: Box, mapping: ReportMapping | None) -> tuple[str, ...]:
     equations = box.system.equations
-    if equations.reports:
+    if equations.restarts:
         return QUANTITIES if mapping else (equations.reported[0], "removed", equations.reported[2])
     known = (not box.first_day or box.past) and set(box.form.shares) <= box.parameters.keys()
     return (box.form.focus, *(reports_of(equations, name) for name in equations.observe if known))

@@ -9,7 +9,7 @@ from bayes_seir.bounds.enclose import Enclosure, Method, enclose
 from bayes_seir.bounds.proof.quantities import counted_in, readings, reports_of, total_of
 from bayes_seir.dynamics.courses import daily_values
 from bayes_seir.dynamics.expressions import names_in
-from bayes_seir.dynamics.mapping import QUANTITIES, ReportMapping
+from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.study.setup import Setup
 
 
@@ -27,8 +27,9 @@ def bounds_table(
     enclosure = enclose(box, days, method, mapping, _quantities(box, mapping, reported))
     system, equations = estimate.system, estimate.system.equations
     first_day = box.first_day
-    hidden = ("removed", *(() if mapping else QUANTITIES)) if equations.reports else ()
-    rows = {n: n for n in enclosure.lower if n not in hidden or n in equations.compartments}
+    rows = {
+        n: n for n in enclosure.lower if n != "removed" or n in (*box.initial, *equations.observe)
+    }
     if counts_dead_as_removed(equations):
         rows[equations.reported[1]] = "removed"
 

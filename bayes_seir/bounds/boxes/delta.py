@@ -82,7 +82,7 @@ class Around:
         if first not in self.given and adds_up:
             # It must have room for whatever the others leave. The papers give it ±δ as well.
             left = remainder(population, [initial[name] for name in others])
-            own = initial[first] if equations.reports else left
+            own = initial[first] if equations.restarts else left
             initial[first] = min(own[0], left[0]), max(own[1], left[1])
         return initial
 

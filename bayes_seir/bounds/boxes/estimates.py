@@ -50,7 +50,7 @@ def central_estimate(
     spec = boundable(model, intervals or {})
     equations, has_counts = spec.equations, bool(setup.counts.names)
     free = [n for n in equations.all_parameters if n not in spec.priors or not spec.priors[n].fixed]
-    if equations.reports or (equations.observe and has_counts and set(free) & set(_acting(spec))):
+    if equations.restarts or (equations.observe and has_counts and set(free) & set(_acting(spec))):
         return centred_on(point_fit(setup, spec, "map"), spec)
     return _from_file(setup, spec, intervals or {})
 
@@ -68,7 +68,7 @@ def lacking(spec: ModelSpec, intervals: Mapping[str, Interval]) -> list[str]:
     starts = [equations.formulas[f"initial.{n}"] for n in equations.initial if n not in intervals]
     known = {*forward.in_file(spec), *intervals, *equations.contacts}
     needed = equations.parameters_in([*equations.rates.values(), *starts])
-    return [name for name in needed if name not in known] + ["reports"] * bool(equations.reports)
+    return [name for name in needed if name not in known] + ["reports"] * bool(equations.restarts)
 
 
 def without_data(spec: ModelSpec, settings: Mapping[str, Any]) -> Setup:

@@ -15,7 +15,7 @@ OWN_CONTACTS = ("p_quarantine", "p_cluster", "p_relaxed")
 
 
 def is_theirs(equations: Equations) -> bool:
-    return equations.kind != "declared" and equations.reports is not None
+    return equations.kind != "declared" and equations.restarts
 
 
 def counts_dead_as_removed(equations: Equations) -> bool:

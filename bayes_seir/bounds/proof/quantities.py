@@ -103,7 +103,7 @@ def readings(
     """Those named; by default all but the observations and the flows that none of them counts."""
     equations = box.system.equations
     known = {name: Reading({name: 1.0}) for name in equations.compartments}
-    if equations.reports:
+    if equations.restarts:
         layout = {"compartments": equations.compartments, "reported": equations.reported}
         for name, w in weights_by_name(replace(mapping or ReportMapping(), **layout)).items():  # type: ignore[arg-type]
             if mapping or name not in QUANTITIES:
@@ -117,7 +117,7 @@ def readings(
         if name in series:
             known[name] = _observed(box, series[name])
         elif name not in known:
-            unmapped = name in QUANTITIES and equations.reports
+            unmapped = name in QUANTITIES and equations.restarts
             hint = " It needs a mapping." if unmapped else did_you_mean(name, [*known, *series])
             raise InputError(f"There are no bounds on {name!r}.{hint}")
     return {name: known[name] for name in quantities}
