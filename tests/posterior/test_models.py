@@ -52,7 +52,7 @@ def test_the_sampler_takes_more_steps_a_day_if_its_draws_need_them(monkeypatch):
         sampling, "compiled", lambda f, seen: taken.append(seen.steps) or compiled(f, seen)
     )
     fit = fit_setup(setup_of("Spain"), "continuous", seed=1)
-    assert taken[-2] == 1 < taken[-1] <= taken[0]
+    assert taken[-2] == 1 < taken[-1] < 8
 
     family, draws = family_of(load_spec("continuous")), flat_draws(fit.posterior)
     coarse, used, fine = (

@@ -127,20 +127,21 @@ class Family(ABC):
     def fewest_steps(self, draws: Draws, observations: Observations, share: float = 1.0) -> int:
         """The fewest steps a day that keep every draw's expected reports within the tolerance.
 
-        That may be fewer than all compartments need. A `share` of the tolerance leaves a margin
-        for draws that are only a guess at the posterior, and none of those is refused.
+        That may be fewer or more than the compartments need. A `share` of the tolerance leaves a
+        margin for draws that are only a guess at the posterior, and none of those is refused.
         """
 
         def means(steps: int) -> Floats:
             return self.moments(draws, replace(observations, steps=steps))[0]
 
+        if not self.spec.continuous:
+            return 1
         error = share * TOLERANCE
         most = self.steps_for(draws, observations, tolerance=error, strict=share == 1)
-        if most == 1:
-            return 1
         exact = means(2 * most)
-        fewer = sorted({round(1.3**k) for k in range(24)} & {*range(most)})
-        return next((n for n in fewer if np.allclose(means(n), exact, error, error, True)), most)
+        tried = sorted({round(1.3**k) for k in range(24)} & {*range(2 * most)})
+        good = (n for n in tried if np.allclose(means(n), exact, error, error, equal_nan=True))
+        return next(good, 2 * most)
 
     def initial(self, draws: Draws, observations: Observations) -> Floats:
         """Each draw's state on day 0."""
