@@ -16,7 +16,7 @@ from bayes_seir.series.counts import Counts
 from bayes_seir.study.examples import example_source
 from bayes_seir.study.pooling import check_company, pooled_specs
 from bayes_seir.study.selection import example_name
-from bayes_seir.study.setup import Setup, prepare
+from bayes_seir.study.setup import Setup, prepare, without_counts
 from bayes_seir.study.specs import ModelSpec, load_spec
 
 if TYPE_CHECKING:
@@ -179,7 +179,7 @@ def guaranteed_bounds(
 
     spec = None if model is None else estimates.boundable(model, intervals or {})
     if counts is None and spec and not spec.equations.restarts and origin == "start":
-        setup = estimates.without_data(spec, settings)
+        setup = without_counts(spec, settings)
     else:
         fits = spec and spec.equations.observables
         setup = _prepared(counts, preset, settings, spec if fits else None, whole=True)

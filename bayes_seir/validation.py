@@ -4,10 +4,11 @@ import re
 import tomllib
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Mapping
+from datetime import date
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from bayes_seir.errors import InputError, did_you_mean
 
@@ -17,6 +18,18 @@ class Frozen(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
+
+def _not_a_number(value: Any) -> Any:
+    """Pydantic would take one for seconds since 1970."""
+    if isinstance(value, int | float) or (isinstance(value, str) and value.isdigit()):
+        raise ValueError("it must be a date, such as 2020-03-16")
+    return value
+
+
+# Well inside what pandas' timestamps can hold, with room for any horizon.
+Day = Annotated[
+    date, Field(ge=date(1700, 1, 1), le=date(2200, 1, 1)), BeforeValidator(_not_a_number)
+]
 
 _IN_TOML_TERMS = {
     "dict_type": "it must be a table",
@@ -88,4 +101,6 @@ def _advice(path: Path, error: ValueError) -> str:
                 return f'{error}. A key with letters beyond A to Z needs quotes: "{word[0]}"'
         if line[k : k + 1] in ("“", "”", "„", "‘", "’"):
             return f'{error}. Use straight quotes, "'
+        if line[k : k + 1].isspace() and not line[k].isascii():
+            return f"{error}. That is a no-break space; type an ordinary one"
     return str(error)

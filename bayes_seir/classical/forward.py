@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -18,18 +20,14 @@ from bayes_seir.dynamics.expressions import Formula, evaluate, names_in
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.limits import MAX_DAYS
-from bayes_seir.series.counts import Counts
-from bayes_seir.study.settings import Settings, validate
-from bayes_seir.study.setup import Setup
+from bayes_seir.study.setup import without_counts
 from bayes_seir.study.soundness import impossible
 from bayes_seir.study.specs import ModelSpec, load_spec
 
 EXAMPLE = {"population": 65_256_000, "beta": 0.5, "sigma": 0.02, "gamma": 0.01, "E": 5000}
 """The forward example of Taghizadeh and Mohammad-Djafari."""
 
-START = "2020-01-01"
-"""The date of t = 0 where there are no data."""
-
+_LOG = logging.getLogger("bayes_seir")
 _LARGEST = 1e15
 
 
@@ -38,7 +36,7 @@ def simulate(
     parameters: Mapping[str, float] | None = None,
     initial: Mapping[str, float] | None = None,
     days: int = 420,
-    start: date | str = START,
+    start: date | str | None = None,
     *,
     observed: bool = False,
     **settings: Any,
@@ -47,17 +45,19 @@ def simulate(
 
     Args:
         parameters: What they leave out comes from a fixed prior, or a default in the file.
+            An input may be among them, as one number for all days.
         initial: Compartments in people, in place of the file's `[initial]`. The first is the rest.
+        start: By default the file's own, or else 2020-01-01.
         observed: Add the expected value of each `[observe]`, on each day.
-        settings: Keys of `Settings`. `population` is needed, and the papers' models also read the
-            lockdown, the contacts and σ.
+        settings: Keys of `Settings`, and the file's dates. `population` is needed, and the papers'
+            models also read the lockdown, the contacts and σ.
     """
     spec = simulable(model)
-    settled = validate(Settings, settings | {"start": start}, "Settings")
-    if settled.population is None:
-        raise InputError("A simulation needs the population. Give it with --set population=N.")
-    dates = pd.DatetimeIndex([settled.start], name="date")
-    setup = Setup(Counts(spec.name, pd.DataFrame(index=dates)), settled)
+    length = min(max(days, 0), MAX_DAYS)
+    setup = without_counts(spec, settings | {"start": start}, length, but=parameters or ())
+    settled, dates = setup.settings, setup.counts.dates
+    for note in setup.notes:
+        _LOG.warning(note)
     values = {name: setup.contacts[name] for name in spec.equations.contacts} | in_file(spec)
     if "sigma" in settings or (spec.equations.reports and "sigma" not in values):
         values |= {"sigma": settled.sigma} if "sigma" in spec.priors else {}
@@ -92,12 +92,15 @@ def run(
     model = system.equations
     if not 0 <= days <= MAX_DAYS:
         raise InputError(f"A simulation runs for 0 to {MAX_DAYS:,} days, not {days}.")
+    steady = {name: (value,) for name, value in parameters.items() if name in model.inputs}
+    system = replace(system, inputs={**system.inputs, **steady})
+    parameters = {name: value for name, value in parameters.items() if name not in steady}
     if observed and (first_day or not model.observe):
         raise InputError("--observed needs a model with [observe], run from its first day.")
-    keys = [f"flows.{name}.rate" for name in model.flows]
+    keys = [f"flows.{name}.{flow.key}" for name, flow in model.flows.items()]
     keys += [f"initial.{name}" for name in model.initial if name not in initial]
     keys += [f"observe.{name}.share" for name in model.observe if observed]
-    _check_values(model, parameters, keys)
+    _check_values(system, parameters, keys)
     values = dict(parameters) | system.known
     _check_speeds(system, values)
     counted = model.counted if observed else ()
@@ -113,13 +116,15 @@ def run(
     return table
 
 
-def _check_values(model: Equations, parameters: Mapping[str, float], keys: list[str]) -> None:
+def _check_values(system: System, parameters: Mapping[str, float], keys: list[str]) -> None:
     """That the formulas of `keys` have all that they need, and that none comes out impossible."""
-    known = model.all_parameters
+    model, known = system.equations, system.equations.all_parameters
     for name, value in parameters.items():
         if name in model.derived:
             source = ", ".join(model.parameters_in([model.formulas[f"derived.{name}"]]))
             raise InputError(f"In {model.name}, {name} is derived. Give {source} instead.")
+        if name in model.dates:
+            raise InputError(f"{name} is a date of {model.name}. Give it with --set {name}=DATE.")
         if name not in known:
             hint = did_you_mean(name, known) or f" It has {', '.join(known) or 'none'}."
             raise InputError(f"{model.name} has no parameter {name!r}.{hint}")
@@ -132,7 +137,8 @@ def _check_values(model: Equations, parameters: Mapping[str, float], keys: list[
         raise InputError(
             f"{model.name} needs {', '.join(missing)}. Give each as --parameter NAME=VALUE."
         )
-    for key, names, fault in impossible(model, {n: (x, x) for n, x in parameters.items()}):
+    points = {name: (value, value) for name, value in parameters.items()}
+    for key, names, fault in impossible(model, points, system.inputs):
         if key in keys:
             given = ", ".join(f"{name} = {parameters[name]:g}" for name in names)
             raise InputError(f"{model.name}: {key} {fault}{given and f' with {given}'}.")
@@ -143,7 +149,7 @@ def _check_speeds(system: System, values: Mapping[str, float]) -> None:
     if system.eta and not model.has_feedback:
         raise InputError(f"{model.name} has no feedback. Set eta=0, or choose a model that has.")
     for compartment in () if model.continuous else model.compartments:
-        leaving = [name for name, flow in model.flows.items() if flow.source == compartment]
+        leaving = [n for n, f in model.flows.items() if f.source == compartment and f.per_person]
         total = _constant_part((model.rates[name] for name in leaving), values)
         if total > 1 + 1e-12:
             raise InputError(

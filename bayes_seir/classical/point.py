@@ -66,7 +66,8 @@ class PointFit:
         """A row for each parameter: `estimate`, both standard errors, and `status`."""
         status = dict.fromkeys(self.parameters, "set")
         status |= dict.fromkeys(self.standard_errors, "estimated")
-        status |= dict.fromkeys(self._problem.system.equations.derived, "derived")
+        equations = self._problem.system.equations
+        status |= dict.fromkeys({"r0", *equations.derived} - {*equations.all_parameters}, "derived")
         status |= dict.fromkeys(self.undetermined, "undetermined")
         errors = {"standard_error": self.standard_errors, "if_independent": self.independent_errors}
         table = pd.DataFrame({"estimate": self.parameters} | errors, dtype=float)

@@ -13,6 +13,7 @@ from bayes_seir.arrays import Floats
 from bayes_seir.classical.link import INITIAL, Link, link_of
 from bayes_seir.classical.unknowns import Unknown, angles, surprise, unknown
 from bayes_seir.dynamics.accuracy import TOLERANCE
+from bayes_seir.dynamics.reproduction import summarised
 from bayes_seir.dynamics.schedule import CONTACTS, PHASES
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError, UnusableRegion
@@ -107,6 +108,11 @@ class Problem:
             return self._course(initial, rates), values
         counted = self.system.equations.counted
         return self.system.simulate(values, initial, days, counted=counted), values
+
+    def reproduction(self, points: Floats) -> dict[str, Floats]:
+        """R₀ at points (starts, k), if a summary has it."""
+        initial, _, values = self._inputs(points)
+        return summarised(self.system, values, initial)
 
     def _inputs(self, points: Floats) -> tuple[Floats, Floats, dict[str, Any]]:
         equations, values = self.system.equations, self.values(points) | self._constants

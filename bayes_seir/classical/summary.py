@@ -21,6 +21,8 @@ from bayes_seir.study.specs import ModelSpec
 _VAGUE = 0.5
 """A standard error, relative for a rate, at which the 95% interval spans a factor of 7."""
 
+_NEAR = 1e-5
+
 _ROUNDING = 1 / 12
 """The variance of rounding to whole people. No count is known better than that."""
 
@@ -35,6 +37,12 @@ def summarise(
     values = {name: float(exact[name]) for name in [*problem.names, *exact]}
     values = {name: value for name, value in values.items() if math.isfinite(value)}
     slopes = {name: np.imag(nudged[name]) / STEP for name in values if np.ndim(nudged[name])}
+    # An eigenvalue takes no complex step, so R₀ has central differences.
+    around = point + _NEAR * np.vstack([0 * point, np.eye(len(point)), -np.eye(len(point))])
+    for name, numbers in problem.reproduction(around).items():
+        values[name], (above, below) = float(numbers[0]), np.split(numbers[1:], 2)
+        if (above != below).any():
+            slopes[name] = (above - below) / (2 * _NEAR)
     # A rate's errors are relative, and another unknown's are in the units that the solver used.
     units = {name: abs(values[name]) or 1.0 for name in slopes}
     units |= {item.name: item.unit for item in problem.unknowns if not item.logarithmic}

@@ -76,6 +76,7 @@ def bounds(
     from bayes_seir.bounds.box import delta_box
     from bayes_seir.bounds.boxes import estimates
     from bayes_seir.series.counts import SERIES
+    from bayes_seir.study.setup import without_counts
 
     spec = estimates.boundable(model, intervals) if model else None
     fits = spec is None or spec.equations.observables
@@ -91,7 +92,7 @@ def bounds(
     ):
         raise InputError("--origin, --end, --holdout, --column and --where need --data.")
     else:
-        setup = estimates.without_data(spec, source.settings)
+        setup = without_counts(spec, source.settings)
     estimate = estimates.central_estimate(setup, model, intervals)
     box = delta_box(setup, estimate, origin.value, intervals=intervals)
 

@@ -32,7 +32,7 @@ def compare(given: _Options) -> None:
 
     settled = Study.load(given.study, given.flags())
     # Checked here as well, to refuse before pandas is imported.
-    settled.selection(), settled.specs()
+    settled.selection(settled.specs())
 
     from bayes_seir.runs.compare import run_study
     from bayes_seir.runs.processes import keeping_helpers

@@ -146,7 +146,7 @@ def _run(command: str, given: _Backtest, **flags: Any) -> ForecastRun:
     if "out" not in study.model_fields_set:
         study = study.model_copy(update={"out": Path(f"bayes-seir-{study.command}")})
     # Checked here as well, to refuse before pandas is imported.
-    study.selection(), study.forecasters()
+    study.selection(study.specs())
 
     from bayes_seir.runs.forecasts import run_forecasts
 

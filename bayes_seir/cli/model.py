@@ -47,7 +47,11 @@ def model(
         print("\n".join(columns((n, load_spec(n).description) for n in model_names())))
         return
     spec = load_spec(name)
-    parts = [describe(spec), f"Guaranteed bounds\n  {availability(spec)}"]
+    parts = [
+        describe(spec),
+        f"Reproduction number\n  {_reproduction(spec)}",
+        f"Guaranteed bounds\n  {availability(spec)}",
+    ]
     if data:
         reading = options.pairs(column, "--column")
         settings = options.settings(sets, where=options.choices(where))
@@ -65,6 +69,16 @@ def model(
     options.warn(spec.equations.warnings)
 
 
+def _reproduction(spec: ModelSpec) -> str:
+    from bayes_seir.dynamics.reproduction import infection_of
+
+    infection = infection_of(spec.equations)
+    if infection.undefined:
+        return f"None: {infection.undefined}."
+    infected, new = ", ".join(infection.infected), ", ".join(infection.new)
+    return f"The infected are {infected}, and new cases come by {new}."
+
+
 def _checked(
     spec: ModelSpec, data: str, regions: list[str], named: dict[str, str], settings: dict[str, Any]
 ) -> list[tuple[str, str, str]]:
@@ -74,7 +88,7 @@ def _checked(
     from bayes_seir.study.setup import prepare
 
     given = {"holdout": 0} | settings
-    selection = Selection.of(data, regions, None, named, given, observe=spec.observes)
+    selection = Selection.of(data, regions, None, named, given, specs=[spec])
     lines = []
     for name in selection.names:
         counts, own = selection.read(name), selection.overrides(name)

@@ -125,7 +125,7 @@ class OneRegion(Source):
             preset=self.preset,
             columns=self.columns,
             settings={"holdout": 0} | self.settings,
-            observe=spec.observes if spec else (),
+            specs=[spec] if spec else (),
         )
         setup = selection.single(spec)
         simulated = [SIMULATED_NOTE] * setup.counts.simulated

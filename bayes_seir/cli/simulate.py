@@ -97,7 +97,7 @@ def _given(
     names = {name + "0": name for model in models for name in model.compartments}
     for model in models:
         both = {*model.contacts, *["sigma"] * bool(model.reports)}
-        own = {*model.compartments, *model.all_parameters, *model.derived} - both
+        own = {*model.compartments, *model.all_parameters, *model.derived, *model.inputs} - both
         names |= {name: name for name in own}
     moved = {name: settings.pop(name) for name in names if name in settings}
     numbers = {}
@@ -120,10 +120,10 @@ def _from_parameters(
     spec: ModelSpec, given: dict[str, float], days: int, observed: bool, settings: dict[str, Any]
 ) -> pd.DataFrame:
     from bayes_seir.classical import forward
-    from bayes_seir.study.settings import Settings, validate
+    from bayes_seir.study.settings import Settings, validate, with_dates
 
     # Or a key such as `days` would collide with an argument of the call below.
-    validate(Settings, settings, "Settings")
+    validate(Settings, with_dates(settings, spec.equations.dates), "Settings")
     equations, shipped = spec.equations, spec.kind != "declared"
     open_names = ["population"] * (shipped and bool(equations.reports))
     if spec.kind in _OF_THE_EXAMPLE:

@@ -12,7 +12,16 @@ import numpy as np
 
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.dynamics.arithmetic import apply
-from bayes_seir.dynamics.expressions import Node, evaluate, gradient, linear, nodes_in, uses
+from bayes_seir.dynamics.expressions import (
+    Formula,
+    Node,
+    evaluate,
+    gradient,
+    linear,
+    nodes_in,
+    rewritten,
+    uses,
+)
 from bayes_seir.dynamics.ranges import Range
 from bayes_seir.dynamics.scheme import Scheme, scheme_of
 from bayes_seir.dynamics.trajectories import Trajectories
@@ -24,6 +33,11 @@ TOLERANCE = 1e-5
 
 _AT_MOST = 5e-5
 """What is still accepted of the finest steps. It is 1e-4 if halving them only halves the error."""
+
+_SUDDEN = (
+    f"changes too suddenly to be followed with {MAX_STEPS} steps a day. Spread the change out, or "
+    "write it with after, between or ramp"
+)
 
 _AT_ONCE = 128
 """Draws. A hopeless one is then refused before all the others have been tried."""
@@ -106,13 +120,22 @@ def _curves(scheme: Scheme) -> dict[str, list[Node]]:
 
     found: dict[str, list[Node]] = {}
     for name, amount in scheme.amounts.items():
-        for node in nodes_in([amount]):
+        for node in nodes_in([_within_piece(amount)]):
             if uses(node, ["t"]) and not uses(node, scheme.columns) and curved(node):
                 found.setdefault(name, []).append(node)
                 if node.head in ("min", "max"):  # Where one side pokes through the other.
                     gap = node.arguments[0] - node.arguments[1]
                     found[name] += [apply(side, gap, 0.0) for side in ("min", "max")]
     return found
+
+
+def _within_piece(formula: Formula) -> Formula:
+    """With each step as it stands in the `middle` of a stretch of time, since none lies within."""
+
+    def held(node: Node) -> Formula | None:
+        return apply("after", node.arguments[0], Node("middle")) if node.head == "after" else None
+
+    return rewritten(formula, held)
 
 
 def _resolving(paths: Trajectories, strict: bool) -> int:
@@ -144,15 +167,16 @@ def _bisected(paths: Trajectories, draw: int, flow: str, curves: list[Node]) -> 
     start, end, day = edges[:-1][pieces], edges[1:][pieces], np.nonzero(pieces)[1]
     people = float(paths.constants[0]) / len(scheme.equations.compartments)
     state = dict.fromkeys(scheme.equations.compartments, people)
+    whole = _within_piece(scheme.amounts[flow])
     least, greatest = np.full(len(curves), np.inf), np.full(len(curves), -np.inf)
     steps = 1
     while True:
-        row = paths.row(draw, day) | state
+        row = paths.row(draw, day) | state | {"middle": (start + end) / 2}
         seen = np.array(evaluate(curves, row | {"t": np.array([start, (start + end) / 2, end])}))
         finite: Any = {"axis": (1, 2), "where": np.isfinite(seen)}
         least = np.minimum(least, seen.min(initial=np.inf, **finite))
         greatest = np.maximum(greatest, seen.max(initial=-np.inf, **finite))
-        amount, *ranges = evaluate([scheme.amounts[flow], *curves], row | {"t": Range(start, end)})
+        amount, *ranges = evaluate([whole, *curves], row | {"t": Range(start, end)})
         with np.errstate(all="ignore"):
             widths = np.array([each.upper - each.lower for each in ranges])
             gradual = (widths <= (greatest - least)[:, None] * 0.5001).all(axis=0)
@@ -163,9 +187,6 @@ def _bisected(paths: Trajectories, draw: int, flow: str, curves: list[Node]) -> 
             return steps, day
         steps, middle = 2 * steps, (start + end) / 2
         start, end, day = np.append(start, middle), np.append(middle, end), np.tile(day, 2)
-
-
-_SUDDEN = f"changes too suddenly to be followed with {MAX_STEPS} steps a day. Spread the change out"
 
 
 def _unfollowed(path: Trajectories, day: int) -> InputError:
@@ -211,10 +232,12 @@ def _overdrawn(path: Trajectories, states: Floats, day: int, column: int) -> Inp
         for (flow, ends), amount in zip(
             equations.flows.items(), evaluate(path.scheme.amounts.values(), values), strict=True
         )
-        if name in (ends.source, ends.to)
+        if name in (ends.source, ends.to) and flow not in equations.rationed.get(name, ())
     }
-    fault = f"takes {name} below zero. Make it stop when {name} is empty"
-    return _refusal(path, max(taken, key=taken.__getitem__), day, fault)
+    fault = f"takes {name} below zero. Give it as people = ..., which stops when {name} is empty"
+    return _refusal(
+        path, max(taken or equations.rationed[name], key=lambda n: taken.get(n, 0)), day, fault
+    )
 
 
 def _values(path: Trajectories, state: Floats, day: int) -> dict[str, Any]:
@@ -224,8 +247,8 @@ def _values(path: Trajectories, state: Floats, day: int) -> dict[str, Any]:
 
 def _refusal(paths: Trajectories, flow: str, day: int, fault: str) -> InputError:
     """`day` counts from the trajectories' first, and ends at that time."""
-    equations = paths.scheme.equations
+    equations, declared = paths.scheme.equations, paths.scheme.equations.flows[flow]
     return InputError(
-        f"{equations.name}: on day {paths.first_day + day} the flow {flow}, at the rate "
-        f"{equations.flows[flow].rate}, {fault}."
+        f"{equations.name}: on day {paths.first_day + day} the flow {flow}, with {declared.key} "
+        f'"{declared.text}", {fault}.'
     )

@@ -20,6 +20,7 @@ _ON_ARRAYS: dict[str, Callable[..., Any]] = {
     "/": np.true_divide,
     "**": np.power,
     "<": lambda a, b: np.less(np.real(a), np.real(b)) * 1.0,
+    "after": lambda a, t: np.less_equal(np.real(a), np.real(t)) * 1.0,
     "min": np.minimum,
     "max": np.maximum,
     **{name: getattr(np, name) for name in FUNCTIONS[:5]},
@@ -36,6 +37,7 @@ PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
         lambda y, a, b: y * apply("log", apply("max", a, 1e-300)),
     ),
     "<": (lambda y, a, b: 0.0, lambda y, a, b: 0.0),
+    "after": (lambda y, a, t: 0.0, lambda y, a, t: 0.0),
     "min": (lambda y, a, b: 1.0 - apply("<", b, a), lambda y, a, b: apply("<", b, a)),
     "max": (lambda y, a, b: 1.0 - apply("<", a, b), lambda y, a, b: apply("<", a, b)),
     "exp": (lambda y, a: y,),
@@ -47,7 +49,7 @@ PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
 
 
 def apply(operation: str, *arguments: Any) -> Any:
-    """`operation` on numbers, arrays or `Quantity`s. `<` gives 1 or 0."""
+    """`operation` on numbers, arrays or `Quantity`s. `<` and `after` give 1 or 0."""
     kinds = [type(argument) for argument in arguments if isinstance(argument, Quantity)]
     if not kinds:
         with np.errstate(all="ignore"):
@@ -58,6 +60,8 @@ def apply(operation: str, *arguments: Any) -> Any:
         return arguments[0]
     if (operation, first) in (("+", 0), ("*", 1)):
         return arguments[1]
+    if (operation, first) == ("/", 0):
+        return 0.0
     if operation == "*" and 0 in (first, last):
         return 0 if isinstance(first if last is None else last, int) else 0.0
     return (Dual if Dual in kinds else kinds[0]).compute(operation, *arguments)

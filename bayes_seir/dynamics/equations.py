@@ -6,10 +6,11 @@ import math
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import cache, cached_property
+from graphlib import CycleError, TopologicalSorter
 from operator import attrgetter
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field, StrictInt, model_validator
+from pydantic import ConfigDict, Field, StrictBool, StrictInt, model_validator
 
 from bayes_seir import limits
 from bayes_seir.dynamics.arithmetic import FUNCTIONS
@@ -20,7 +21,10 @@ from bayes_seir.dynamics.expressions import (
     evaluate,
     linear,
     names_in,
+    nodes_in,
     parse,
+    ramp,
+    rewritten,
     uses,
     without_factor,
 )
@@ -28,7 +32,7 @@ from bayes_seir.dynamics.observables import Observable, Observed, Reports
 from bayes_seir.dynamics.schedule import CONTACTS, PHASES
 from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.shipped import MODELS
-from bayes_seir.validation import Frozen, read_toml, validate
+from bayes_seir.validation import Day, Frozen, read_toml, validate
 
 SETTINGS = ("kappa", "alpha1", "alpha2", "alpha3")
 """The settings that an expression can name, once the file lists them under `settings`."""
@@ -49,13 +53,50 @@ _NAME = r"[^\W\d_]\w{0,59}"
 class Flow(Frozen):
     """`rate` is for each person in `source`, a day; with no source it is people a day.
 
-    With `feedback` it is divided by 1 + η × the compartment that the settings name.
+    `people`, in its place, are moved each day for as long as the source has any. With `feedback`
+    either is divided by 1 + η × the compartment that the settings name.
     """
 
     source: str | None = Field(None, validation_alias="from", serialization_alias="from")
     to: str | None = None
-    rate: Text
+    rate: Text | None = None
+    people: Text | None = None
     feedback: bool = False
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.rate is None) == (self.people is None):
+            fault = "rate is missing" if self.rate is None else "it has both"
+            raise ValueError(f"{fault}; it needs either a rate, or people a day")
+        return self
+
+    @property
+    def key(self) -> str:
+        return "people" if self.rate is None else "rate"
+
+    @property
+    def text(self) -> str | float:
+        return getattr(self, self.key)
+
+    @property
+    def per_person(self) -> bool:
+        return self.source is not None and self.rate is not None
+
+
+class Input(Frozen):
+    """A column of the data or of a `file`, which is by default named as the input is.
+
+    Attributes:
+        reading: `ReadOptions` for the file.
+        before: Its value before its first row.
+        known: Whether its later rows were known at any earlier date, as a plan's are.
+    """
+
+    column: str | None = None
+    file: str | None = None
+    reading: dict[str, Any] = Field(default_factory=dict)
+    before: float | None = None
+    known: StrictBool = False
 
 
 class Parameter(Frozen):
@@ -95,6 +136,10 @@ class Equations(Frozen):
         tuple[str, ...], Field(min_length=1, max_length=limits.MAX_COMPARTMENTS)
     ]
     days_before: Annotated[StrictInt, Field(ge=0, le=limits.MAX_HORIZON)] = 0
+    start: Day | None = None
+    dates: dict[str, Day] = Field(default_factory=dict, max_length=limits.MAX_PARAMETERS)
+    inputs: dict[str, Input] = Field(default_factory=dict, max_length=limits.MAX_PARAMETERS)
+    infected: tuple[str, ...] = ()
     settings: tuple[Literal["kappa", "alpha1", "alpha2", "alpha3"], ...] = ()
     flows: Annotated[dict[str, Flow], Field(min_length=1, max_length=limits.MAX_FLOWS)]
     schedule: dict[str, dict[str, str]] = Field(default_factory=dict)
@@ -143,8 +188,26 @@ class Equations(Frozen):
 
     @cached_property
     def rates(self) -> dict[str, Formula]:
-        """Each flow's rate, in parameters, scheduled names, settings, compartments, N and t."""
-        return {name: self.formulas[f"flows.{name}.rate"] for name in self.flows}
+        """Each flow's `rate` or `people`, in the file's own names.
+
+        In discrete time t is the day's start, and a step counts for the share of the day after it.
+        """
+
+        def daily(node: Node) -> Formula | None:
+            return ramp(node.arguments[0] - 1.0, 1.0) if node.head == "after" else None
+
+        rates = {name: self.formulas[f"flows.{name}.{f.key}"] for name, f in self.flows.items()}
+        return rates if self.continuous else {n: rewritten(x, daily) for n, x in rates.items()}
+
+    @cached_property
+    def rationed(self) -> dict[str, list[str]]:
+        """The flows in `people` out of each compartment. Each comes before those that it feeds."""
+        order, flows = TopologicalSorter[str](), dict[str, list[str]]()
+        for name, flow in self.flows.items():
+            if flow.source and not flow.per_person:
+                flows.setdefault(flow.source, []).append(name)
+                order.add(flow.to or "", flow.source)
+        return {source: flows[source] for source in order.static_order() if source in flows}
 
     @cached_property
     def linear_rates(self) -> dict[str, dict[str, Formula] | None]:
@@ -164,7 +227,12 @@ class Equations(Frozen):
     @property
     def known_by_day(self) -> tuple[str, ...]:
         """What is given for each day, in `System.by_day`. `in PHASE` is 1 in that phase, else 0."""
-        return tuple(f"in {phase}" for phase in PHASES if self.schedule)
+        return *(f"in {phase}" for phase in PHASES if self.schedule), *self.dates, *self.inputs
+
+    @property
+    def read(self) -> tuple[str, ...]:
+        """The columns of the data that are inputs."""
+        return tuple(given.column or name for name, given in self.inputs.items() if not given.file)
 
     @property
     def contacts(self) -> tuple[str, ...]:
@@ -206,7 +274,7 @@ class Equations(Frozen):
             f'The rate of the flow {name} is for each person in {flow.source}, so "{flow.rate}" '
             f'is multiplied by {flow.source} again. Did you mean "{meant}"?'
             for name, flow in self.flows.items()
-            if flow.source and (meant := without_factor(str(flow.rate), flow.source))
+            if flow.per_person and (meant := without_factor(str(flow.rate), flow.source or ""))
         )
 
     def domain(self, parameter: str) -> Parameter:
@@ -228,11 +296,11 @@ class Equations(Frozen):
         names = names_in(formulas)
         phased = [p for name in names for p in self.schedule.get(name, {}).values()]
         phased.sort(key=lambda name: CONTACTS.index(name) if name in CONTACTS else len(CONTACTS))
-        others = {"N", "t", *self.compartments, *self.schedule, *self.settings}
+        others = {"N", "t", *self.compartments, *self.schedule, *self.settings, *self.known_by_day}
         return tuple(dict.fromkeys(name for name in (*names, *phased) if name not in others))
 
     def _texts(self) -> Iterator[tuple[str, Any]]:
-        yield from ((f"flows.{name}.rate", flow.rate) for name, flow in self.flows.items())
+        yield from ((f"flows.{name}.{f.key}", f.text) for name, f in self.flows.items())
         yield from ((f"initial.{name}", text) for name, text in self.initial.items())
         for column, observed in self.observe.items():
             yield f"observe.{column}.share", observed.share
@@ -285,7 +353,7 @@ def _names(model: Equations) -> Iterator[str]:
     if not re.fullmatch(r"[^\s./\\][^/\\]{0,199}", model.name) or not model.name.isprintable():
         yield f"name: {model.name[:60]!r} cannot name a folder; use letters, digits, spaces or -"
     taken = dict.fromkeys(_RESERVED, "has a meaning of its own")
-    for key in ("compartments", "settings", "schedule", "derived"):
+    for key in ("compartments", "settings", "schedule", "derived", "dates", "inputs"):
         for name in getattr(model, key):
             if not re.fullmatch(_NAME, name):
                 yield f"{key}: {name[:60]!r} is not a name; use a letter, then letters, digits or _"
@@ -309,6 +377,11 @@ def _flows(model: Equations) -> Iterator[str]:
             yield f"flows.{name}: it needs a from or a to, and they must differ"
         if flow.feedback and not set(FEEDBACK) <= set(states):
             yield f"flows.{name}.feedback: it needs the compartments I and D"
+    yield from _unknown("infected", model.infected, states, "compartment")
+    try:
+        _ = model.rationed
+    except CycleError as circle:
+        yield f"flows: those in people lead round, {' to '.join(circle.args[1])}; give one a rate"
 
 
 def _data(model: Equations) -> Iterator[str]:
@@ -318,6 +391,15 @@ def _data(model: Equations) -> Iterator[str]:
         yield "reports: active, recovered and deaths each need a compartment of their own"
     if model.reports and (model.observe or model.days_before):
         yield "reports: it sets what is observed, from day 0 on; leave out observe and days_before"
+    if model.start and (model.reports or model.days_before):
+        yield f"start: {'reports' if model.reports else 'days_before'} already says when t = 0 is"
+    for key in ("dates", "inputs"):
+        for name in getattr(model, key):
+            if name not in names_in(model.formulas.values()):
+                yield f"{key}.{name}: it is in no expression"
+    for name, given in model.inputs.items():
+        if given.reading and not given.file:
+            yield f"inputs.{name}.reading: it is for a file; --set says how the data are read"
     for name in model.initial:
         yield from _unknown(f"initial.{name}", [name], states, "compartment")
         if name in (states[0], *model.reported):
@@ -341,10 +423,14 @@ def _expressions(model: Equations) -> Iterator[str]:
         barred = {*model.derived}
         if not key.startswith("flows."):
             allowed = model.reported if key.startswith("initial.") else ()
-            barred |= {"t", *model.schedule, *model.compartments} - {*allowed}
+            barred |= {"t", *model.schedule, *model.compartments, *model.known_by_day} - {*allowed}
         for name in sorted(barred.intersection(names_in([formula]))):
             why = "is not defined above it" if name in model.derived else "changes with time"
+            why = "is a date, for use beside t" if name in model.dates else why
             yield f"{key}: it cannot use {name}, which {why}"
+        steps = [node for node in nodes_in([formula]) if node.head == "after"]
+        if moving := set(model.compartments).intersection(names_in(steps)):
+            yield f"{key}: the time of a step cannot depend on the compartment {min(moving)}"
         if isinstance(formula, Node) and formula.depth > limits.MAX_EXPRESSION_DEPTH:
             yield f"{key}: it is more than {limits.MAX_EXPRESSION_DEPTH} operations deep"
 

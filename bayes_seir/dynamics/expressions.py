@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import math
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Annotated, Any, TypeAlias
 
@@ -17,7 +17,10 @@ from bayes_seir.limits import MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH
 
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
-_ALLOWED = f"use numbers, names, + - * / ** and {', '.join(FUNCTIONS)}"
+_SWITCHES = {"after": "a time", "between": "two times", "ramp": "a time and a number of days"}
+_ALLOWED = f"use numbers, names, + - * / ** and {', '.join([*FUNCTIONS, *_SWITCHES])}"
+_INSTANT = 1e-9
+"""Days. A ramp of no length takes this long."""
 
 
 class Node(Quantity):
@@ -144,13 +147,37 @@ Text = Annotated[Any, AfterValidator(_expression)]
 
 
 def _call(name: str, arguments: list[Formula]) -> Formula:
+    if name in _SWITCHES:
+        return _switch(name, arguments)
     if name not in FUNCTIONS:
-        raise ValueError(f"{name} is not a function.{did_you_mean(name, FUNCTIONS)}")
+        raise ValueError(f"{name} is not a function.{did_you_mean(name, [*FUNCTIONS, *_SWITCHES])}")
     if name in ("min", "max") and len(arguments) >= 2:
         return reduce(lambda a, b: apply(name, a, b), arguments)
     if len(arguments) != len(PARTIALS[name]):
         raise ValueError(f"{name} takes {'two or more' if name in ('min', 'max') else 'one'} value")
     return _finite(apply(name, *arguments))
+
+
+def _switch(name: str, arguments: list[Formula]) -> Formula:
+    if len(arguments) != (1 if name == "after" else 2):
+        raise ValueError(f"{name} takes {_SWITCHES[name]}")
+    if "t" in names_in(arguments):
+        raise ValueError(f"{name} takes {_SWITCHES[name]}, which cannot depend on t")
+    first, last = arguments[0], arguments[-1]
+    if name == "ramp":
+        if isinstance(last, float) and last < 0:
+            raise ValueError("a ramp's days cannot be negative; a falling one is 1 - ramp(...)")
+        return ramp(first, last)
+    if name == "between" and isinstance(first - last, float) and first >= last:  # type: ignore[operator]
+        raise ValueError("between takes the earlier time first")
+    started, ended = (apply("after", time, Node("t")) for time in (first, last))
+    return started if name == "after" else apply("max", started - ended, 0.0)
+
+
+def ramp(start: Formula, days: Formula) -> Formula:
+    """0 up to t = `start`, and 1 from `days` later on."""
+    share = (Node("t") - start) / apply("max", days, _INSTANT)
+    return apply("min", apply("max", share, 0.0), 1.0)
 
 
 def _finite(formula: Formula) -> Formula:
@@ -194,6 +221,17 @@ def nodes_in(formulas: Iterable[Formula]) -> list[Node]:
     for formula in formulas:
         visit(formula)
     return list(order)
+
+
+def rewritten(formula: Formula, rule: Callable[[Node], Formula | None]) -> Formula:
+    """With each part, from the inside out, replaced by what `rule` gives for it, if anything."""
+    done: dict[Formula, Formula] = {}
+    for node in nodes_in([formula]):
+        parts = [done.get(argument, argument) for argument in node.arguments]
+        whole = apply(node.head, *parts) if parts else node
+        new = rule(whole) if isinstance(whole, Node) else None
+        done[node] = whole if new is None else new
+    return done.get(formula, formula)
 
 
 def gradient(formula: Formula, names: Sequence[str]) -> list[Formula]:

@@ -36,6 +36,8 @@ class Register(Quantity):
 
     @classmethod
     def compute(cls, operation: str, *arguments: Any) -> Register:
+        if operation == "after":
+            return 1.0 - cls.compute("<", *arguments[::-1])
         builder = next(x.builder for x in arguments if isinstance(x, Register))
         whole = operation in ("+", "-", "*", "<", "min", "max") and all(map(_is_whole, arguments))
         values = [_as(_WHOLE if whole else _REAL, x) for x in arguments]

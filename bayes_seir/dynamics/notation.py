@@ -28,8 +28,8 @@ def written(text: str | float) -> str:
 
 def amount(model: Equations, flow: Flow) -> str:
     """The people who pass along a flow in a day, as one term of a sum."""
-    above, below = _factors(_tree(flow.rate))
-    if flow.source:
+    above, below = _factors(_tree(flow.text))
+    if flow.source and flow.per_person:
         moving = [
             any(isinstance(x, ast.Name) and x.id in model.compartments for x in ast.walk(factor))
             for factor in above

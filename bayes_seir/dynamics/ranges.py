@@ -51,6 +51,9 @@ def _ends(operation: str, a: Range, b: Range) -> tuple[Any, Any]:
             return choose(a.lower, b.lower), choose(a.upper, b.upper)
         case "<":
             return a.upper < b.lower, a.lower < b.upper
+        case "after":
+            # A stretch of time leaves out its last moment, which belongs to the next one.
+            return a.upper <= b.lower, (a.lower < b.upper) | (a.lower <= b.lower)
         case "sin" | "cos":
             return _wave(getattr(np, operation), np.pi / 2 * (operation == "sin"), a)
     rising = getattr(np, operation)

@@ -2,12 +2,13 @@
 
 What depends on neither the state nor t becomes a coefficient, which is worked out once a day. The
 sine of an angle that is linear in t becomes a wave, which advances by rotation. A time at which
-a rate has a corner becomes a break, which no step crosses.
+a rate has a step or a corner becomes a break, which no step crosses.
 """
 
+import math
 from collections.abc import Iterable
 from functools import cache, cached_property
-from itertools import islice, product
+from itertools import product
 
 from bayes_seir.dynamics.arithmetic import apply
 from bayes_seir.dynamics.equations import FEEDBACK, SETTINGS, Equations
@@ -38,8 +39,10 @@ class Scheme:
             `Equations.known_by_day`.
         waves: The names of each wave's frequency and offset among the coefficients. `changes` has
             the k-th as `sin k` and `cos k`.
-        breaks: The names of their times among the coefficients.
+        breaks: The names of their times among the coefficients. `changes` has `passed k`, which is
+            1 after the k-th, and `middle`, the time halfway between the breaks on either side.
         amounts: The people a day along each flow, in the names of a day's row, compartments and t.
+        settled: Each column once flows in `people` have given back what their source did not have.
         read: The compartments that any change depends on.
     """
 
@@ -53,7 +56,12 @@ class Scheme:
         corners = _corners(self.amounts.values()) if equations.continuous else []
         corners = [time for time in corners if not uses(time, equations.compartments)]
         self.breaks = list(dict.fromkeys(map(self._coefficient, corners)))
-        self._amounts = {name: self._lift(amount) for name, amount in self.amounts.items()}
+        settled = _settled(equations, self.amounts, self.columns)
+        self.settled = [self._lift(formula) for formula in settled.values()]
+        self._amounts = {
+            name: self._lift(evaluate([amount], settled)[0])
+            for name, amount in self.amounts.items()
+        }
         changes = dict.fromkeys(self.columns, 0.0) | {name: self._amounts[name] for name in counted}
         for name, flow in equations.flows.items():
             if flow.to:
@@ -61,7 +69,9 @@ class Scheme:
             if flow.source:
                 changes[flow.source] -= self._amounts[name]
         self.changes: list[Formula] = list(changes.values())
-        self.read = [name for name in equations.compartments if name in names_in(self.changes)]
+        self.settles = equations.continuous and bool(equations.rationed)
+        used = names_in(self.changes)
+        self.read = [name for name in equations.compartments if name in used or self.settles]
         self.turning = [f"{f} {k}" for k in range(len(self.waves)) for f in ("sin", "cos")]
 
     @cached_property
@@ -74,7 +84,16 @@ class Scheme:
                 for column in (flow.to, flow.source, name)
             )
             total += (gained - lost + counted) * self._amounts[name]
-        names = [*self.read, *self.coefficients, *self.turning, "t"]
+        return self._gradient(total)
+
+    @cached_property
+    def settled_back(self) -> dict[str, Formula]:
+        """The same of Σ `adjoint COLUMN` × its `settled` value."""
+        pairs = zip(self.columns, self.settled, strict=True)
+        return self._gradient(sum(Node(f"adjoint {name}") * value for name, value in pairs))
+
+    def _gradient(self, total: Formula) -> dict[str, Formula]:
+        names = [*self.columns, *self.coefficients, *self.turning, "t"]
         return dict(zip(names, gradient(total, names), strict=True))
 
     @cached_property
@@ -96,12 +115,24 @@ class Scheme:
         return self._lifted[formula]
 
     def _rewritten(self, node: Node) -> Formula:
-        moving = {"t", *self.equations.compartments}
+        moving = {"t", "middle", *self.columns}
         if not uses(node, moving):
             return Node(self._coefficient(node))
+        if node.head == "after":
+            return Node(f"passed {self.breaks.index(self._coefficient(node.arguments[0]))}")
+        if self.breaks and _is_corner(node) and not uses(node, self.columns):
+            # A whole piece is on one side, so that its ends have that side's derivatives too.
+            a, b = node.arguments
+            gap = evaluate([b - a if node.head == "min" else a - b], {"t": Node("middle")})[0]
+            second = self._lift(apply("<", gap, 0.0))
+            return second * self._lift(b) + (1.0 - second) * self._lift(a)
         if node.head == "/" and not uses(node.arguments[1], moving):
             return self._lift(node.arguments[0]) * self._lift(1.0 / node.arguments[1])
-        if node.head in ("sin", "cos") and (angle := linear(node.arguments[0], ["t"])):
+        if (
+            node.head in ("sin", "cos")
+            and (angle := linear(node.arguments[0], ["t"]))
+            and "t" in angle
+        ):
             varying = [*moving, *self.equations.known_by_day]
             if not any(uses(part, varying) for part in angle.values()):
                 wave = self._coefficient(angle["t"]), self._coefficient(angle.get("", 0.0))
@@ -122,10 +153,12 @@ def scheme_of(equations: Equations, counted: tuple[str, ...] = ()) -> Scheme:
 
 
 def _corners(formulas: Iterable[Formula]) -> list[Formula]:
-    """The times at which a `min` or `max` of straight lines in t may change from one to another."""
+    """The times of steps, and those at which a `min` or `max` may change from line to line."""
     times = []
     for node in nodes_in(formulas):
-        if node.head in ("min", "max") and uses(node, ["t"]):
+        if node.head == "after":
+            times.append(node.arguments[0])
+        elif node.head in ("min", "max") and uses(node, ["t"]):
             for one, other in product(*map(_lines, node.arguments)):
                 gap = linear(one - other, ["t"]) or {}
                 if slope := gap.get("t"):
@@ -137,24 +170,63 @@ def _corners(formulas: Iterable[Formula]) -> list[Formula]:
     return times
 
 
+def _is_corner(node: Node) -> bool:
+    """Whether it is a `min` or `max` that changes sides at breaks alone."""
+    return node.head in ("min", "max") and uses(node, ["t"]) and bool(_lines(node))
+
+
 def _lines(formula: Formula) -> list[Formula]:
     """The straight lines in t of which a formula is pieced together; none if it is curved."""
     if linear(formula, ["t"]) is not None:
         return [formula]
     assert isinstance(formula, Node)
     parts = [_lines(argument) for argument in formula.arguments]
+    if not all(parts) or math.prod(map(len, parts)) > _MAX_LINES:
+        return []
     if formula.head in ("min", "max"):
         return [*parts[0], *parts[1]]
-    joined = [apply(formula.head, *lines) for lines in islice(product(*parts), _MAX_LINES)]
-    return [line for line in joined if linear(line, ["t"]) is not None]
+    joined = [apply(formula.head, *lines) for lines in product(*parts)]
+    return joined if all(linear(line, ["t"]) is not None for line in joined) else []
 
 
 def _amounts(equations: Equations) -> dict[str, Formula]:
+    """In discrete time, flows in `people` share what the others leave of their source."""
     rates = _rates(equations)
-    return {
-        name: _times(rates[name], Node(flow.source)) if flow.source else rates[name]
+    amounts = {
+        name: _times(rates[name], Node(flow.source or "")) if flow.per_person else rates[name]
         for name, flow in equations.flows.items()
     }
+    for source, names in () if equations.continuous else equations.rationed.items():
+        others = [n for n, f in equations.flows.items() if f.source == source and f.per_person]
+        left = apply("max", Node(source) - sum(amounts[name] for name in others), 0.0)
+        taken = apply("min", sum(amounts[name] for name in names), left)
+        amounts |= {name: taken * share for name, share in _shares(amounts, names).items()}
+    return amounts
+
+
+def _settled(
+    equations: Equations, amounts: dict[str, Formula], columns: tuple[str, ...]
+) -> dict[str, Formula]:
+    """Each column, after every overdraft by flows in `people` is taken back from where they lead.
+
+    Steps apply this at each stage and at their end. A source that stays empty then passes on just
+    what enters it, and to the method's full order.
+    """
+    state: dict[str, Formula] = {name: Node(name) for name in columns}
+    for source, names in equations.rationed.items() if equations.continuous else ():
+        held = apply("max", state[source], 0.0)
+        overdraft, state[source] = held - state[source], held
+        for name, share in _shares(amounts, names).items():
+            for column in (equations.flows[name].to, name):
+                if column in state:
+                    state[column] -= share * overdraft
+    return state
+
+
+def _shares(amounts: dict[str, Formula], names: list[str]) -> dict[str, Formula]:
+    """Of each flow in the sum of these. They are equal where that is 0."""
+    parts = {name: apply("max", amounts[name], 0.0) + 1e-100 for name in names}
+    return {n: part / sum(parts.values()) if len(names) > 1 else 1.0 for n, part in parts.items()}
 
 
 def _times(rate: Formula, source: Node) -> Formula:
@@ -182,7 +254,9 @@ def _rates(equations: Equations) -> dict[str, Formula]:
             rate /= 1.0 + sum(Node(f"eta {column}") * Node(column) for column in FEEDBACK)
         [rates[name]] = evaluate([rate], known)
     for compartment in () if equations.continuous else equations.compartments:
-        leaving = [name for name, flow in equations.flows.items() if flow.source == compartment]
+        leaving = [
+            n for n, f in equations.flows.items() if f.source == compartment and f.per_person
+        ]
         total = sum(rates[name] for name in leaving)
         for name in leaving:
             alone = len(leaving) == 1

@@ -15,7 +15,7 @@ from operator import mul
 from typing import Any
 
 from bayes_seir.dynamics.arithmetic import Dual, apply
-from bayes_seir.dynamics.expressions import evaluate
+from bayes_seir.dynamics.expressions import Formula, evaluate
 from bayes_seir.dynamics.native import Function, Memory
 from bayes_seir.dynamics.scheme import Scheme
 
@@ -40,23 +40,27 @@ def tape_width(scheme: Scheme) -> int:
 
 
 def _step_width(scheme: Scheme) -> int:
-    """Each stage's inputs; then, in the first step of a piece, what `Course._pieces` records."""
+    """The inputs of each stage and of any settling; then what `Course._pieces` records."""
     stages = len(_DORMAND_PRINCE if scheme.equations.continuous else _EULER) - 1
-    return stages * len(scheme.read + scheme.turning) + _record_width(scheme)
+    return (stages + scheme.settles) * len(scheme.read + scheme.turning) + _record_width(scheme)
 
 
 def _record_width(scheme: Scheme) -> int:
-    return 3 + len(scheme.breaks) if scheme.breaks else 0
+    return 3 + 2 * len(scheme.breaks) if scheme.breaks else 0
 
 
 @dataclass(frozen=True)
 class _Piece:
-    """The `index`-th part of a `day`, from the time `start`, in steps of `h`."""
+    """The `index`-th part of a `day`, from the time `start`, in steps of `h`.
+
+    `sides` has what tells the formulas which side of each break it is on.
+    """
 
     day: Any
     index: Any
     start: Any
     h: Any
+    sides: dict[str, Any]
 
     def time(self, step: Any, stage: int) -> Any:
         return self.start + (step + _NODES[stage]) * self.h
@@ -113,8 +117,13 @@ class Course:
                         if tape is not None:
                             self._place(tape, piece, step, j).write([stage[n] for n in self._taped])
                         stage["t"] = piece.time(step, j)
-                        slopes.append(evaluate(scheme.changes, known | stage))
-                    state.write(piece.moved(x, last, slopes))
+                        slopes.append(evaluate(scheme.changes, known | piece.sides | stage))
+                    # The last stage's time is the step's end.
+                    stage |= zip(scheme.columns, piece.moved(x, last, slopes), strict=True)
+                    if tape is not None and scheme.settles:
+                        place = self._place(tape, piece, step, len(stages))
+                        place.write([stage[name] for name in self._taped])
+                    state.write(evaluate(scheme.settled, known | piece.sides | stage))
                     angles.write(self._turned(angles, turns, len(_NODES) - 1))
             states.at((day + 1) * width).write(state.read(width))
 
@@ -125,7 +134,8 @@ class Course:
         """A loop over a day's pieces, each of which ends at the next break or with the day.
 
         A break at the day's very start ends a piece of no length, through which its derivative
-        passes. The tape gets the day's count of pieces, the start, h, and which break is the end.
+        passes. The tape gets the day's count of pieces, the start, h, the breaks that are
+        passed, and the one that is the end.
         """
         code, whole = self.code, self._whole(day)
         if not self.scheme.breaks:
@@ -142,9 +152,10 @@ class Course:
                 sooner = (1.0 - passed[k]) * _below(time, end)
                 end = sooner * time + (1.0 - sooner) * end
                 ends_at = [*(x * (1.0 - sooner) for x in ends_at), sooner]
-            piece = _Piece(day, index, start[0], (end - start[0]) * whole.h)
+            flags = passed.read(len(times))
+            piece = self._piece(day, index, start[0], (end - start[0]) * whole.h, flags)
             if tape is not None:
-                self._record(tape, piece).write([count, piece.start, piece.h, *ends_at])
+                self._record(tape, piece).write([count, piece.start, piece.h, *flags, *ends_at])
             yield piece
             start[0] = end
             passed.add(ends_at)
@@ -186,9 +197,10 @@ class Course:
         timing, d_next_start = sums.at(len(scheme.coefficients)), code.local([0.0])
         with code.loop(0, code.whole(self._record(tape, whole)[0]), backward=True) as index:
             record = self._record(tape, replace(whole, index=index))
-            _, start, h, *ends_at = record.read(_record_width(scheme))
+            _, start, h, *flags = record.read(_record_width(scheme))
+            passed, ends_at = flags[: len(scheme.breaks)], flags[len(scheme.breaks) :]
             timing.write([0.0, 0.0])
-            yield _Piece(day, index, start, h)
+            yield self._piece(day, index, start, h, passed)
             d_start, d_h = timing.read(2)
             for name, is_end in zip(scheme.breaks, ends_at, strict=True):
                 d_end = d_next_start[0] + d_h * whole.h
@@ -206,15 +218,14 @@ class Course:
     ) -> list[Any]:
         """The adjoint of the state before a step, from `w` after it. It adds to `totals`."""
         scheme, tableau = self.scheme, self._tableau
-        later = [w]  # The adjoint of the step's result, then of each stage from the last back.
-        for j in reversed(range(len(tableau) - 1)):
-            column = [row[j] for row in reversed(tableau[j + 1 :])]
-            slope = piece.moved([0.0] * len(w), column, later)
-            values = known | self._place(tape, piece, step, j).row(0, self._taped)
-            values["t"] = piece.time(step, j)
-            values |= {f"adjoint {name}": x for name, x in zip(scheme.columns, slope, strict=True)}
-            pulled = evaluate(scheme.pulled_back.values(), values)
-            d = dict(zip(scheme.pulled_back, pulled, strict=True))
+
+        def pulled(formulas: dict[str, Formula], adjoints: list[Any], j: int) -> Any:
+            """The adjoint of the j-th inputs on the tape, and those inputs."""
+            values = known | piece.sides | self._place(tape, piece, step, j).row(0, self._taped)
+            node = min(j, len(_NODES) - 1)
+            values["t"] = piece.time(step, node)
+            values |= {f"adjoint {n}": x for n, x in zip(scheme.columns, adjoints, strict=True)}
+            d = dict(zip(formulas, evaluate(formulas.values(), values), strict=True))
             for name in scheme.coefficients:
                 totals[name] += d[name]
             for k, (frequency, offset) in enumerate(scheme.waves):
@@ -223,11 +234,19 @@ class Course:
                 totals[offset] += angle
                 d["t"] += angle * known[frequency]
             if scheme.breaks_move:
-                per_h = replace(piece, h=1.0).moved([0.0] * len(w), column, later)
-                changes = evaluate(scheme.changes, values)
                 totals["start"] += d["t"]
-                totals["h"] += d["t"] * (step + _NODES[j]) + sum(map(mul, per_h, changes))
-            later.append([d.get(name, 0.0) for name in scheme.columns])
+                totals["h"] += d["t"] * (step + _NODES[node])
+            return [d[name] for name in scheme.columns], values
+
+        # The adjoint of the step's result, then of each stage from the last back.
+        later = [pulled(scheme.settled_back, w, len(tableau) - 1)[0] if scheme.settles else w]
+        for j in reversed(range(len(tableau) - 1)):
+            sums = [0.0] * len(w), [row[j] for row in reversed(tableau[j + 1 :])], later
+            adjoint, values = pulled(scheme.pulled_back, piece.moved(*sums), j)
+            if scheme.breaks_move:
+                per_h = replace(piece, h=1.0).moved(*sums)
+                totals["h"] += sum(map(mul, per_h, evaluate(scheme.changes, values)))
+            later.append(adjoint)
         return [sum(parts) for parts in zip(*later, strict=True)]
 
     @property
@@ -243,7 +262,11 @@ class Course:
         return self.scheme.read + self.scheme.turning
 
     def _whole(self, day: Any) -> _Piece:
-        return _Piece(day, 0, self.first_day + day + 0.0, 1.0 / self._steps)
+        return _Piece(day, 0, self.first_day + day + 0.0, 1.0 / self._steps, {})
+
+    def _piece(self, day: Any, index: Any, start: Any, h: Any, passed: list[Any]) -> _Piece:
+        sides = {f"passed {k}": flag for k, flag in enumerate(passed)}
+        return _Piece(day, index, start, h, sides | {"middle": start + h * (0.5 * self._steps)})
 
     def _place(self, tape: Memory, piece: _Piece, step: Any, stage: int) -> Memory:
         """Most days have one piece, so all first pieces lie together."""
@@ -251,7 +274,7 @@ class Course:
         return tape.at(steps * _step_width(self.scheme) + stage * len(self._taped))
 
     def _record(self, tape: Memory, piece: _Piece) -> Memory:
-        return self._place(tape, piece, 0, len(self._tableau) - 1)
+        return self._place(tape, piece, 0, len(self._tableau) - 1 + self.scheme.settles)
 
     def _coefficients(self, day: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """The day's `row`, and the coefficients that it gives."""

@@ -25,6 +25,8 @@ class System:
         kappa, alphas: The settings that the equations can name.
         eta, feedback: A flow with feedback is divided by 1 + η × that compartment.
         start: The date of t = 0, if there is one.
+        inputs: The value of each input from t = 0 to 1, from 1 to 2 and so on, and the t of each
+            date. The last value holds from then on.
     """
 
     equations: Equations = field(repr=False)
@@ -35,6 +37,7 @@ class System:
     feedback: Literal["I", "D"]
     alphas: tuple[float, ...]
     start: date | None
+    inputs: Mapping[str, Sequence[float]] = field(repr=False, hash=False)
 
     def __init__(
         self,
@@ -47,12 +50,13 @@ class System:
         alphas: tuple[float, ...] = (1.0, 1.0, 1.0),
         kind: str | None = None,
         start: date | None = None,
+        inputs: Mapping[str, Sequence[float]] | None = None,
     ) -> None:
         """A shipped model may be given by name, first or as `kind`."""
         model = kind or equations or ""
         model = shipped_equations(model) if isinstance(model, str) else model
         values = model, population, schedule or Schedule(), kappa, eta, feedback, alphas, start
-        self.__dict__.update(zip(self.__dataclass_fields__, values, strict=True))
+        self.__dict__.update(zip(self.__dataclass_fields__, (*values, inputs or {}), strict=True))
 
     @property
     def kind(self) -> str:
@@ -86,8 +90,13 @@ class System:
 
     def by_day(self, days: int, first_day: int = 0) -> Floats:
         """(days, `equations.known_by_day`): the values that hold from each day to the next."""
-        count = len(self.equations.known_by_day)
-        return np.eye(len(PHASES), count)[self.phases(days, first_day)]
+        equations = self.equations
+        columns = [np.eye(len(PHASES))[self.phases(days, first_day)]] * bool(equations.schedule)
+        for name in (*equations.dates, *equations.inputs):
+            if name not in self.inputs:
+                raise InputError(f"{equations.name} needs the values of its input {name}.")
+            columns.append(np.take(self.inputs[name], first_day + np.arange(days), mode="clip"))
+        return np.ascontiguousarray(np.column_stack([np.empty((days, 0)), *columns]), dtype=float)
 
     def simulate(
         self,
@@ -106,9 +115,11 @@ class System:
         (draws, days). Imaginary parts are carried to first order, which gives derivatives by
         complex step. Without `steps` a day, each draw is checked as `steps_needed` says.
         """
-        paths = self._trajectories(parameters, initial, days, first_day, counted)
+        paths = self.trajectories(parameters, initial, days, first_day, counted)
         if steps or not self.continuous:
             states = paths.states(steps or 1)
+            for k in map(self.compartments.index, self.equations.rationed):
+                states[..., k][states[..., k].real < 0] = 0  # By rounding.
         else:
             needed, states = accuracy.checked(paths)
             if np.iscomplexobj(paths.table):
@@ -132,7 +143,7 @@ class System:
         """
         if not (strict or self.continuous):
             return 1
-        paths = self._trajectories(parameters, initial, days, first_day, self.equations.counted)
+        paths = self.trajectories(parameters, initial, days, first_day, self.equations.counted)
         return int(accuracy.checked(paths, tolerance, strict)[0].max()) or MAX_STEPS
 
     def course(self, days: int, steps: int) -> Callable[[Floats, Floats], Floats]:
@@ -160,7 +171,7 @@ class System:
         """
         days = weights.shape[1] - 1
         steps = steps or 2 * self.steps_needed(parameters, initial, days, first_day, strict=False)
-        paths = self._trajectories(parameters, initial, days, first_day, counted)
+        paths = self.trajectories(parameters, initial, days, first_day, counted)
         states, d_starts, d_table = paths.gradient(steps, weights)
         by_name = zip(self.equations.parameters, np.moveaxis(d_table, 2, 0), strict=True)
         return states, d_starts, dict(by_name)
@@ -174,7 +185,7 @@ class System:
                 raise InputError(f"{self.equations.name} needs a value of {name}.")
         return values
 
-    def _trajectories(
+    def trajectories(
         self,
         parameters: Mapping[str, Any],
         initial: Floats,
@@ -182,6 +193,7 @@ class System:
         first_day: int,
         counted: Sequence[str],
     ) -> Trajectories:
+        """The arguments of `simulate`, as the compiled loops take them."""
         single = np.ndim(initial) == 1
         values = {n: _by_draw_and_day(x, single) for n, x in self._given(parameters).items()}
         dtype = complex if any(map(np.iscomplexobj, [initial, *values.values()])) else float

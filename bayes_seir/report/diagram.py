@@ -103,7 +103,10 @@ def flow_diagram(model: Equations) -> Figure:
     """Each flow with its name and its rate. What the data count is in blue."""
     grid = arrange(model)
     # The feedback is off unless a setting turns it on, so it is no part of the picture.
-    rates = {name: notation.written(flow.rate) for name, flow in model.flows.items()}
+    rates = {
+        name: notation.written(flow.text) + " a day" * (flow.key == "people")
+        for name, flow in model.flows.items()
+    }
     notes = [f"{name}: {rate}" for name, rate in rates.items() if len(rate) > _LONGEST]
     rates = {name: rate for name, rate in rates.items() if len(rate) <= _LONGEST}
     counted = {*model.reported, *(t for seen in model.observe.values() for t in seen.terms)}

@@ -150,7 +150,7 @@ class ForecastPlan:
         """A model's `train`, whether it pools regions, and its name if it has its own columns."""
         spec = spec_of(model)
         pools = spec is not None and spec.options.get("pooling", 0) > 0
-        own = spec.name if spec is not None and not spec.equations.reports else None
+        own = spec.name if spec and (spec.equations.observe or spec.equations.inputs) else None
         return self.study.train if has_fixed_rates(model) else None, pools, own
 
     def _setup(self, region: str, counts: Counts, origin: date, model: Forecaster) -> Setup:
@@ -158,7 +158,8 @@ class ForecastPlan:
         if pools:
             known = replace(known, peers=self.selection.peers(region, as_of(known)))
         given = self.selection.overrides(region)
-        return setup_at(known, origin, self.study.preset, given, train, spec_of(model))
+        backtest = self.study.command == "backtest"
+        return setup_at(known, origin, self.study.preset, given, train, spec_of(model), backtest)
 
     def _settings(self, region: str) -> Settings:
         given = {"holdout": 0, **self.selection.overrides(region)}

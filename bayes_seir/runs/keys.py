@@ -41,6 +41,7 @@ def fit_key(setup: Setup, spec: ModelSpec | None, seed: int, *extra: Any) -> str
         setup.counts.digest(),
         setup.settings.model_dump(mode="json"),
         spec and spec.model_dump(mode="json"),
+        setup.inputs,
         seed,
         versions(),
         source_digest(*_COMPUTING),

@@ -35,8 +35,8 @@ def sampled(fit: Fit, **tables: pd.DataFrame) -> Results:
         "parameters": fit.summary().drop(columns="status").reset_index(),
         "pointwise_loo": pointwise_loo(fit.trace),
     } | tables
-    if fit.spec.drifts:
-        tables["rates"] = rates(fit).reset_index()
+    if len(by_date := rates(fit)):
+        tables["rates"] = by_date.reset_index()
     record = fit.to_dict() | {
         "kind": fit.spec.kind,
         "fitted_from": fit.setup.settings.start,

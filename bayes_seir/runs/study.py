@@ -65,9 +65,15 @@ class Study(Frozen):
 
     def selection(self, specs: Iterable[ModelSpec] = ()) -> Selection:
         """The data, with the columns that `specs` observe."""
-        observe = [name for spec in specs for name in spec.observes]
         return Selection.of(
-            self.data, self.regions, self.preset, self.columns, self.settings, self.region, observe
+            self.data,
+            self.regions,
+            self.preset,
+            self.columns,
+            self.settings,
+            self.region,
+            (),
+            specs,
         )
 
     def specs(self, say: Callable[[str], None] = lambda line: None) -> list[ModelSpec]:

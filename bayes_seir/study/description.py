@@ -42,6 +42,12 @@ def _where(spec: ModelSpec) -> Iterator[str]:
     model = spec.equations
     if model.has_feedback:
         yield "h = 1 + η I, or 1 + η D. It is 1 unless the setting eta is above 0."
+    for source, flows in model.rationed.items():
+        yield f"Once {source} is empty, {' + '.join(flows)} can take only those who enter it."
+    for name, day in model.dates.items():
+        yield f"{symbol(name)} is the t at which {day} begins."
+    for name, given in model.inputs.items():
+        yield f"{symbol(name)} is the column {given.column or name} of {given.file or 'the data'}."
     for name in model.settings:
         yield f"{symbol(name)} is the setting {name}."
     if spec.drifts:
@@ -55,7 +61,9 @@ def _schedule(model: Equations) -> list[str]:
 
 def _first_state(model: Equations) -> Iterator[str]:
     days = model.days_before
-    if not model.restarts:
+    if model.start:
+        yield f"t = 0 is {model.start}."
+    elif not model.restarts:
         before = f"{days} {'day' if days == 1 else 'days'} before " if days else ""
         yield f"t = 0 is {before}the first row."
     first, *rest = model.compartments

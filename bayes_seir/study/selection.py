@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.series.options import ReadOptions
 from bayes_seir.study.presets import SIMULATED, load_preset
-from bayes_seir.study.settings import Settings, validate
+from bayes_seir.study.settings import Settings, validate, with_dates
 
 if TYPE_CHECKING:
     from datetime import date
@@ -43,6 +43,7 @@ class Selection:
     reading: ReadOptions
     settings: Mapping[str, Any]
     by_region: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    dates: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -54,14 +55,17 @@ class Selection:
         settings: Mapping[str, Any] | None = None,
         by_region: Mapping[str, Mapping[str, Any]] | None = None,
         observe: Sequence[str] = (),
+        specs: Iterable[ModelSpec] = (),
     ) -> Selection:
         """`settings` may mix keys of `Settings` and of `ReadOptions`.
 
-        `observe` names the columns that the models need.
+        Columns are read for `observe`, and for all that `specs` need, whose dates may be keys too.
         """
         own = dict(settings or {})
         reading = {key: own.pop(key) for key in ReadOptions.model_fields if key in own}
-        if observe:
+        models = [(spec.observes, spec.equations) for spec in specs]
+        dates = tuple(name for _, model in models for name in model.dates)
+        if observe := [*observe, *(n for seen, model in models for n in (*seen, *model.read))]:
             reading["observe"] = tuple(dict.fromkeys(observe))
         options = validate(ReadOptions, reading | {"columns": dict(columns or {})}, "Reading")
         if data is None and options.where:
@@ -69,10 +73,10 @@ class Selection:
         preset = data if preset is None and data in _OWN_PRESET else preset
         if preset is not None:
             load_preset(preset)
-        _check(own, "Settings")
+        _check(with_dates(own, dates), "Settings", dates)
         for region, values in (by_region or {}).items():
-            _check(own | dict(values), f"Settings for {region}")
-        return cls(data, tuple(regions), preset, options, own, dict(by_region or {}))
+            _check(with_dates(own | dict(values), dates), f"Settings for {region}", dates)
+        return cls(data, tuple(regions), preset, options, own, dict(by_region or {}), dates)
 
     @property
     def everything(self) -> bool:
@@ -142,7 +146,7 @@ class Selection:
     def overrides(self, name: str) -> dict[str, Any]:
         """The settings that the user gave for one of `names`."""
         own = {self._spelled(region): values for region, values in self.by_region.items()}
-        return {**self.settings, **own.get(name, {})}
+        return with_dates({**self.settings, **own.get(name, {})}, self.dates)
 
     def setups(self) -> list[Setup]:
         return [self.setup(name) for name in self.names]
@@ -179,8 +183,8 @@ def example_name(region: str, preset: str | None = None) -> str:
     return region if real or region.casefold().endswith(SIMULATED) else region + SIMULATED
 
 
-def _check(settings: Mapping[str, Any], where: str) -> None:
-    known = [*Settings.model_fields, *ReadOptions.model_fields]
+def _check(settings: Mapping[str, Any], where: str, dates: Sequence[str]) -> None:
+    known = [*Settings.model_fields, *ReadOptions.model_fields, *dates]
     for key in settings:
         if key not in known:
             raise InputError(f"{where}: unknown key {key!r}.{did_you_mean(key, known)}")

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from datetime import date
+from collections.abc import Collection, Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from bayes_seir.limits import MAX_DAYS, MAX_HORIZON
-from bayes_seir.validation import Frozen
+from bayes_seir.validation import Day, Frozen
 from bayes_seir.validation import validate as validate
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
-# Well inside what pandas' timestamps can hold, with room for any horizon.
-Day = Annotated[date, Field(ge=date(1700, 1, 1), le=date(2200, 1, 1))]
 Delay = Annotated[int, Field(ge=0, le=365)]
 
 
@@ -25,6 +23,9 @@ class Settings(Frozen):
     start: Day | None = None
     end: Day | None = None
     holdout: Annotated[int, Field(ge=0, le=MAX_HORIZON)] = 14
+
+    # In place of a model file's own. They are given by their names, which `with_dates` gathers.
+    dates: dict[str, Day] = Field(default_factory=dict)
 
     # Hidden people for each reported case, recovery and death.
     alpha1: Positive = 5.0
@@ -81,3 +82,10 @@ class Settings(Frozen):
         if self.tau_p < self.tau_r:
             raise ValueError(f"tau_p ({self.tau_p}) is less than tau_r ({self.tau_r})")
         return self
+
+
+def with_dates(given: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
+    """Settings with the keys that are `names` of a model's dates gathered under `dates`."""
+    dates = {key: value for key, value in given.items() if key in names}
+    rest = {k: value for k, value in given.items() if k not in dates or k in Settings.model_fields}
+    return rest | ({"dates": {**rest.get("dates", {}), **dates}} if dates else {})

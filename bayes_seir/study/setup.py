@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from typing import Any
@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.dynamics.equations import Equations, shipped_equations
+from bayes_seir.dynamics.expressions import nodes_in, uses
 from bayes_seir.dynamics.mapping import ReportMapping
+from bayes_seir.dynamics.reproduction import infection_of
 from bayes_seir.dynamics.schedule import CONTACTS, PHASES, Schedule
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError, UnusableRegion
-from bayes_seir.limits import MIN_TRAINING_DAYS
+from bayes_seir.limits import MAX_DAYS, MIN_TRAINING_DAYS
 from bayes_seir.series.cleaning.suitability import (
     incomplete_end,
     incomplete_totals,
@@ -31,6 +33,7 @@ from bayes_seir.study.defaults import (
     whole_window,
     window,
 )
+from bayes_seir.study.inputs import by_day, read_inputs
 from bayes_seir.study.presets import load_preset
 from bayes_seir.study.reports import (
     column_notes,
@@ -39,10 +42,14 @@ from bayes_seir.study.reports import (
     reports_of,
     with_titles,
 )
-from bayes_seir.study.settings import Settings, validate
+from bayes_seir.study.settings import Settings, validate, with_dates
+from bayes_seir.study.soundness import check_known
 from bayes_seir.study.specs import ModelSpec
 
 MIN_REPORTS = 4
+
+START = "2020-01-01"
+"""The date of t = 0 where there are no data, and the model gives none."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +61,7 @@ class Setup:
         settings: With population, start, end and lockdown all settled.
         notes: Each choice that was made for the user, in a sentence.
         warnings: Each reason to doubt any fit to these counts, in a sentence.
+        inputs: The model's `[inputs]`, as `System.inputs` has them.
     """
 
     counts: Counts
@@ -61,6 +69,7 @@ class Setup:
     preset: str | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = field(default=(), kw_only=True)
+    inputs: Mapping[str, tuple[float, ...]] = field(default_factory=dict, kw_only=True, repr=False)
 
     @property
     def region(self) -> str:
@@ -122,7 +131,10 @@ class Setup:
         kappa = s.kappa if "kappa" in equations.settings else 0.0
         start = self.counts.dates[0].date() if len(self.counts) else None
         others = s.eta, s.feedback, (s.alpha1, s.alpha2, s.alpha3)
-        return System(equations, float(self.population), self.schedule, kappa, *others, start=start)
+        # The day of a date ends at that date's t, and so begins one earlier.
+        dates = {n: (self.day_of(s.dates.get(n, day)) - 1.0,) for n, day in equations.dates.items()}
+        known: Any = {"start": start, "inputs": {**self.inputs, **dates}}
+        return System(equations, float(self.population), self.schedule, kappa, *others, **known)
 
     def day_of(self, when: date) -> int:
         return (pd.Timestamp(when) - self.counts.dates[0]).days
@@ -142,6 +154,7 @@ def prepare(
     borrow: bool = True,
     train: int | None = None,
     whole: bool = False,
+    inputs: dict[str, pd.Series] | None = None,
 ) -> Setup:
     """Settle a region's settings and cut its counts to their window, as `spec` takes them.
 
@@ -150,16 +163,20 @@ def prepare(
     days alone, and said in the notes. With no preset, `borrow` lets a region that the June report
     lists have its settings, which were chosen with hindsight. No `spec` means any of the papers'
     models. `train` keeps only the reports of so many days up to the given `end`. With no
-    preset, `whole` keeps all the days, and not only the first wave.
+    preset, `whole` keeps all the days, and not only the first wave. `inputs` are what
+    `read_inputs` gives, if not all of their rows may be seen.
     """
     own = None if spec is None or spec.equations.reports else spec
     if whole and not preset and own is None:
         overrides = {**whole_window(counts), **(overrides or {})}
     given = {key: value for key, value in (overrides or {}).items() if value is not None}
+    if spec is not None:
+        given = with_dates(given, spec.equations.dates)
+        inputs = read_inputs(spec.equations, counts) if inputs is None else inputs
     if spec is not None and spec.has_season and len(counts):
         given.setdefault("end", counts.dates[-1].date())  # Not its first wave.
     earliest = None if train is None else given["end"] - timedelta(train - 1)
-    if earliest and (own is None or _estimates_first_state(own)):
+    if earliest and (own is None or (_estimates_first_state(own) and not _is_timed(own))):
         given["start"] = max(earliest, pd.Timestamp(given.get("start", earliest)).date())
     if own is None:
         require_series(counts)
@@ -190,9 +207,54 @@ def prepare(
     dates = setup.counts.dates
     span = {"start": dates[0].date(), "end": dates[-1].date()}
     setup = replace(setup, settings=setup.settings.model_copy(update=span))
-    if spec is not None and spec.equations.schedule and spec.kind == "declared":
+    if spec is None:
+        return setup
+    if spec.equations.schedule and spec.kind == "declared":
         setup = replace(setup, notes=(*setup.notes, _schedule_note(setup)))
+    if undefined := infection_of(spec.equations).undefined:
+        setup = replace(setup, notes=(*setup.notes, f"{spec.name} has no R(t): {undefined}."))
+    for name, day in spec.equations.dates.items():
+        if not span["start"] <= (day := setup.settings.dates.get(name, day)) <= span["end"]:
+            note = f"{name}, {day}, is outside these days, {span['start']} to {span['end']}."
+            setup = replace(setup, notes=(*setup.notes, note))
+    setup = _with_inputs(setup, spec, inputs or {})
+    check_known(spec.equations, spec.priors, setup.system(spec.equations).inputs)
     return setup
+
+
+def without_counts(
+    spec: ModelSpec, given: Mapping[str, Any], days: int | None = None, but: Collection[str] = ()
+) -> Setup:
+    """A region that is only a population and a date of t = 0, with a model's inputs, `but` some."""
+    equations = spec.equations
+    start = given.get("start") or equations.start
+    own = {name: entry for name, entry in equations.inputs.items() if name not in but}
+    if lacking := [name for name, entry in own.items() if entry.file is None]:
+        raise InputError(
+            f"The input {lacking[0]} of {spec.name} is a column of the data. Give --data, or name "
+            "its file in [inputs]."
+        )
+    if start is None and (equations.dates or own):
+        raise InputError(
+            f"{spec.name} goes by dates, so it needs the date of t = 0. Give --start DATE, or "
+            "`start` in its file."
+        )
+    values = with_dates(given, equations.dates) | {"start": start or START, "holdout": 0}
+    settings = validate(Settings, values, "Settings")
+    if settings.population is None:
+        raise InputError(f"{spec.name} needs the population. Give it with --set population=N.")
+    dates = pd.DatetimeIndex([settings.start], name="date")
+    setup = Setup(Counts(spec.name, pd.DataFrame(index=dates)), settings)
+    rows = read_inputs(equations, setup.counts, names=own)
+    last = None if days is None else dates[0].date() + timedelta(days)
+    return _with_inputs(setup, spec, rows, last)
+
+
+def _with_inputs(
+    setup: Setup, spec: ModelSpec, rows: dict[str, pd.Series], last: date | None = None
+) -> Setup:
+    inputs, notes = by_day(spec.equations, rows, setup.counts.dates[0].date(), last)
+    return replace(setup, inputs=inputs, notes=(*setup.notes, *notes))
 
 
 def _settings(
@@ -266,6 +328,16 @@ def _for_observations(setup: Setup, spec: ModelSpec, earliest: date | None) -> S
     if settings.end is not None and (settings.end - last.date()).days < settings.holdout:
         last = pd.Timestamp(settings.end)
     notes = list(setup.notes)
+    if equations.start is not None:
+        zero = pd.Timestamp(equations.start)
+        if not 0 <= (last - zero).days <= MAX_DAYS:
+            raise UnusableRegion(
+                f"{counts.region}: {spec.name} starts on {equations.start}, which must be before "
+                f"the last report, of {last.date()}, and by {MAX_DAYS:,} days at most."
+            )
+        if zero > counts.dates[0]:
+            notes.append(f"{spec.name} starts on {equations.start}, so no earlier report is used.")
+            counts = counts.between(start=equations.start)
     if settings.start is not None or earliest is not None:
         seeded = "" if _estimates_first_state(spec) else ", which is not estimated,"
         notes.append(f"The first state of {spec.name}{seeded} is applied on {zero.date()}, t = 0.")
@@ -294,7 +366,7 @@ def _for_observations(setup: Setup, spec: ModelSpec, earliest: date | None) -> S
     unread = {name.casefold() for name in counts.names if name not in columns.values()}
     warnings = tuple(
         f"{name} is a parameter of {spec.name}, so it is one number for all days. The data's "
-        f"column {name} is not read."
+        f"column {name} is not read; list it under [inputs] if it should be."
         for name in equations.all_parameters
         if name.casefold() in unread
     )
@@ -307,6 +379,13 @@ def _estimates_first_state(spec: ModelSpec) -> bool:
     equations, fixed = spec.equations, {name for name, p in spec.priors.items() if p.fixed}
     entries = [equations.formulas[f"initial.{name}"] for name in equations.initial]
     return bool(entries) and all(set(equations.parameters_in([one])) - fixed for one in entries)
+
+
+def _is_timed(spec: ModelSpec) -> bool:
+    """Whether its rates change at times that are counted from t = 0, which then cannot move."""
+    equations = spec.equations
+    changes = [node for node in nodes_in(equations.rates.values()) if uses(node, ["t"])]
+    return any(node.head in ("after", "min", "max") for node in changes)
 
 
 def _people(values: pd.Series, series: str, equations: Equations) -> float:

@@ -1,15 +1,17 @@
 """Whether a model's priors suit its equations: one for each parameter, and nothing impossible."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.expressions import Formula, evaluate, names_in, uses
 from bayes_seir.dynamics.ranges import Range
-from bayes_seir.errors import did_you_mean
+from bayes_seir.errors import InputError, did_you_mean
+from bayes_seir.series.options import ReadOptions
 from bayes_seir.study.priors import Prior
+from bayes_seir.study.settings import Settings
 
 _ANY_POPULATION = 2.0**20
 _POINTS = 100_000
@@ -36,9 +38,15 @@ def faults(model: Equations, priors: Mapping[str, Prior]) -> Iterator[str]:
             **dict.fromkeys(model.compartments, "is a compartment; name a parameter in [initial]"),
             **dict.fromkeys(model.derived, "is derived; give priors to what it is made of"),
             **dict.fromkeys(model.settings, "is a setting"),
+            **dict.fromkeys(model.dates, "is a date; to estimate a time, name a parameter in days"),
+            **dict.fromkeys(model.inputs, "is an input"),
             **dict.fromkeys(model.contacts, "is a setting; contact_factor multiplies it"),
         }
         yield f"priors.{name}: {name} {why.get(name, 'is in no expression')}"
+    for name in model.dates.keys() & {*Settings.model_fields, *ReadOptions.model_fields} - {
+        "lockdown"
+    }:
+        yield f"dates.{name}: --set {name} has a meaning of its own; choose another name"
     yield from _never_seen(model)
     if model.reports and "dispersion" not in priors:
         yield "priors.dispersion is missing, which [reports] needs"
@@ -96,22 +104,39 @@ def impossible_priors(model: Equations, priors: Mapping[str, Prior]) -> Iterator
         )
 
 
+def check_known(
+    model: Equations, priors: Mapping[str, Prior], known: Mapping[str, Sequence[float]]
+) -> None:
+    """Refuse a region's dates and inputs if they let an expression go wrong under the priors."""
+    supports = {name: prior.support for name, prior in priors.items()}
+    for key, names, fault in impossible(model, supports, known) if known else ():
+        given = ", ".join(name for name in names_in([model.formulas[key]]) if name in known)
+        under = f", under the priors of {', '.join(names)}" * bool(names)
+        raise InputError(f"{model.name}: {key} {fault} with these values of {given}{under}.")
+
+
 def impossible(
-    model: Equations, ranges: Mapping[str, tuple[float, float]]
+    model: Equations,
+    ranges: Mapping[str, tuple[float, float]],
+    known: Mapping[str, Sequence[float]] | None = None,
 ) -> Iterator[tuple[str, list[str], str]]:
     """For parameters in `ranges`, each expression that can go wrong: its key, parameters and fault.
 
     Interval arithmetic takes each use of a name as free of its other uses, and so finds
     `b + (a - b) * exp(-t)` possibly negative. A fault counts only if some point shows it too.
+    An expression with a date or an input is passed over until those are `known`, by day.
     """
-    values = ranges_of(model, ranges)
+    known = known or {}
+    values = ranges_of(model, ranges) | {name: Range(min(x), max(x)) for name, x in known.items()}
     for key, formula in model.formulas.items():
+        if uses(formula, {*model.dates, *model.inputs} - known.keys()):
+            continue
         value = Range.of(evaluate([formula], values)[0])
         names = _parameters(model, formula)
         if key.startswith("derived."):
             if value.lower == math.inf:
                 yield key, names, "divides by a value that must be above 0"
-        elif not 0 <= value.lower < math.inf and (fault := _shown(model, formula, values)):
+        elif not 0 <= value.lower < math.inf and (fault := _shown(model, formula, values, known)):
             yield key, names, fault
         elif key.startswith("observe.") and value.upper == 0:
             yield key, names, "is 0, and must be above 0"
@@ -121,7 +146,12 @@ def impossible(
             yield key, [], "has no finite value at t = 0, where the model starts"
 
 
-def _shown(model: Equations, formula: Formula, values: Mapping[str, Range]) -> str:
+def _shown(
+    model: Equations,
+    formula: Formula,
+    values: Mapping[str, Range],
+    known: Mapping[str, Sequence[float]],
+) -> str:
     """What goes wrong at any of many points, near each name's ends and at every scale between."""
     rng, points = np.random.default_rng(0), {}
     for name in dict.fromkeys(["t", *model.compartments, *names_in([formula])]):
@@ -133,7 +163,9 @@ def _shown(model: Equations, formula: Formula, values: Mapping[str, Range]) -> s
         else:
             ways = [low + far, high - far] if low > -math.inf or high < math.inf else [far, -far]
             points[name] = rng.choice(np.ravel(ways)[np.isfinite(ways).ravel()], _POINTS)
-    points["t"] = np.where(rng.random(_POINTS) < 0.3, rng.uniform(0, 400, _POINTS), points["t"])
+    days = max([400, *map(len, known.values())])
+    points["t"] = np.where(rng.random(_POINTS) < 0.3, rng.uniform(0, days, _POINTS), points["t"])
+    points |= {n: np.take(x, points["t"].astype(int), mode="clip") for n, x in known.items()}
     if model.closed:
         share = _ANY_POPULATION / sum(points[name] for name in model.compartments)
         points |= {name: share * points[name] for name in model.compartments}
@@ -165,6 +197,7 @@ def ranges_of(model: Equations, ranges: Mapping[str, tuple[float, float]]) -> di
         values[name] = Range(*ranges.get(name, (max(domain.lower, 0), domain.upper)))
     values |= dict.fromkeys(model.compartments, Range(0, _ANY_POPULATION))
     values |= dict.fromkeys(("t", *model.settings), Range(*_NOT_NEGATIVE))
+    values |= dict.fromkeys((*model.dates, *model.inputs), Range(-math.inf, math.inf))
     values["N"] = Range.of(_ANY_POPULATION)
     for name, phases in model.schedule.items():
         levels = [values.get(parameter, Range(*_NOT_NEGATIVE)) for parameter in phases.values()]

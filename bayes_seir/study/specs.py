@@ -153,6 +153,10 @@ def load_spec(model: str | Path | ModelSpec) -> ModelSpec:
         raise InputError(f"Unknown model {str(model)!r}.{hint}")
     name = content.pop("name", path.stem)
     declared = {key: content.pop(key) for key in KEYS if key in content}
+    inputs = declared.get("inputs")
+    for given in inputs.values() if isinstance(inputs, dict) else ():
+        if isinstance(given, dict) and isinstance(given.get("file"), str):
+            given["file"] = str(path.absolute().parent / Path(given["file"]).expanduser())
     equations = validate(Equations, declared | {"name": declared.get("kind", name)}, str(model))
     if "equations" in content:
         raise InputError(f"{model}: unknown key 'equations'. Did you mean 'flows'?")
@@ -186,6 +190,8 @@ def _content(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: {own[0]} comes from the kind. Leave out one or the other.")
     base = _content(MODELS / f"{kind}.toml")
     base.pop("description", None)
+    if "start" in content:
+        base.pop("days_before", None)
     if "family" in base and (own := [key for key in _EQUATIONS if key in content]):
         raise InputError(f"{path}: {own[0]}: {_CURVES.format(kind)}")
     extended = content.keys() & {"initial", "observe", "derived"}

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 import bayes_seir as bs
 from bayes_seir.bounds.analysis import peaks, smallest_delta, width_shares
 from bayes_seir.bounds.box import Box, delta_box
-from bayes_seir.bounds.boxes.estimates import Fitted, without_data
+from bayes_seir.bounds.boxes.estimates import Fitted
 from bayes_seir.bounds.boxes.intervals import remainder
 from bayes_seir.bounds.draws import box_probability, posterior_box, unopened
 from bayes_seir.bounds.enclose import enclose, enclose_reports, enclose_rises
@@ -25,6 +25,7 @@ from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
 from bayes_seir.study.selection import Selection
+from bayes_seir.study.setup import without_counts
 from bayes_seir.study.specs import load_spec
 
 SCHOOL = """
@@ -57,7 +58,7 @@ def run(tmp_path):
 def centre(name, last_day=0, **changed):
     """A shipped model at its priors' medians, in a region with no data."""
     spec = load_spec(name)
-    setup = without_data(spec, {"population": 10**7})
+    setup = without_counts(spec, {"population": 10**7})
     values = {n: float(prior.quantile(0.5)) for n, prior in spec.priors.items()} | changed
     system = setup.system(spec.equations)
     start = np.array(spec.equations.first_state(values | system.known))

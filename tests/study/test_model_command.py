@@ -145,6 +145,7 @@ MISTAKES = [
     (RATE, '"beta - max(0, 0.01 - (t - 90) ** 2)"', r"flows.infection.rate: it can be negative"),
     ("priors.beta", "priors.β", r'line \d+.* needs quotes: "β"'),
     (RATE, "“beta * I / N”", r"line 6.*straight quotes"),
+    ("rate = ", "rate =\u00a0", r"line 6.*no-break space"),
     (RATE, "true", r"flows.infection.rate = True: it must be a number, or an expression"),
     (RATE, "inf", r"flows.infection.rate = inf: .*not finite"),
     (RATE, "beta * I / N", r" is not valid UTF-8 TOML.*line 6"),
@@ -159,7 +160,7 @@ MISTAKES = [
     ('to = "R"', 'to = "Rr"', r"flows.recovery.to: 'Rr' is not a compartment. Did you mean 'R'"),
     ('to = "R"', 'to = "I"', r"flows.recovery: .*must differ"),
     ('from = "I"', 'form = "I"', r"unknown key 'flows.recovery.form'. Did you mean 'from'"),
-    (', rate = "gamma"', "", r"flows.recovery.rate is missing"),
+    (', rate = "gamma"', "", r"flows.recovery: rate is missing"),
     ("flows.recovery = {", 'flows.other = "I -> R"\nflows.x = {', r"flows.other = .*be a table"),
     ("flows.recovery", "flows.R", r"flows.R: a flow needs a name of its own"),
     (

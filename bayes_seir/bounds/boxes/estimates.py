@@ -18,8 +18,6 @@ from bayes_seir.dynamics.expressions import Node, evaluate
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
-from bayes_seir.series.counts import Counts
-from bayes_seir.study.settings import Settings, validate
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec, load_spec
 
@@ -69,15 +67,6 @@ def lacking(spec: ModelSpec, intervals: Mapping[str, Interval]) -> list[str]:
     known = {*forward.in_file(spec), *intervals, *equations.contacts}
     needed = equations.parameters_in([*equations.rates.values(), *starts])
     return [name for name in needed if name not in known] + ["reports"] * bool(equations.restarts)
-
-
-def without_data(spec: ModelSpec, settings: Mapping[str, Any]) -> Setup:
-    """A region that is only a population and a first date."""
-    settled = validate(Settings, {"start": forward.START, **settings, "holdout": 0}, "Settings")
-    if settled.population is None:
-        raise InputError("Bounds need the population. Give it with --set population=N.")
-    dates = pd.DatetimeIndex([settled.start], name="date")
-    return Setup(Counts(spec.name, pd.DataFrame(index=dates)), settled)
 
 
 def _acting(spec: ModelSpec) -> tuple[str, ...]:

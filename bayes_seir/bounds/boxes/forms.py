@@ -7,7 +7,15 @@ from functools import cache, cached_property
 
 from bayes_seir.dynamics.arithmetic import apply
 from bayes_seir.dynamics.equations import Equations
-from bayes_seir.dynamics.expressions import Formula, Node, evaluate, linear, names_in, uses
+from bayes_seir.dynamics.expressions import (
+    Formula,
+    Node,
+    evaluate,
+    linear,
+    names_in,
+    nodes_in,
+    uses,
+)
 from bayes_seir.dynamics.ranges import Range
 from bayes_seir.dynamics.schedule import PHASES
 from bayes_seir.errors import InputError
@@ -29,11 +37,13 @@ class Form:
 
     def __init__(self, equations: Equations) -> None:
         self.equations = equations
+        if uncovered := _uncovered(equations):
+            raise InputError(f"There are no guaranteed bounds for {equations.name}: {uncovered}.")
         for name, terms in equations.linear_rates.items():
             if terms is None:
                 raise InputError(
                     f"There are no guaranteed bounds for {equations.name}: the rate of the flow "
-                    f"{name}, {equations.flows[name].rate}, is not linear in the compartments. "
+                    f"{name}, {equations.flows[name].text}, is not linear in the compartments. "
                     "Bounds need rates such as gamma or beta * (I + c * E) / N; the model can "
                     "still be simulated and fitted."
                 )
@@ -190,6 +200,13 @@ class Form:
             self.offsets[name] = parts["t"]
 
 
+def _uncovered(equations: Equations) -> str:
+    steps = any(node.head == "after" for node in nodes_in(equations.rates.values()))
+    if steps or equations.dates or equations.inputs or equations.rationed:
+        return "the proofs do not cover after, between, [dates], [inputs] or flows in people"
+    return ""
+
+
 @cache
 def form_of(equations: Equations) -> Form:
     return Form(equations)
@@ -211,6 +228,8 @@ def availability(spec: ModelSpec) -> str:
     """Whether a model has bounds, as far as its file tells, in one sentence."""
     if spec.drifts:
         return "Only around a posterior, in `compare`."
+    if uncovered := _uncovered(spec.equations):
+        return f"None: {uncovered}."
     if curved := [name for name, terms in spec.equations.linear_rates.items() if terms is None]:
         return f"None: the rate of {', '.join(curved)} is not linear in the compartments."
     form = form_of(spec.equations)

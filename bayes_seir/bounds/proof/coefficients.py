@@ -139,5 +139,5 @@ def _check(box: Box, network: Network, first: int, own: Floats) -> None:
             advice = f"{advice}, or write {rewrite}" if narrowing_helps else f"Write {rewrite}"
     raise InputError(
         f"There are no bounds for this box: the rate of the flow {flow}, "
-        f"{equations.flows[flow].rate}, {fault}. {advice}."
+        f"{equations.flows[flow].text}, {fault}. {advice}."
     )

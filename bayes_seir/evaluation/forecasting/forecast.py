@@ -64,7 +64,7 @@ class Forecast:
         status: `ok`, or `unconverged` if the fit failed its diagnostics.
         table: In the forecast hubs' columns: 23 quantiles of each target and horizon, or the
             interval predictor's `lower` and `upper` bound.
-        rates: R(t), growth and doubling time up to the origin; empty unless the rates drift.
+        rates: R(t), growth and doubling time up to the origin; empty if the model has none.
         details: What each target counts, the diagnostics, and the seconds spent sampling.
         ladder: `target, horizon, delta, lower, upper`: bounds for further δ, if any were asked for.
         nowcast: Quantiles of the last weeks' final counts, where their reports are incomplete.
@@ -168,7 +168,7 @@ def _from_posterior(fit: Fit, origin: date, wanted: list[Weeks]) -> Forecast:
         "attempts": fit.attempts,
     }
     table = _hub_table(setup.region, model, origin, list(targets), values.astype(np.int64))
-    drift = rates(fit) if model.drifts else pd.DataFrame()
+    drift = rates(fit)
     now = nowcast(fit, {name: target.column for name, target in targets.items()}, LEVELS)
     return Forecast(setup.region, model.name, origin, fit.status, table, drift, record, nowcast=now)
 

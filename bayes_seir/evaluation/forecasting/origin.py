@@ -11,6 +11,7 @@ import pandas as pd
 from bayes_seir.errors import UnusableRegion
 from bayes_seir.series.counts import Counts
 from bayes_seir.series.source import Vintages
+from bayes_seir.study.inputs import read_inputs
 from bayes_seir.study.setup import Setup, prepare
 from bayes_seir.study.specs import ModelSpec
 
@@ -37,11 +38,13 @@ def setup_at(
     given: Mapping[str, Any],
     train: int | None = None,
     spec: ModelSpec | None = None,
+    backtest: bool = False,
 ) -> Setup:
     """The cut comes first, so that no later day can reach the cleaning or any default.
 
     Nor is any setting taken from a paper, unless `preset` names it. `train` keeps only so many
-    days, and then no lockdown is inferred: no model gets more to go on than another.
+    days, and then no lockdown is inferred: no model gets more to go on than another. A model's
+    inputs are cut too, unless they were `known` or this is a forecast from the newest day.
     """
     if pd.Timestamp(origin) < counts.dates[0]:
         raise UnusableRegion(
@@ -52,7 +55,9 @@ def setup_at(
     if train is not None and preset is None:
         settings.setdefault("lockdown", "none")
     known = counts.between(end=origin)
-    setup = prepare(known, preset, settings, spec=spec, borrow=False, train=train)
+    past = backtest or origin < counts.dates[-1].date()
+    inputs = read_inputs(spec.equations, counts, origin if past else None) if spec else None
+    setup = prepare(known, preset, settings, spec=spec, borrow=False, train=train, inputs=inputs)
     if not (vintages := counts.vintages):
         return setup
     cut = Vintages(vintages, lambda day: vintages[day].between(end=origin))

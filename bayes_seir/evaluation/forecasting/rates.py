@@ -1,14 +1,15 @@
-"""R(t), growth and doubling time by date, from a fit of `adaptive`."""
+"""R(t), growth and doubling time by date, from a posterior."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
 from bayes_seir.arrays import Floats
-from bayes_seir.errors import InputError
+from bayes_seir.dynamics.reproduction import effective_numbers, infection_of
 
 if TYPE_CHECKING:
     from bayes_seir.posterior.adaptive.model import Adaptive
@@ -16,26 +17,29 @@ if TYPE_CHECKING:
 
 _ENDS = {"": 0.5, "_lower": 0.025, "_upper": 0.975}
 
+_DRAWS = 1000
+"""About as many as are independent. Each costs a matrix for every day."""
+
 
 def rates(fit: Fit) -> pd.DataFrame:
     """Medians on each training day, with 95% bands in the columns `…_lower` and `…_upper`.
 
-    Dates are those of the reports, which trail infection. The columns are:
+    It is empty for a model that has no R(t). The columns are:
 
-    - `reproduction_number`: βS/(Nσ), for a generation interval of 1/σ days.
-    - `growth_rate`: of new cases, a day.
+    - `reproduction_number`: from the next-generation matrix. In `adaptive` it is βS/(Nσ), for a
+      generation interval of 1/σ days, and its dates are those of the reports.
+    - `growth_rate`: a day, were that day's rates and susceptibles to stay.
     - `doubling_time`, `halving_time`: in days; infinite where cases move the other way.
     - `probability_growing`, and the fit's `status`.
     """
-    if not fit.spec.drifts:
-        raise InputError(f"Rates by date need the adaptive model; {fit.spec.name} has fixed ones.")
-    sigma = fit.posterior["sigma"].to_numpy().reshape(-1, 1)
-    predictor = fit._predictor
-    contact = cast("Adaptive", predictor.family).contact(predictor.draws, predictor.observations)
-    growth = np.log1p(contact - sigma)
+    if infection_of(fit.spec.equations).undefined:
+        return pd.DataFrame()
+    numbers, growth = _of_curves(fit) if fit.spec.family == "curves" else _of_flows(fit)
+    if not np.isfinite(numbers).all():
+        return pd.DataFrame()
     middle, lower, upper = _band(growth)
     bands = {
-        "reproduction_number": _band(contact / sigma),
+        "reproduction_number": _band(numbers),
         "growth_rate": [middle, lower, upper],
         "doubling_time": [_doubling(rate) for rate in (middle, upper, lower)],
         "halving_time": [_doubling(-rate) for rate in (middle, lower, upper)],
@@ -47,6 +51,18 @@ def rates(fit: Fit) -> pd.DataFrame:
     }
     table = pd.DataFrame(columns, index=fit.setup.training.dates[1:].rename("date"))
     return table.assign(probability_growing=(growth > 0).mean(axis=0), status=fit.status)
+
+
+def _of_curves(fit: Fit) -> tuple[Floats, Floats]:
+    sigma, predictor = fit.posterior["sigma"].to_numpy().reshape(-1, 1), fit._predictor
+    contact = cast("Adaptive", predictor.family).contact(predictor.draws, predictor.observations)
+    return contact / sigma, np.log1p(contact - sigma)
+
+
+def _of_flows(fit: Fit) -> tuple[Floats, Floats]:
+    draws = {name: x[:: max(len(x) // _DRAWS, 1)] for name, x in fit._predictor.draws.items()}
+    courses = replace(fit._predictor, draws=draws).hindcast(np.random.default_rng(fit.seed))
+    return effective_numbers(courses.system, courses.values, courses.columns)
 
 
 def _band(draws: Floats) -> list[Floats]:

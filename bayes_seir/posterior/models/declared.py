@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from bayes_seir.arrays import Floats
 from bayes_seir.dynamics.expectation import Block, Expectation
 from bayes_seir.dynamics.expressions import Node
+from bayes_seir.dynamics.reproduction import summarised
 from bayes_seir.dynamics.schedule import CONTACTS
 from bayes_seir.posterior.data import Observations
 from bayes_seir.posterior.models.family import Draws, Family, declare_counts
@@ -72,7 +73,10 @@ class Declared(Family):
         formulas = {name: Node(name) for name in equations.contacts if name != CONTACTS[0]}
         formulas |= {name: equations.formulas[f"derived.{name}"] for name in equations.derived}  # type: ignore[misc]
         resolved = self.expectation.resolved([*formulas.values()])
-        return dict(zip(formulas, self.evaluate(resolved, draws, observations), strict=True))
+        own = dict(zip(formulas, self.evaluate(resolved, draws, observations), strict=True))
+        values = self.values(draws, observations, 1, np.random.default_rng(0))
+        system = observations.setup.system(equations)
+        return own | summarised(system, values, self.initial(draws, observations))
 
     def _corners(self) -> Draws:
         """Draws with each parameter at one end of its prior or the other."""

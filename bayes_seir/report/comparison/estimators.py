@@ -203,7 +203,14 @@ def _beta(fit: StoredFit) -> Formula | None:
     """β, if the model is in continuous time and has just one rate that is β × a compartment / N."""
     model = equations_of(fit.record)
     pressed = [terms for terms in model.linear_rates.values() if terms is None or {*terms} != {""}]
-    if not model.continuous or model.schedule or len(pressed) != 1 or len(pressed[0] or ()) != 1:
+    if model.rationed:
+        return None
+    if (
+        not model.continuous
+        or model.known_by_day
+        or len(pressed) != 1
+        or len(pressed[0] or ()) != 1
+    ):
         return None
     return next(iter((pressed[0] or {}).values())) * Node("N")
 

@@ -112,9 +112,9 @@ def _overview(evidence: Evidence, regions: list[str]) -> dict[str, Drawing]:
         ),
         "reproduction": (
             partial(overview.reproduction, fits),
-            "The reproduction number R(t) over the training days, where rates drift. It is the "
-            "number of infections that each infection causes, so above 1 the epidemic grows. Dates "
-            "are those of the reports, which trail infection.",
+            "The reproduction number R(t) over the training days. It is the number of infections "
+            "that each infection causes, so above 1 the epidemic grows. In adaptive, dates are "
+            "those of the reports, which trail infection.",
         ),
         "widths": (
             partial(overview.widths, leading),

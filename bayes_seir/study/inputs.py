@@ -1,0 +1,108 @@
+"""A model's `[inputs]`, read for one region and laid out by day."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from datetime import date
+from functools import lru_cache
+from pathlib import Path
+
+import pandas as pd
+
+from bayes_seir.dynamics.equations import Equations, Input
+from bayes_seir.dynamics.expressions import Formula, evaluate, uses
+from bayes_seir.errors import InputError, UnusableRegion, did_you_mean
+from bayes_seir.series.counts import Counts
+from bayes_seir.series.load import open_source
+from bayes_seir.series.options import ReadOptions
+from bayes_seir.series.source import Source
+from bayes_seir.validation import validate
+
+
+def read_inputs(
+    equations: Equations,
+    counts: Counts,
+    origin: date | None = None,
+    names: Iterable[str] | None = None,
+) -> dict[str, pd.Series]:
+    """Each input's rows by date. Those after `origin` are left out, unless they were `known`."""
+    found = {}
+    for name in equations.inputs if names is None else names:
+        given = equations.inputs[name]
+        try:
+            rows = _rows(given.column or name, _table(given, given.column or name, counts))
+        except InputError as error:
+            raise type(error)(f"{equations.name}: inputs.{name}: {error}") from None
+        found[name] = rows if origin is None or given.known else rows[: pd.Timestamp(origin)]
+    return found
+
+
+def _table(given: Input, column: str, counts: Counts) -> Counts:
+    if given.file is None:
+        return counts
+    options = validate(ReadOptions, given.reading | {"observe": (column,)}, "reading")
+    path = Path(given.file)
+    source = _opened(path, path.exists() and path.stat().st_mtime_ns, options.model_dump_json())
+    # With no data there is no region either, and so a file's only one is meant.
+    alone = source.anonymous or (not counts.names and len(source.names) == 1)
+    try:
+        return source.get(source.names[0] if alone else counts.region)
+    except InputError as error:
+        raise UnusableRegion(str(error)) from None
+
+
+@lru_cache(maxsize=8)
+def _opened(path: Path, changed: int, options: str) -> Source:
+    return open_source(path, ReadOptions.model_validate_json(options))
+
+
+def _rows(column: str, counts: Counts) -> pd.Series:
+    names = {counts.titles.get(name, name).casefold(): name for name in counts.names}
+    series = column if column in counts.names else names.get(column.casefold())
+    if series is None:
+        hint = did_you_mean(column, counts.names)
+        raise InputError(
+            f"the data of {counts.region} have no column {column!r} with numbers.{hint}"
+        )
+    rows = pd.concat([counts.earlier, counts.reports])
+    rows = rows[rows["series"] == series].dropna(subset="value")
+    return pd.Series(rows["value"].to_numpy(float), pd.DatetimeIndex(rows["last"]))
+
+
+def by_day(
+    equations: Equations, inputs: dict[str, pd.Series], zero: date, last: date | None = None
+) -> tuple[dict[str, tuple[float, ...]], list[str]]:
+    """`System.inputs` where t = 0 is the date `zero`, and a note on each value that is assumed.
+
+    A row's value holds during its day, which ends at its date's t, and until the next row. If
+    nothing after `last` will be asked for, there is no note on later days.
+    """
+    values, notes, first = {}, [], pd.Timestamp(zero) + pd.Timedelta(days=1)
+    in_people = [equations.rates[n] for n, flow in equations.flows.items() if flow.key == "people"]
+    for name, rows in inputs.items():
+        before = equations.inputs[name].before
+        if before is None and (rows.empty or rows.index[0] > first):
+            alone = any(_vanishes(formula, name) for formula in in_people)
+            if rows.empty and not alone:
+                raise UnusableRegion(
+                    f"{equations.name}: inputs.{name} has no row up to the origin. Give it a value "
+                    "`before` its rows, or say that they were `known = true`."
+                )
+            before = 0.0 if alone else rows.iloc[0]
+            since = (
+                "on all days" if rows.empty else f"before its first row, of {rows.index[0].date()}"
+            )
+            notes.append(f"The input {name} is taken as {before:g} {since}; `before` changes that.")
+        days = pd.date_range(first, max([first, *rows.index[-1:]]))
+        values[name] = tuple(rows.reindex(days, method="ffill").fillna(before or 0.0).tolist())
+        if len(rows) and (last is None or rows.index[-1].date() < last):
+            notes.append(
+                f"After {rows.index[-1].date()} the input {name} keeps its last value, "
+                f"{rows.iloc[-1]:g}."
+            )
+    return values, notes
+
+
+def _vanishes(formula: Formula, name: str) -> bool:
+    """Whether a flow stops with this input at 0, as doses do before a campaign."""
+    return uses(formula, [name]) and evaluate([formula], {name: 0.0})[0] == 0
