@@ -22,6 +22,7 @@ dependencies:
   - openpyxl>=3.1
   - pandas>=2.2
   - platformdirs>=4
+  - pyarrow>=14
   - pydantic>=2.7
   - pymc>=5.28,<6.6
   - pytensor>=2.38,<3.5

@@ -61,11 +61,24 @@ _Against = Annotated[
     typer.Option(metavar="SCORES.csv", help="Other forecasters' scores, to set beside ours."),
 ]
 _Hub = Annotated[
-    Path | None, typer.Option(metavar="tasks.json", help="Write a submission that this hub allows.")
+    Path | None,
+    typer.Option(
+        metavar="FOLDER",
+        help="A clone of a forecast hub, or its tasks.json. A forecast is written as a submission, "
+        "and a backtest is set beside its teams. Without --data, its target data are used.",
+    ),
+]
+_Round = Annotated[
+    str | None,
+    typer.Option(
+        "--round",
+        metavar="DATE",
+        help="The hub's round. Default: the first to open after the data.",
+    ),
 ]
 _Locations = Annotated[
     Path | None,
-    typer.Option(metavar="FILE", help="The hub's location codes. The US states' are known."),
+    typer.Option(metavar="FILE", help="Location codes and populations, if not the hub's own."),
 ]
 _Team = Annotated[str | None, typer.Option(metavar="NAME", help="Your team's name at the hub.")]
 _SHOWN_REGIONS = 20
@@ -85,6 +98,8 @@ class _Backtest(opt.ManyFits):
     target: Annotated[
         str | None, typer.Option(metavar="NAME", help="The hub's target, where it has several.")
     ] = None
+    hub: _Hub = None
+    locations: _Locations = None
 
 
 @dataclass(frozen=True)
@@ -96,14 +111,11 @@ class _Forecast(_Backtest):
 def forecast(
     given: _Forecast,
     calibrate: _CalibrationRun = None,
-    hub: _Hub = None,
-    locations: _Locations = None,
     team: _Team = None,
+    round_date: _Round = None,
 ) -> None:
     """Forecast the next four weeks' cases and deaths, and write a report."""
-    run = _run(
-        "forecast", given, calibration_run=calibrate, hub=hub, locations=locations, team=team
-    )
+    run = _run("forecast", given, calibration_run=calibrate, team=team, round=round_date)
     if 0 < len(run.regions) <= _SHOWN_REGIONS:
         print(run.headlines().to_string(index=False))
     opt.note([f"The report is {written_report(run)}"])
@@ -142,11 +154,13 @@ def _run(command: str, given: _Backtest, **flags: Any) -> ForecastRun:
     from bayes_seir.runs.study import ForecastStudy
 
     flags |= given.flags() | {"command": command, "train": given.train, "target": given.target}
+    flags |= {"hub": given.hub, "locations": given.locations}
     study = ForecastStudy.load(given.study, flags)
     if "out" not in study.model_fields_set:
         study = study.model_copy(update={"out": Path(f"bayes-seir-{study.command}")})
     # Checked here as well, to refuse before pandas is imported.
-    study.selection(study.specs())
+    if study.hub is None:  # A hub may be where the data come from.
+        study.selection(study.specs())
 
     from bayes_seir.runs.forecasts import run_forecasts
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from functools import cached_property
@@ -16,6 +16,8 @@ from bayes_seir.runs.keys import fit_key, pooled_keys
 from bayes_seir.runs.store import Entry
 from bayes_seir.runs.study import ForecastStudy
 from bayes_seir.series.counts import Counts
+from bayes_seir.series.hubverse import ORACLE, is_hub, target_file
+from bayes_seir.series.options import ReadOptions
 from bayes_seir.study.defaults import DATA_STOP
 from bayes_seir.study.forecasters import Forecaster, has_fixed_rates, spec_of
 from bayes_seir.study.pooling import PooledSpec
@@ -35,6 +37,7 @@ class ForecastPlan:
 
     study: ForecastStudy
     say: Callable[[str], None]
+    populations: Mapping[str, int] = field(default_factory=dict)
     keys: dict[Entry, str] = field(default_factory=dict)
     reasons: dict[Entry, str] = field(default_factory=dict)
     notes: dict[Entry, list[str]] = field(default_factory=dict)
@@ -44,7 +47,9 @@ class ForecastPlan:
 
     def __post_init__(self) -> None:
         self.models = {model.name: model for model in self.study.forecasters(self.say)}
-        self.selection = self.study.selection(self.study.specs())
+        self.selection = replace(
+            self.study.selection(self.study.specs()), populations=self.populations
+        )
         for line in self.selection.notes:
             self.say(line)
         for region in self.selection.names:
@@ -101,8 +106,16 @@ class ForecastPlan:
 
     @cached_property
     def _truth(self) -> Selection:
-        file = self.study.truth
-        return self.selection if file is None else replace(self.selection, data=str(file))
+        if (file := self.study.truth) is None:
+            return self.selection
+        reading = self.selection.reading
+        if is_hub(file) and self.study.data != str(file):
+            reading = ReadOptions(
+                where={"target": (self.study.target,)} if self.study.target else {}
+            )
+        if is_hub(file) and target_file(file, ORACLE):
+            reading = reading.model_copy(update={"sheet": ORACLE})
+        return replace(self.selection, data=str(file), reading=reading)
 
     def _add(self, region: str) -> None:
         try:

@@ -16,11 +16,17 @@ from bayes_seir.runs.execute import Resources
 from bayes_seir.runs.files import claimed, csv_files
 from bayes_seir.runs.forecast_plan import ForecastPlan
 from bayes_seir.runs.forecast_tables import gather
+from bayes_seir.runs.hubs import (
+    Submission,
+    hub_populations,
+    hub_rivals,
+    remove_submissions,
+    with_hub,
+)
 from bayes_seir.runs.job import Job, failure
 from bayes_seir.runs.resume import announce, begin, manifest_of, resume
 from bayes_seir.runs.store import Entry, ForecastRun, Record, Results
 from bayes_seir.runs.study import ForecastStudy
-from bayes_seir.runs.submission import Submission, remove_submissions
 from bayes_seir.study.forecasters import Predictor
 from bayes_seir.study.pooling import PooledSpec
 from bayes_seir.study.setup import Setup
@@ -34,12 +40,16 @@ def run_forecasts(
     A region that gives nothing to fit is skipped, with the reason; if all do, `InputError` is
     raised. `say` is given a line for each note and each forecast.
     """
-    study, conformity = read_conformity(study, say)
+    study, conformity = read_conformity(with_hub(study, say), say)
     rivals = None if study.against is None else Rivals.read(study.against)
-    plan = ForecastPlan(study, say)
+    plan = ForecastPlan(study, say, hub_populations(study))
     if rivals is not None:
         rivals.check({(entry.region, entry.origin) for entry in plan.keys}, study.target)
-    submission = None if study.hub is None else Submission.planned(plan)
+    submission = None
+    if study.hub is not None and study.command == "forecast":
+        submission = Submission.planned(plan)
+    elif study.hub is not None and rivals is None:
+        rivals = hub_rivals(plan)
     resources = Resources(study.jobs, study.scheduler)
     resources.check()
     hashes = {"model_hashes": model_hashes(plan.models.values())}

@@ -66,14 +66,7 @@ class Study(Frozen):
     def selection(self, specs: Iterable[ModelSpec] = ()) -> Selection:
         """The data, with the columns that `specs` observe."""
         return Selection.of(
-            self.data,
-            self.regions,
-            self.preset,
-            self.columns,
-            self.settings,
-            self.region,
-            (),
-            specs,
+            self.data, self.regions, self.preset, self.columns, self.settings, self.region, [*specs]
         )
 
     def specs(self, say: Callable[[str], None] = lambda line: None) -> list[ModelSpec]:
@@ -91,7 +84,9 @@ class ForecastStudy(Study):
         calibrate: In a backtest, whether to add calibrated forecasters.
         calibration_run: For a forecast, the backtest whose calibration it applies.
         truth, against: For a backtest, the counts to score on, and other forecasters' scores.
-        hub, target, locations, team: For a forecast, the submission to write.
+        hub, target, locations: A hub's folder, which also gives the data if nothing else does, or
+            its `tasks.json`. A backtest is set beside its teams.
+        team, round: For a forecast, the submission to write.
     """
 
     command: Literal["forecast", "backtest"] = "forecast"
@@ -107,7 +102,8 @@ class ForecastStudy(Study):
     hub: Path | None = None
     target: str | None = None
     locations: Path | None = None
-    team: Annotated[str, Field(pattern=r"^[A-Za-z0-9_+]{1,16}$")] = "bayes_seir"
+    team: str = "bayes_seir"
+    round: date | None = None
 
     @field_validator("origins", mode="before")
     @classmethod
@@ -119,14 +115,16 @@ class ForecastStudy(Study):
         others = (
             ("calibrate", "origins", "truth", "against")
             if self.command == "forecast"
-            else ("calibration_run", "hub")
+            else ("calibration_run", "round")
         )
         if "command" in self.model_fields_set and (
             misplaced := [key for key in others if getattr(self, key)]
         ):
             raise ValueError(f"{self.command} does not take {misplaced[0]}")
-        if self.hub is None and (self.locations or (self.target and not self.against)):
-            raise ValueError("--target and --locations describe a submission, so they need --hub")
+        if self.hub is None and (
+            self.locations or self.round or (self.target and not self.against)
+        ):
+            raise ValueError("--target, --round and --locations are a hub's, so they need --hub")
         return self
 
     @property

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from difflib import get_close_matches
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -12,8 +13,9 @@ from pydantic import ValidationError
 
 from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.series.counts import Counts
-from bayes_seir.series.names import series_named
-from bayes_seir.series.options import DOWNLOADS, ReadOptions
+from bayes_seir.series.hubverse import is_hub, target_data
+from bayes_seir.series.names import role_of, series_named
+from bayes_seir.series.options import DOWNLOADS, ROLES, ReadOptions, column_options
 from bayes_seir.series.readers.grid import read_grid
 from bayes_seir.series.readers.jhu import jhu_source
 from bayes_seir.series.readers.matlab import script_source
@@ -38,11 +40,13 @@ def load(
     """One region's running totals, as they were reported.
 
     Args:
-        source: A CSV, TSV or xlsx file (which may be in a gz or zip), a JHU folder, a DataFrame,
-            or one of the downloads `"jhu"`, `"efimov-april"` and `"efimov-june"`.
+        source: A CSV, TSV, xlsx or Parquet file (which may be in a gz or zip), a JHU folder, a
+            clone of a forecast hub, a DataFrame, or one of the downloads `"jhu"`,
+            `"efimov-april"` and `"efimov-june"`.
         region: Its name or code, in any case. Needed only if the source has several.
         population: Inhabitants, in place of what the source says.
-        columns: Columns whose names are not recognised, as `{"confirmed": "totale_casi"}`.
+        columns: Columns whose names are not recognised, as `{"confirmed": "totale_casi"}`. A key
+            that is not a role names a column for a model file, as `{"beds": "ricoverati"}`.
         **reading: Any of `ReadOptions`, as `date_order="dmy"` or `where={"sex": "female"}`.
 
     Raises:
@@ -50,7 +54,9 @@ def load(
     """
     if population is not None and not 1 <= population <= 10**11:
         raise InputError(f"population must be a number of people, not {population!r}.")
-    opened = open_source(source, _options(columns=dict(columns or {}), **reading))
+    given = _options(**reading)
+    named = column_options(columns or {}, given.observe, _is_no_role)
+    opened = open_source(source, _options(**reading | named))
     if region is None and len(opened.names) > 1:
         raise InputError(
             f"Name one region of {opened.label}: it has {opened.listing()}.{opened.whole}"
@@ -62,8 +68,7 @@ def load(
 def open_source(source: Data, options: ReadOptions = _DEFAULTS) -> Source:
     """Read `source` once. `.names` lists its regions and `.get(name)` gives one."""
     if isinstance(source, pd.DataFrame):
-        sheet = frame_sheet(source)
-        return Tables({read_grid(sheet, options): None}, options, sheet.label).source()
+        return _frame_source(source, options, "the DataFrame")
     scripted = str(source).lower().endswith(".m") or source in DOWNLOADS[1:]
     if scripted and options.where:
         raise InputError(f"{source} has no columns for --where to choose by. Use --region.")
@@ -72,11 +77,18 @@ def open_source(source: Data, options: ReadOptions = _DEFAULTS) -> Source:
 
         return downloaded_source(source, options)
     path = _existing(source)
+    if is_hub(path):
+        return _frame_source(*target_data(path, options))
     if path.is_dir():
         return jhu_source(path, options, str(path))
     if path.suffix.lower() == ".m":
         return script_source(decode(read_bytes(path), options.encoding, str(path))[0], str(path))
     return _file_source(path, options)
+
+
+def _frame_source(frame: pd.DataFrame, options: ReadOptions, label: str | Path) -> Source:
+    grid = read_grid(frame_sheet(frame, str(label)), options)
+    return Tables({grid: None}, options, str(label)).source()
 
 
 def _file_source(path: Path, options: ReadOptions) -> Source:
@@ -100,6 +112,11 @@ def _existing(source: str | PathLike[str]) -> Path:
         raise InputError(f"Cannot read {str(source)[:200]!r}: {error}.") from None
     hint = did_you_mean(path.name, [*DOWNLOADS, *siblings])
     raise InputError(f"There is no file or folder {str(source)!r}.{hint}")
+
+
+def _is_no_role(name: str) -> bool:
+    """With no model to ask, any name will do but one that seems meant for a role."""
+    return role_of(name)[0] in ("", "confirmed") and not get_close_matches(name, ROLES, 1, 0.8)
 
 
 def _options(**values: Any) -> ReadOptions:

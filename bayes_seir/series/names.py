@@ -24,7 +24,7 @@ _SYNONYMS = {
     "weekstarting weekbeginning weekcommencing weekof startofweek tag giorno days daynumber "
     "dayofyear t yearweek yearweekiso isoweek epiweek mmwrweek weeknumber weekno wk semaine "
     "semana settimana woche kalenderwoche meldewoche kw datereport periodenddate calendarenddate "
-    "semanaepidemiologica semanaepi epidemiologicalweek 日付",
+    "truthdate semanaepidemiologica semanaepi epidemiologicalweek 日付",
     "as_of": "asof asofdate vintage",
     "region": "region countryregion country countryname countriesandterritories location "
     "locationname entity regionname areaname area nation pays pais land paese stato territory "
@@ -49,11 +49,14 @@ _SYNONYMS = {
     "estimatedpopulation populacaotcu2019",
     "series": "series type casetype variable indicator metric | targetvariable target measure "
     "signal indicateur indicador indicatore indikator",
-    "value": "value values countvalue observation valeur valor valore wert",
+    "value": "value values countvalue observation oraclevalue valeur valor valore wert",
     "year": "year yr isoyear epiyear mmwryear currentmmwryear annee jahr meldejahr anno ano",
     "month": "month mois monat mese mes",
 }
 LAST_RESORT = 1000
+HUB_VALUES = ("observation", "oracle_value")
+"""The columns of values in a forecast hub's time series, and in its oracle output."""
+
 LINE_LIST = "If each row is one case, give --set counts=rows."
 _KNOWN = {
     name: (role, rank)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import codecs
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from datetime import date
 from typing import Annotated, Any, Literal
 
@@ -18,6 +18,21 @@ ROLES = (
     *("as_of", "series", "value", "year", "month"),
 )
 _MARKS = {"comma": ",", "point": ".", "dot": ".", "semicolon": ";", "tab": "\t", "\\t": "\t"}
+
+
+def column_options(
+    columns: Mapping[str, str], observe: Iterable[str], is_models: Callable[[str], bool]
+) -> dict[str, Any]:
+    """The options for `--column`, whose keys are roles, or else names that a model reads."""
+    renamed = {
+        n: title for n, title in columns.items() if n.casefold() not in ROLES and is_models(n)
+    }
+    roles = {role: title for role, title in columns.items() if role not in renamed}
+    return {
+        "columns": roles,
+        "renamed": renamed,
+        "observe": (*dict.fromkeys([*observe, *renamed]),),
+    }
 
 
 class ReadOptions(BaseModel):
@@ -43,6 +58,7 @@ class ReadOptions(BaseModel):
         where: Keep only the rows that have one of these values in each of these columns.
         observe: Further columns that a model needs, to be read into `Counts.columns`. With any,
             the table need not have confirmed cases.
+        renamed: The column that holds one of those, if it has another name in the table.
         duplicates: What to do with different rows for one date and region.
     """
 
@@ -63,13 +79,22 @@ class ReadOptions(BaseModel):
     duplicates: Literal["first", "last", "sum"] | None = None
     where: dict[str, tuple[str, ...]] = {}
     observe: tuple[str, ...] = ()
+    renamed: dict[str, str] = {}
+
+    @property
+    def observed_titles(self) -> list[str]:
+        """What the table calls each of `observe`."""
+        return [self.renamed.get(name, name) for name in self.observe]
 
     @field_validator("columns")
     @classmethod
     def _known_roles(cls, columns: dict[str, str]) -> dict[str, str]:
         for role in columns:
             if role.casefold() not in ROLES:
-                raise ValueError(f"{role!r} is not a role; use one of {', '.join(ROLES)}")
+                raise ValueError(
+                    f"{role!r} is not a role; use one of {', '.join(ROLES)}, or a name that the "
+                    "model file reads"
+                )
         return {role.casefold(): name for role, name in columns.items()}
 
     @field_validator("daily", "observe", mode="before")

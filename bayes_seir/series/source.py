@@ -61,9 +61,14 @@ class Source:
             return self._lookup(name) is not None
         return False
 
-    def get(self, name: str) -> Counts:
-        """One region. A fault in its rows raises `InputError` and leaves the others readable."""
+    def get(self, name: str, population: int | None = None) -> Counts:
+        """One region. A fault in its rows raises `InputError` and leaves the others readable.
+
+        `population` serves if the source gives none.
+        """
         counts = self._resolve(name)[1]()
+        if population and not counts.population:
+            counts = amended(counts, population=population)
         return replace(counts, source=self.origin) if self.origin else counts
 
     def spelled(self, name: str) -> str:

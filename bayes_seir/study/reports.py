@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -42,12 +43,12 @@ def columns_of(counts: Counts, equations: Equations) -> dict[str, str]:
     return {name: column for name, column in found.items() if column}
 
 
-def with_titles(counts: Counts, equations: Equations) -> Counts:
+def with_titles(counts: Counts, wanted: Iterable[str]) -> Counts:
     """Counts in which a model finds a column, such as `cases`, that was loaded for a role.
 
     It gets the numbers as the file has them, as it does when a command reads the file for it.
     """
-    missing = {name.casefold() for name in equations.observe.keys() - columns_of(counts, equations)}
+    missing = {name.casefold() for name in wanted} - {name.casefold() for name in counts.names}
     titles = {role: title for role, title in counts.titles.items() if title.casefold() in missing}
     if not titles:
         return counts
@@ -71,10 +72,9 @@ def column_notes(counts: Counts, equations: Equations) -> list[str]:
         if name not in columns and not (observed.optional and columns):
             present = ", ".join(counts.names) or "none"
             hint = did_you_mean(name, counts.names) or f" They have {present}."
-            way = f" Name it with --column {name}=NAME." if name in SERIES else ""
             raise InputError(
                 f"{equations.name}: observe.{name}: the data of {counts.region} have no column "
-                f"{name!r} with numbers.{hint}{way}"
+                f"{name!r} with numbers.{hint} Name it with --column {name}=NAME."
             )
         if name not in columns:
             notes.append(f"The data have no {name}, so {equations.name} is fitted without it.")

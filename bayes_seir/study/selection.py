@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayes_seir.errors import InputError, did_you_mean
-from bayes_seir.series.options import ReadOptions
+from bayes_seir.series.options import ReadOptions, column_options
+from bayes_seir.series.text import fold
 from bayes_seir.study.presets import SIMULATED, load_preset
 from bayes_seir.study.settings import Settings, validate, with_dates
 
@@ -35,6 +36,7 @@ class Selection:
     """Data, regions and settings. Building one checks the settings and reads nothing yet.
 
     `data` of None means the shipped examples. `by_region` overrides `settings` for one region.
+    `populations` are by folded name, for the regions of which the data give none.
     """
 
     data: str | None
@@ -44,6 +46,7 @@ class Selection:
     settings: Mapping[str, Any]
     by_region: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     dates: tuple[str, ...] = ()
+    populations: Mapping[str, int] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -54,20 +57,21 @@ class Selection:
         columns: Mapping[str, str] | None = None,
         settings: Mapping[str, Any] | None = None,
         by_region: Mapping[str, Mapping[str, Any]] | None = None,
-        observe: Sequence[str] = (),
-        specs: Iterable[ModelSpec] = (),
+        specs: Sequence[ModelSpec] = (),
     ) -> Selection:
-        """`settings` may mix keys of `Settings` and of `ReadOptions`.
+        """`settings` may mix keys of `Settings` and of `ReadOptions`, and the dates of `specs`.
 
-        Columns are read for `observe`, and for all that `specs` need, whose dates may be keys too.
+        `columns` may name those that any of `specs` reads.
         """
         own = dict(settings or {})
         reading = {key: own.pop(key) for key in ReadOptions.model_fields if key in own}
-        models = [(spec.observes, spec.equations) for spec in specs]
-        dates = tuple(name for _, model in models for name in model.dates)
-        if observe := [*observe, *(n for seen, model in models for n in (*seen, *model.read))]:
-            reading["observe"] = tuple(dict.fromkeys(observe))
-        options = validate(ReadOptions, reading | {"columns": dict(columns or {})}, "Reading")
+        dates = tuple(name for spec in specs for name in spec.equations.dates)
+        needed = [name for spec in specs for name in (*spec.observes, *spec.equations.read)]
+        seen = [pair for spec in specs for pair in spec.equations.observe.items()]
+        known = {*needed, *(column for name, one in seen for column in (name, *one.or_columns))}
+        given = validate(ReadOptions, reading, "Reading").observe
+        reading |= column_options(columns or {}, [*given, *needed], known.__contains__)
+        options = validate(ReadOptions, reading, "Reading")
         if data is None and options.where:
             raise InputError("--where chooses rows of a table, so it needs --data.")
         preset = data if preset is None and data in _OWN_PRESET else preset
@@ -124,7 +128,7 @@ class Selection:
         return found or list(available)
 
     def read(self, name: str) -> Counts:
-        return self._source.get(name)
+        return self._source.get(name, self.populations.get(fold(name)))
 
     def peers(self, name: str, as_of: date | None = None) -> pd.DataFrame:
         """What `Counts.peers` should be for one of `names`, whichever regions were asked for."""

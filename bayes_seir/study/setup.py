@@ -181,7 +181,7 @@ def prepare(
     if own is None:
         require_series(counts)
     else:
-        counts = with_titles(counts, own.equations)
+        counts = with_titles(counts, [*own.equations.observe, *own.observes])
     notes = [] if own is None else column_notes(counts, own.equations)
     settings = _settings(counts, preset, given, notes, borrow and own is None)
     if settings.population is None:

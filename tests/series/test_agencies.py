@@ -330,3 +330,10 @@ def test_a_vintage_too_short_to_judge_is_read_as_the_newest_is():
     path = TABLES.parent / "faults" / "short_first_vintage.csv"
     vintages = load(path, columns={"confirmed": "observation"}).vintages
     assert {counts.incident for counts in vintages.values()} == {("confirmed",)}
+
+
+def test_a_hubs_parquet_file_is_read():
+    options = ["--region", "01", "--column", "confirmed=observation"]
+    path = str(TABLES / "hub_time_series.parquet")
+    result = CliRunner().invoke(app, ["data", "--data", path, *options])
+    assert (result.exit_code, result.stdout) == (0, expected("hub_time_series"))

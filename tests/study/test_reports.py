@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 import bayes_seir as bs
 from bayes_seir.study.pooling import last_training_day
 from bayes_seir.study.reports import reports_of
+from bayes_seir.study.selection import Selection
 from bayes_seir.study.setup import prepare
 from bayes_seir.study.specs import load_spec
 
@@ -152,3 +153,34 @@ def test_a_column_that_was_loaded_for_a_role_is_observed_as_the_file_has_it():
     spec = load_spec(FAULTS / "fixed_seed.toml")
     fitted = reports_of(prepare(counts, None, {"holdout": 0}, spec=spec).training, spec.equations)
     assert fitted["value"].tolist() == frame["cases"].cummax().tolist()
+
+
+@pytest.fixture
+def hospital(tmp_path):
+    days = pd.date_range("2021-01-01", periods=20)
+    frame = pd.DataFrame({"date": days, "positive": np.arange(20) + 50, "beds": 1, "wind": -0.5})
+    frame.to_csv(tmp_path / "hospital.csv", index=False)
+    return str(tmp_path / "hospital.csv")
+
+
+def test_column_names_the_column_of_any_observation(hospital):
+    spec, columns = load_spec("seihr"), {"beds": "positive"}
+    command = Selection.of(hospital, columns=columns, specs=[spec]).read("hospital")
+    for counts in (command, bs.load(hospital, columns=columns)):
+        fitted = reports_of(counts, spec.equations)
+        assert set(fitted["series"]) == {"beds"}
+        assert fitted["value"].tolist() == list(range(50, 70))
+        assert set(counts.values("wind")) == {-0.5}
+
+
+@pytest.mark.parametrize(
+    ("model", "columns", "message"),
+    [
+        ("seird", {"beds": "positive"}, "'beds' is not a role"),
+        ("seihr", {"bed": "positive"}, "'bed' is not a role"),
+        ("seihr", {"beds": "positives"}, "no column 'positives' for --column beds"),
+    ],
+)
+def test_a_column_that_nothing_would_read_is_refused(hospital, model, columns, message):
+    with pytest.raises(bs.InputError, match=message):
+        Selection.of(hospital, columns=columns, specs=[load_spec(model)]).read("hospital")

@@ -175,7 +175,7 @@ def check_days(days: int, what: str) -> None:
 def _spare(layout: Layout, options: ReadOptions) -> set[int]:
     if not layout.days and "confirmed" not in layout.found and options.counts != "rows":
         return set()  # Any of them may turn out to be the counts.
-    asked = [named(name, layout.names) for name in (*options.where, *options.observe)]
+    asked = [named(name, layout.names) for name in (*options.where, *options.observed_titles)]
     needed = [layout.days, *layout.found.values(), *asked]
     return set(range(len(layout.names))).difference(*needed)
 

@@ -14,6 +14,7 @@ from bayes_seir.arrays import Floats
 from bayes_seir.errors import InputError
 from bayes_seir.series.counts import SERIES, RowTally
 from bayes_seir.series.names import (
+    HUB_VALUES,
     LINE_LIST,
     declared_counting,
     is_code,
@@ -197,7 +198,11 @@ def read_contents(table: Table, options: ReadOptions, series: str | None = None)
         excused = options.observe or "confirmed" in options.columns
         if counted and "confirmed" not in counted and not excused:
             raise no_counts(layout.names, table.label)
-    unused = [measure for measure in measures if measure.title and measure not in counted.values()]
+    unused = [
+        measure
+        for measure in measures
+        if measure.title and not any(measure.cells is m.cells for m in counted.values())
+    ]
     further = _further(measures, unused, options, table.label)
     if not (counted or further):
         raise no_counts(layout.names, table.label)
@@ -220,10 +225,22 @@ def read_contents(table: Table, options: ReadOptions, series: str | None = None)
 def _chosen(
     measures: list[Measure], options: ReadOptions, table: Table, notes: list[str]
 ) -> dict[str, Measure]:
+    # A column that was named for a model has no role besides, unless that was named too.
+    taken = [title for title in options.renamed.values() if title not in options.columns.values()]
+    measures = [measure for measure in measures if not named(measure.title, taken)]
     chosen, said = choose_series([measure.title for measure in measures], options, table.label)
     if options.counts == "rows":
         return {series: measures[i] for series, i in chosen.items() if series in options.columns}
     counted = {series: measures[i] for series, i in chosen.items()}
+    if not (counted or options.observe or "confirmed" in options.columns):
+        counted = dict(
+            zip(SERIES[:1], (m for m in measures if m.title in HUB_VALUES), strict=False)
+        )
+    if "confirmed" in counted and (hub := counted["confirmed"]).title in HUB_VALUES:
+        # Only a hub's target says whether its values are new counts.
+        targets = [m.cells.values for m in measures if m.title == "target"]
+        if targets and len(targets[0]) == 1:
+            counted["confirmed"] = replace(hub, suffix=f" ({tidy(targets[0][0])})")
     if "confirmed" in counted and role_of(counted["confirmed"].title)[0] == "value":
         # Beside a column of mere values, a 0 or a 1 says what the row counts, and counts nothing.
         flags = {
@@ -297,7 +314,9 @@ def _stacked(table: Table, spare: dict[int, Column], options: ReadOptions) -> li
         return []
     if value is None and not layout.days:
         return []
-    asked = {*options.observe, *(options.columns.get(series, "") for series in SERIES)} - {""}
+    asked = {*options.observed_titles, *(options.columns.get(series, "") for series in SERIES)} - {
+        ""
+    }
     declared = layout.found.get("series", [])
     others = [] if "series" in options.columns else sorted({*spare} - {*declared, *layout.days})
     for i in (i for i in (*declared, *others) if i != value and len(spare[i].values) <= 200):
@@ -344,8 +363,12 @@ def _further(
     amounts = [m for m in unused if m.cells.numeric and not is_code(m.title)]
     further = {m.title: m for m in amounts if m.title not in SERIES and options.counts != "rows"}
     for name in (name for name in options.observe if name not in SERIES):
-        if not (found := named(name, titles)):
-            raise not_named(name, titles, "for the model to observe", label)
+        if not (found := named(title := options.renamed.get(name, name), titles)):
+            purpose = "for the model to observe" if title == name else f"for --column {name}"
+            refusal = not_named(title, titles, purpose, label)
+            raise InputError(
+                f"{refusal}" + f" Name it with --column {name}=NAME." * (title == name)
+            )
         if titles[found[0]] not in options.observe:
             further.pop(titles[found[0]], None)
         further[name] = measures[found[0]]

@@ -1,4 +1,4 @@
-"""Text files, workbooks, archives and DataFrames as one thing: numbered rows of cells."""
+"""Text files, workbooks, Parquet, archives and DataFrames as one thing: numbered rows of cells."""
 
 from __future__ import annotations
 
@@ -32,10 +32,9 @@ _HEADER_WITHIN = 100
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
     b"%PDF": "a PDF",
-    b"PAR1": "a Parquet file",
 }
 ZIP = b"PK\x03\x04"
-_TABLES = (".csv", ".tsv", ".xlsx")
+_TABLES = (".csv", ".tsv", ".xlsx", ".parquet")
 _DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
@@ -76,6 +75,8 @@ def file_sheets(path: Path, options: ReadOptions) -> list[Sheet]:
     for signature, kind in _OTHER_FORMATS.items():
         if content.startswith(signature):
             raise InputError(f"{path} is {kind}. Save the table as CSV or xlsx.")
+    if content.startswith(b"PAR1"):
+        return [frame_sheet(read_parquet(io.BytesIO(content), path), str(path), name)]
     if content.startswith(ZIP):
         own = options.model_copy(update={"sheet": None}) if chosen else options
         sheets = _workbook_sheets(content, path, own)
@@ -91,15 +92,28 @@ def file_sheets(path: Path, options: ReadOptions) -> list[Sheet]:
     return [sheet]
 
 
-def frame_sheet(frame: pd.DataFrame) -> Sheet:
+def read_parquet(file: Path | IO[bytes], path: Path) -> pd.DataFrame:
+    from pyarrow import ArrowException, parquet
+
+    try:
+        opened = parquet.ParquetFile(file)
+        # A column that repeats itself takes no room in the file, and 8 bytes a cell here.
+        check_size(8 * opened.metadata.num_rows * opened.metadata.num_columns, f"{path}, unpacked,")
+        frame: pd.DataFrame = opened.read().to_pandas()
+    except (ArrowException, OSError):
+        raise InputError(f"{path} is damaged, or is not a Parquet file. Fetch it again.") from None
+    return frame
+
+
+def frame_sheet(frame: pd.DataFrame, label: str, name: str = "data") -> Sheet:
     """Rows are numbered by position. An index that holds dates or names becomes columns."""
     if frame.index.names != [None] or not pd.api.types.is_integer_dtype(frame.index):
-        levels = [name or "" for name in frame.index.names]
-        fresh = [name not in frame.columns for name in levels]
+        levels = [level or "" for level in frame.index.names]
+        fresh = [level not in frame.columns for level in levels]
         index = frame.index.to_frame(index=False).set_axis(levels, axis=1).loc[:, fresh]
         frame = pd.concat([index, frame.reset_index(drop=True)], axis=1)
     cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
-    return Sheet.of("the DataFrame", "data", enumerate(chain([list(frame.columns)], cells), -1))
+    return Sheet.of(label, name, enumerate(chain([list(frame.columns)], cells), -1))
 
 
 def _text_sheet(text: str, label: str, name: str, options: ReadOptions) -> Sheet:
