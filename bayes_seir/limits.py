@@ -1,5 +1,7 @@
 """Sizes past which input is refused. Each is far above real use."""
 
+from bayes_seir.errors import InputError
+
 MAX_FILE_BYTES = 500 * 2**20
 MAX_DAYS = 10_000
 MAX_REGIONS = 5_000
@@ -15,3 +17,14 @@ MAX_EXPRESSION_LENGTH = 300
 MAX_EXPRESSION_DEPTH = 100
 MAX_STEPS = 512
 """Runge–Kutta steps a day."""
+
+# Of runs in whole people.
+MAX_RUNS = 100_000
+MAX_RUN_DAYS = 20_000_000
+
+
+def runs_of(stochastic: bool, runs: int | None) -> int | None:
+    """How many runs in whole people these options ask for, if any."""
+    if runs is not None and not (stochastic and 1 <= runs <= MAX_RUNS):
+        raise InputError(f"--runs takes 1 to {MAX_RUNS:,}, and is only for --stochastic.")
+    return (runs or 1000) if stochastic else None

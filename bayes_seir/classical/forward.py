@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+import secrets
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import date
@@ -14,12 +15,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.arrays import Floats
+from bayes_seir.dynamics import stochastic as whole_people
 from bayes_seir.dynamics.courses import daily_values
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.expressions import Formula, evaluate, names_in
+from bayes_seir.dynamics.reproduction import infection_of
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError, did_you_mean
-from bayes_seir.limits import MAX_DAYS
+from bayes_seir.limits import MAX_DAYS, MAX_RUN_DAYS, runs_of
 from bayes_seir.study.setup import without_counts
 from bayes_seir.study.soundness import impossible
 from bayes_seir.study.specs import ModelSpec, load_spec
@@ -39,6 +42,9 @@ def simulate(
     start: date | str | None = None,
     *,
     observed: bool = False,
+    stochastic: bool = False,
+    runs: int | None = None,
+    seed: int | None = None,
     **settings: Any,
 ) -> pd.DataFrame:
     """A shipped model's or a file's compartments by date, from t = 0 on `start` to `days` later.
@@ -49,6 +55,8 @@ def simulate(
         initial: Compartments in people, in place of the file's `[initial]`. The first is the rest.
         start: By default the file's own, or else 2020-01-01.
         observed: Add the expected value of each `[observe]`, on each day.
+        stochastic: Make `runs` runs in whole people, by chance. The table is then by run and date,
+            and its `attrs` have the `seed`, and each run's `final_size` and whether it has `ended`.
         settings: Keys of `Settings`, and the file's dates. `population` is needed, and the papers'
             models also read the lockdown, the contacts and σ.
     """
@@ -62,7 +70,8 @@ def simulate(
     if "sigma" in settings or (spec.equations.reports and "sigma" not in values):
         values |= {"sigma": settled.sigma} if "sigma" in spec.priors else {}
     values |= parameters or {}
-    return run(setup.system(spec.equations), values, initial or {}, days, dates[0], 0, observed)
+    course = values, initial or {}, days, dates[0], 0, observed
+    return run(setup.system(spec.equations), *course, runs_of(stochastic, runs), seed)
 
 
 def simulable(model: str | Path | ModelSpec) -> ModelSpec:
@@ -87,8 +96,10 @@ def run(
     start: pd.Timestamp,
     first_day: int = 0,
     observed: bool = False,
+    runs: int | None = None,
+    seed: int | None = None,
 ) -> pd.DataFrame:
-    """As `simulate`, for a `system` whose day `first_day` is `start`."""
+    """As `simulate`, for a `system` whose day `first_day` is `start`. No `runs` means no chance."""
     model = system.equations
     if not 0 <= days <= MAX_DAYS:
         raise InputError(f"A simulation runs for 0 to {MAX_DAYS:,} days, not {days}.")
@@ -105,15 +116,49 @@ def run(
     _check_speeds(system, values)
     counted = model.counted if observed else ()
     course = parameters, _state(model, values, initial), days, first_day
-    states = system.simulate(*course, counted=counted)
-    if not np.isfinite(states).all():  # In discrete time, which `simulate` does not check.
-        system.steps_needed(*course)
     dates = pd.date_range(start, periods=days + 1, name="date")
-    table = pd.DataFrame(states[:, : len(model.compartments)], dates, model.compartments)
+    attrs: dict[str, Any] = {}
+    if runs is None:
+        index: pd.Index = dates
+        states = system.simulate(*course, counted=counted)
+        if not np.isfinite(states).all():  # In discrete time, which `simulate` does not check.
+            system.steps_needed(*course)
+    else:
+        index = pd.MultiIndex.from_product([range(1, runs + 1), dates], names=["run", "date"])
+        states, attrs = _by_chance(system, *course, runs, seed)
+    people = states[..., : len(model.compartments)].reshape(len(index), -1)
+    table = pd.DataFrame(people, index, model.compartments, float if runs is None else int)
     for name in model.observe if observed else ():
         expected = daily_values(system, model.observables[name], states, values)
-        table[name + "_observed" * (name in table)] = expected
+        table[name + "_observed" * (name in table)] = expected.ravel()
+    table.attrs = attrs
     return table
+
+
+def _by_chance(
+    system: System,
+    parameters: Mapping[str, float],
+    first: Floats,
+    days: int,
+    first_day: int,
+    runs: int,
+    seed: int | None,
+) -> tuple[Floats, dict[str, Any]]:
+    """Each run's `Equations.columns`, and what became of its outbreak."""
+    if runs * (days + 1) > MAX_RUN_DAYS:
+        raise InputError(f"Runs × days may be {MAX_RUN_DAYS:,} at most. Lower --runs or --days.")
+    model, seed = system.equations, secrets.randbelow(2**31) if seed is None else seed
+    starts, names = np.tile(first, (runs, 1)), [*model.compartments, *model.flows]
+    columns = whole_people.simulate(system, parameters, starts, days, first_day, [seed])
+    attrs: dict[str, Any] = {"seed": seed}
+    if (infection := infection_of(model)).infected:
+        infected, new = (
+            [names.index(x) for x in own] for own in (infection.infected, infection.new)
+        )
+        sizes = columns[:, 0, infected].sum(axis=1) + columns[:, -1, new].sum(axis=1)
+        attrs["final_size"] = tuple(sizes.astype(int).tolist())
+        attrs["ended"] = tuple((columns[:, -1, infected].sum(axis=1) == 0).tolist())
+    return columns[..., [names.index(name) for name in model.columns]], attrs
 
 
 def _check_values(system: System, parameters: Mapping[str, float], keys: list[str]) -> None:

@@ -60,6 +60,10 @@ Timeout = Annotated[
     float | None,
     typer.Option(min=0, metavar="SECONDS", help="Give up on a fit that samples for longer."),
 ]
+Stochastic = Annotated[
+    bool, typer.Option("--stochastic", help="Run the model in whole people, by chance.")
+]
+Runs = Annotated[int | None, typer.Option(help="How many runs of --stochastic. Default: 1,000.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 

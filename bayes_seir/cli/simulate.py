@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -11,7 +12,7 @@ import typer
 from bayes_seir.cli import options
 from bayes_seir.cli.bounds import Origin
 from bayes_seir.errors import InputError
-from bayes_seir.limits import MAX_DAYS
+from bayes_seir.limits import MAX_DAYS, runs_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,7 +45,9 @@ def simulate(
     observed: Annotated[
         bool, typer.Option("--observed", help="Add the expected value of each observed series.")
     ] = False,
-    seed: options.UnusedSeed = None,
+    stochastic: options.Stochastic = False,
+    runs: options.Runs = None,
+    seed: options.Seed = None,
 ) -> None:
     """Print a model's compartments for each day as CSV, and note the peak.
 
@@ -53,7 +56,7 @@ def simulate(
     """
     from bayes_seir.classical.forward import simulable
 
-    settings = source.settings
+    settings, chance = source.settings, (runs_of(stochastic, runs), seed)
     with_data = source.named
     spec = simulable(model or _USUAL) if model or not with_data else None
     given = _given(spec, settings, options.pairs(parameter, "--parameter"))
@@ -61,26 +64,59 @@ def simulate(
         setup = source.setup(spec)
         model = model or setup.settings.equations
         spec = spec or simulable(model)
-        states = _from_counts(setup, model, spec, given, days, origin, observed, settings)
+        states = _from_counts(setup, model, spec, given, days, origin, observed, settings, *chance)
     elif origin is Origin.end or source.column or {"end", "holdout", "where"} & settings.keys():
         raise InputError(
             "--origin, --end, --holdout, --column and --where need --data or --preset."
         )
     else:
         assert spec is not None
-        states = _from_parameters(spec, given, days, observed, settings)
+        states = _from_parameters(spec, given, days, observed, settings, *chance)
 
     from bayes_seir.classical.projection import peak
     from bayes_seir.runs.files import csv_text
 
-    table = states.reset_index().rename_axis("day").reset_index()
+    table = states.reset_index()
+    table.insert(int(stochastic), "day", table.index % (days + 1))
     sys.stdout.write(csv_text(table))
+    if stochastic:
+        options.note(
+            _outbreaks(states.attrs, states.iloc[0][list(spec.equations.compartments)].sum())
+        )
+        return
     equations = spec.equations
     spreading = [n for rate in equations.rates.values() for n in getattr(rate, "names", ())]
     for name in [n for n in (*equations.reported, "I", *spreading) if n in states][:1]:
         top = peak(states, name)
         rising = ", the last day: it may rise further" if top.still_rising else ""
         options.note([f"{name} is greatest at {top.height:,.0f} on {top.date}{rising}."])
+
+
+def _outbreaks(runs: Mapping[Any, Any], population: float) -> Iterator[str]:
+    """An outbreak is minor below N^(2/3) cases, the size of one at R₀ = 1 that takes off."""
+    import numpy as np
+
+    yield f"The seed is {runs['seed']}. Fits and bounds are those of the deterministic model."
+    if "ended" not in runs:
+        return
+    sizes, ended = np.array(runs["final_size"]), np.array(runs["ended"])
+    limit = max(math.ceil(population ** (2 / 3)), 2)
+    minor = ended & (sizes < limit)
+    share = minor.mean()
+    yield (
+        f"In {minor.sum():,} of {len(sizes):,} runs the outbreak died out with under {limit:,} "
+        f"infected: a probability of {share:.3f}, with a standard error of "
+        f"{math.sqrt(share * (1 - share) / len(sizes)):.3f}."
+    )
+    for which, what in ((minor, "Those runs"), (~minor, "The others")):
+        if which.any():
+            lower, middle, upper = np.quantile(sizes[which], [0.025, 0.5, 0.975]).round()
+            yield (
+                f"{what} had infected a median of {middle:,.0f} by the last day, and 95% of them "
+                f"{lower:,.0f} to {upper:,.0f}."
+            )
+    if not ended.all():
+        yield f"In {(~ended).sum():,} runs some are still infected, so those sizes are not final."
 
 
 def _given(
@@ -117,7 +153,13 @@ def _apart(spec: ModelSpec, values: Mapping[str, float]) -> list[dict[str, float
 
 
 def _from_parameters(
-    spec: ModelSpec, given: dict[str, float], days: int, observed: bool, settings: dict[str, Any]
+    spec: ModelSpec,
+    given: dict[str, float],
+    days: int,
+    observed: bool,
+    settings: dict[str, Any],
+    runs: int | None,
+    seed: int | None,
 ) -> pd.DataFrame:
     from bayes_seir.classical import forward
     from bayes_seir.study.settings import Settings, validate, with_dates
@@ -139,7 +181,16 @@ def _from_parameters(
     population = settings.pop("population", taken.get("population"))
     parameters, people = _apart(spec, {k: v for k, v in taken.items() if k != "population"} | given)
     states = forward.simulate(
-        spec, parameters, people, days, observed=observed, population=population, **settings
+        spec,
+        parameters,
+        people,
+        days,
+        observed=observed,
+        stochastic=bool(runs),
+        runs=runs,
+        seed=seed,
+        population=population,
+        **settings,
     )
     if taken:
         values = ", ".join(f"{name} = {value:,}" for name, value in taken.items())
@@ -156,6 +207,8 @@ def _from_counts(
     origin: Origin,
     observed: bool,
     settings: Mapping[str, Any],
+    runs: int | None,
+    seed: int | None,
 ) -> pd.DataFrame:
     from bayes_seir.classical import forward, least_squares, optimise
 
@@ -182,4 +235,6 @@ def _from_counts(
     known = {name: estimates[name] for name in equations.all_parameters if name in estimates}
     parameters, people = _apart(spec, known | first | given)
     system = setup.system(equations)
-    return forward.run(system, parameters, people, days, states.index[day], day, observed)
+    return forward.run(
+        system, parameters, people, days, states.index[day], day, observed, runs, seed
+    )
