@@ -40,6 +40,7 @@ LATE_IMPORTS = {
     ("runs.job", "posterior.sampling"): "the same",
     ("runs.job", "runs.results"): "the same",
     ("runs.store", "posterior.idata"): "a run's tables open without xarray and ArviZ",
+    ("runs.store", "runs.restore"): "the same",
     ("runs.store", "evaluation.comparison.loo"): "the same",
 }
 """Outside the edge: who may import what inside a function, and why."""

@@ -1,11 +1,19 @@
-"""`bayes-seir scenario`: lockdown schedules side by side, and the cheapest under a capacity."""
+"""`bayes-seir scenario`: what-if plans, or the papers' lockdown schedules, side by side."""
+
+from __future__ import annotations
 
 from dataclasses import replace
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from bayes_seir.cli import options
+from bayes_seir.errors import InputError
+from bayes_seir.runs.files import claimed
+
+if TYPE_CHECKING:
+    from bayes_seir.posterior.fit import Fit
 
 _EXAMPLE = "France (simulated)"
 """The real March table ends ten days into the lockdown, too soon to compare schedules."""
@@ -13,14 +21,27 @@ _EXAMPLE = "France (simulated)"
 
 def scenario(
     source: options.OneRegion,
+    plans: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A TOML file of scenarios that change parameters."),
+    ] = None,
+    fit: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="RUN",
+            help="Use the posterior that fit --out or compare stored. --region and --model choose "
+            "among several.",
+        ),
+    ] = None,
     model: Annotated[
-        str, typer.Option(help="seird, seir, seird-continuous, or a TOML file with their schedule.")
-    ] = "seird",
+        str | None, typer.Option(help="A shipped model or a TOML file. Default: seird.")
+    ] = None,
     schedule: Annotated[
         list[str] | None,
         typer.Option(
-            help="Strict and relaxed weeks (8+4), lockdown dates (2020-06-10:2020-07-20,…), none "
-            "or always. Add @0.5 to halve the contacts in lockdown. Repeatable. "
+            help="With no --plans: strict and relaxed weeks (8+4), lockdown dates "
+            "(2020-06-10:2020-07-20,…), none or always. Add @0.5 to halve the contacts in "
+            "lockdown. Repeatable. "
             "Default: none, 6+2, 12+4 and 6+2@0.5."
         ),
     ] = None,
@@ -28,12 +49,12 @@ def scenario(
         float | None,
         typer.Option(
             metavar="CASES",
-            help="Reported active cases. Adds the probability of passing it, and the cycle with "
-            "the fewest strict days that stays under it.",
+            help="For schedules, in active cases. Adds the probability of passing it, and the "
+            "cycle with the fewest strict days that stays under it.",
         ),
     ] = None,
     days: Annotated[
-        int | None, typer.Option(help="Days to run after the data. Default: 182.")
+        int | None, typer.Option(help="Days to run after the data. Default: the plans', or 182.")
     ] = None,
     immediate: Annotated[
         bool,
@@ -41,32 +62,62 @@ def scenario(
             "--immediate", help="New lockdowns skip the weeks in which contacts are still falling."
         ),
     ] = False,
+    stochastic: options.Stochastic = False,
+    runs: options.Runs = None,
     seed: options.Seed = None,
     out: options.Out = None,
 ) -> None:
-    """Set lockdown schedules side by side, from the day after the data."""
-    from bayes_seir.evaluation.scenarios import plans
-    from bayes_seir.runs.files import claimed
+    """Set scenarios side by side: peaks, totals and capacities, with bands and bounds."""
+    from bayes_seir.evaluation.scenarios.question import check_question, read_question
     from bayes_seir.study.specs import load_spec
 
-    spec = load_spec(model)
-    days = plans.DEFAULT_DAYS if days is None else days
-    plans.check_question(spec, days, capacity)
-    schedules = schedule or plans.DEFAULT_PLANS
-    parsed = plans.parse_plans(schedules)
-    setup = (source if source.named else replace(source, region=_EXAMPLE)).setup()
-    plans.check_dates(parsed, setup.counts.dates[setup.origin].date(), days)
+    found = None if fit is None else _stored(fit, source, model)
+    spec = found.spec if found else load_spec(model or "seird")
+    asked = schedule or None, plans, days, capacity, immediate, stochastic, runs
+    question = read_question(spec, *asked)
+    if found:
+        setup = found.setup
+    else:
+        setup = (source if source.named else replace(source, region=_EXAMPLE)).setup(spec)
+    check_question(question, spec, setup)
     with claimed(out, "scenario"):
-        from bayes_seir.evaluation.scenarios.study import scenarios
+        from bayes_seir.evaluation.scenarios.study import answered
         from bayes_seir.posterior.fit import fit_setup
         from bayes_seir.report.scenarios.words import assumptions, warnings
         from bayes_seir.report.scenarios.writing import scenario_text, write_scenarios
 
-        options.note([f"Fitting {spec.name} to {setup.region}. The first run also compiles it."])
-        fit = fit_setup(setup, spec, seed)
-        result = scenarios(fit, schedules, days=days, capacity=capacity, immediate=immediate)
-        options.note([f"The seed is {fit.seed}.", *assumptions(result)])
+        if not found:
+            options.note(
+                [f"Fitting {spec.name} to {setup.region}. The first run also compiles it."]
+            )
+            found = fit_setup(setup, spec, seed)
+        result = answered(found, question, seed)
+        options.note([f"The fit's seed is {found.seed}.", *assumptions(result)])
         print(scenario_text(result), flush=True)
         options.warn(warnings(result))
         if out is not None:
-            print(f"\nReport: {write_scenarios(result, out, fit.seed)}")
+            print(f"\nReport: {write_scenarios(result, out, found.seed)}")
+
+
+def _stored(folder: Path, source: options.OneRegion, model: str | None) -> Fit:
+    from bayes_seir.runs.store import Run, open_run
+    from bayes_seir.study.presets import SIMULATED
+
+    if source.data or source.preset or source.columns or source.settings:
+        raise InputError(
+            "--fit brings its own counts and settings. Leave out the options for data."
+        )
+    run = open_run(folder)
+    if not isinstance(run, Run):
+        raise InputError(f"{folder} is a run of {run.command}, and keeps no posterior for --fit.")
+    region = (source.region or "").casefold()
+    fits = [
+        fit
+        for fit in run.fits
+        if region in ("", fit.region.casefold(), fit.region.casefold().removesuffix(SIMULATED))
+        and model in (None, fit.model)
+    ]
+    if len(fits) != 1:
+        some = "; ".join(f"{fit.region}, {fit.model}" for fit in (fits or run.fits)[:8])
+        raise InputError(f"Choose one fit of {folder} with --region and --model. It has {some}.")
+    return fits[0].restore()

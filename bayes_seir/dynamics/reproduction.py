@@ -8,7 +8,7 @@ that of a day, and the matrix is the same.
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +25,7 @@ from bayes_seir.dynamics.expressions import (
     rewritten,
     uses,
 )
+from bayes_seir.dynamics.schedule import PHASES
 from bayes_seir.errors import InputError
 
 if TYPE_CHECKING:
@@ -198,6 +199,16 @@ def effective_numbers(
     numbers, growth = results.reshape(2, count, days)
     with np.errstate(all="ignore"):
         return numbers, growth if system.continuous else np.log1p(np.maximum(growth, -1))
+
+
+def by_phase(system: System, parameters: Mapping[str, Any], states: Floats, day: int) -> Floats:
+    """(phases, draws): R at the `states` of one `day`, were each phase of the schedule to last."""
+    paths, draws = system.trajectories(parameters, states, 1, day, ()), np.arange(len(states))
+    numbers = []
+    for phase in np.eye(len(PHASES)):
+        within = replace(paths, by_day=np.r_[phase, paths.by_day[0, len(PHASES) :]][None])
+        numbers.append(_radius(*_matrices(within, states, draws, 0 * draws)))
+    return np.array(numbers)
 
 
 def _defined(equations: Equations) -> Infection:

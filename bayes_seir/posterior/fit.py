@@ -166,6 +166,17 @@ class Fit(Sampled):
             "predictive_coverage": predictive_coverage(self.trace),
         }
 
+    @property
+    def steps(self) -> int:
+        """The Runge–Kutta steps a day that it was fitted with."""
+        return self._predictor.observations.steps
+
+    def courses(self, days: int, restart: bool = True) -> Courses:
+        """Every draw up to `days` after the last training day; without `restart`, from day 0."""
+        last_day, rng = self.setup.origin + days, self._random(_PROJECTION)
+        predictor = self._predictor
+        return predictor.project(last_day, rng) if restart else predictor.hindcast(rng, last_day)
+
     def hindcast(self) -> Courses:
         """Every draw over the training days, run freely from day 0."""
         return self._predictor.hindcast(self._random(_HINDCAST))

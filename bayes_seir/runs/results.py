@@ -16,7 +16,8 @@ from bayes_seir.evaluation.forecasting.rates import rates
 from bayes_seir.posterior.fit import Fit, family_of
 from bayes_seir.posterior.predict import Predictor
 from bayes_seir.runs.files import csv_files
-from bayes_seir.runs.store import POSTERIOR, Results
+from bayes_seir.runs.restore import setup_text
+from bayes_seir.runs.store import POSTERIOR, SETUP, Results
 from bayes_seir.series.cleaning.quality import findings
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec
@@ -39,12 +40,16 @@ def sampled(fit: Fit, **tables: pd.DataFrame) -> Results:
         tables["rates"] = by_date.reset_index()
     record = fit.to_dict() | {
         "kind": fit.spec.kind,
+        "steps": fit.steps,
         "fitted_from": fit.setup.settings.start,
         "spec": fit.spec.model_dump(mode="json", exclude_unset=True, by_alias=True)
         | {"kind": fit.spec.kind},
         "setup": _describe(replace(fit.whole, notes=fit.setup.notes), fit.spec),
     }
-    return record, csv_files(**tables) | {POSTERIOR: netcdf(fit.trace)}
+    return record, csv_files(**tables) | {
+        SETUP: setup_text(fit).encode(),
+        POSTERIOR: netcdf(fit.trace),
+    }
 
 
 def compared(fit: Fit, **tables: pd.DataFrame) -> Results:

@@ -79,13 +79,14 @@ def resume(
             if (record := store.read_record(fit_folder(directory, *entry), keys[entry]))
             and (record["status"] != "failed" or record.get("left_out"))
             and needs(entry) <= record["files"].keys()
+            and store.is_intact(fit_folder(directory, *entry), record)
         }
         if len(kept) < len(group):
             missing.append(group)
             continue
         records |= kept
         for entry, record in kept.items():
-            announce(entry, record, say, "kept from an earlier run")
+            announce(entry, record, say, "kept from an earlier run, ")
 
     # Pooled fits go first, as they take longest.
     missing.sort(key=lambda group: len(group) == 1)
@@ -106,8 +107,8 @@ def resume(
 
 
 def announce(entry: Entry, record: Record, say: Callable[[str], None], remark: str = "") -> None:
-    why = "; ".join(filter(None, [store.reason_of(record), remark]))
-    say(f"{entry}: {record['status']}{why and f' ({why})'}")
+    why = store.reason_of(record)
+    say(f"{entry}: {remark}{record['status']}{why and f' ({why})'}")
     for line in (*record.get("notes", ()), *(f"warning: {x}" for x in record.get("warnings", ()))):
         say(f"{entry}: {line}")
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import json
 import math
+import zlib
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from datetime import date
@@ -24,12 +25,15 @@ from bayes_seir.study.forecasters import CALIBRATED
 if TYPE_CHECKING:
     import xarray as xr
 
+    from bayes_seir.posterior.fit import Fit
+
 FORMAT = 1
 MANIFEST = "run.json"
 RECORD = "fit.json"
 """Written after a fit's other files, so that its presence means that they are complete."""
 
 POSTERIOR = "posterior.nc"
+SETUP = "setup.json"
 REPORT = "report.html"
 _PLOTS = ("rank.png", "pair.png", "energy.png")
 """What `diagnose --plots` adds beside the draws, and a refit makes stale."""
@@ -48,19 +52,19 @@ _OF_FORECASTS = (
 TABLES = {
     **dict.fromkeys(("compare", "fit"), ("summary", *STACKED, "pooled", "loo")),
     **dict.fromkeys(("forecast", "backtest"), _OF_FORECASTS),
-    "scenario": ("scenarios", "bounds", "envelopes", "phases", "search", "frontier"),
+    "scenario": ("scenarios", "outcomes", "bounds", "envelopes", "phases", "search", "frontier"),
 }
 """The CSV files that each command may write beside its report."""
 
 _NAMES = (
     *("region", "location", "model", "model_id", "against", "target", "output_type_id"),
-    *("series", "quantity", "parameter", "schedule", "reason"),
+    *("series", "quantity", "parameter", "schedule", "scenario", "reason"),
 )
 """Columns that are text, even if a region is called NA or 01."""
 _DATES = (
     *("date", "reference_date", "target_end_date", "as_of"),
     *("data_leave", "band_leaves", "guaranteed_until", "guaranteed_through"),
-    *("peak_date", "peak_date_lower", "peak_date_upper"),
+    *(f"{name}{end}" for name in ("peak_date", "date_over") for end in ("", "_lower", "_upper")),
 )
 _FORECAST = ["model_id", "location", "reference_date"]
 _HEADLINE = ["location", "model_id", "status", "reference_date", "target"]
@@ -167,6 +171,12 @@ def read_record(folder: Path, key: str) -> dict[str, Any] | None:
         return None
 
 
+def is_intact(folder: Path, record: Record) -> bool:
+    """Whether the draws match their checksum, if they have one. Damaged ones can hang a reader."""
+    stored = record.get("posterior_crc32")
+    return stored is None or stored == zlib.crc32((folder / POSTERIOR).read_bytes())
+
+
 def files_of(folder: Path) -> list[str]:
     """The names of what was written for a fit, its record first."""
     listed = [Path(name).name for name in (any_record(folder) or {}).get("files", ())]
@@ -183,7 +193,8 @@ def write_fit(folder: Path, key: str, record: dict[str, Any], files: dict[str, b
     for name, content in files.items():
         write_atomic(folder / name, content)
     sizes = {name: len(content) for name, content in files.items()}
-    write_atomic(folder / RECORD, json_text(record | {"key": key, "files": sizes}))
+    checksum = {"posterior_crc32": zlib.crc32(files[POSTERIOR])} if POSTERIOR in files else {}
+    write_atomic(folder / RECORD, json_text(record | checksum | {"key": key, "files": sizes}))
 
 
 def equations_of(record: dict[str, Any]) -> Equations:
@@ -222,7 +233,27 @@ class StoredFit:
         """The draws, read on demand. Close the tree, or use it in a `with` block."""
         import xarray as xr
 
+        if not is_intact(self.folder, self.record):
+            raise InputError(f"{self.folder / POSTERIOR} is damaged. Run the same command again.")
         return xr.open_datatree(self.folder / POSTERIOR, engine="netcdf4")
+
+    def restore(self) -> Fit:
+        """The `Fit` as it was made, to project or to run scenarios from, with no sampling."""
+        from bayes_seir.runs.restore import restored
+
+        if self.status == "failed":
+            raise InputError(f"{self.folder} holds no posterior: {self.record['error']}")
+        if SETUP not in self.record["files"]:
+            raise InputError(
+                f"{self.folder} is from a release that did not keep a fit's counts. Run the "
+                "command that made it again."
+            )
+        try:
+            with self.trace() as trace:
+                setup = (self.folder / SETUP).read_text(encoding="utf-8")
+                return restored(self.record, setup, trace)
+        except (OSError, KeyError, json.JSONDecodeError):
+            raise InputError(f"{self.folder} is damaged. Delete it, and fit again.") from None
 
     @cached_property
     def idata(self) -> Any:

@@ -71,6 +71,10 @@ def test_only_what_is_missing_or_stale_is_fitted_again(study, fitted):
     assert refitted(study) == ["South"]
     assert (study.out / "envelopes.csv").read_bytes() == first
 
+    draws = study.out / "North" / "quick" / "posterior.nc"
+    draws.write_bytes(draws.read_bytes()[:-1] + b"?")
+    assert refitted(study) == ["North"]
+
     table = pd.read_csv(study.data)
     table.loc[3, "confirmed"] += 1
     table.to_csv(study.data, index=False)

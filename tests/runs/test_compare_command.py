@@ -131,7 +131,7 @@ def test_a_stopped_run_resumes(command, study, cases, stop):
     written = first.stat().st_mtime_ns
     status, _, notes = command(*arguments)
     assert (status, first.stat().st_mtime_ns) == (0, written)
-    assert any(x.startswith("A, quick:") and "kept from" in x for x in notes.splitlines())
+    assert "A, quick: kept from an earlier run" in notes
     assert "failed" not in set(pd.read_csv(study.out / "summary.csv")["status"])
 
 

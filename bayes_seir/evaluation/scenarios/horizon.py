@@ -1,50 +1,124 @@
-"""The days after the data under any plan: for the posterior's draws, and for a box."""
+"""The days ahead under any scenario: for a posterior's draws, and for a box.
 
-from collections.abc import Mapping
+Every scenario, a cycle of lockdowns included, is a list of edits to each day's parameters. The same
+edits are made to the draws and to the ends of a box.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from bayes_seir.arrays import Floats, Ints
-from bayes_seir.bounds.box import Box, delta_box
+from bayes_seir.bounds.box import Box
+from bayes_seir.bounds.boxes.intervals import by_day
 from bayes_seir.bounds.draws import posterior_box
-from bayes_seir.bounds.enclose import Enclosure, enclose
-from bayes_seir.classical.least_squares import KINDS, identify
-from bayes_seir.dynamics.courses import Courses
+from bayes_seir.bounds.proof.quantities import reports_of, total_of
+from bayes_seir.dynamics import stochastic
+from bayes_seir.dynamics.courses import Courses, daily_values
 from bayes_seir.dynamics.equations import Equations
-from bayes_seir.dynamics.expressions import names_in
-from bayes_seir.dynamics.mapping import ReportMapping
-from bayes_seir.dynamics.schedule import CLUSTER, QUARANTINE, Schedule
+from bayes_seir.dynamics.expressions import uses
+from bayes_seir.dynamics.mapping import QUANTITIES, ReportMapping
+from bayes_seir.dynamics.schedule import Schedule
+from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
 from bayes_seir.evaluation.comparison.envelopes import LEVEL
-from bayes_seir.evaluation.scenarios.plans import NONE, LockdownPlan, continued
+from bayes_seir.evaluation.scenarios.plans import Change
 from bayes_seir.study.setup import Setup
+from bayes_seir.study.soundness import impossible
+
+
+@dataclass(frozen=True, eq=False)
+class Edit:
+    """On the `days` that are true, counted from day 0, a parameter or an input is changed.
+
+    It is set to `value`, or to the parameter that has its place in another `phase` of the model's
+    schedule, if either is given, and is then multiplied by `times`.
+    """
+
+    parameter: str
+    days: np.ndarray
+    times: float = 1.0
+    value: float | None = None
+    phase: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """`meaning` says in words what it does. `schedule` replaces the lockdowns that were fitted."""
+
+    name: str
+    meaning: str = ""
+    edits: tuple[Edit, ...] = ()
+    schedule: Schedule | None = None
+
+
+@dataclass(frozen=True)
+class Output:
+    """A `flow` has each day's count, and a `total` the running sum of those.
+
+    Attributes:
+        source: Its name among the compartments, the flows or, if `observed`, the observed series.
+        bounded: The name that `enclose` has for it, or for a flow of the model for its total.
+    """
+
+    kind: Literal["level", "flow", "total"]
+    source: str
+    bounded: str
+    observed: bool = False
+
+
+def outputs_of(model: Equations) -> dict[str, Output]:
+    """The observed series, the compartments and the flows, by the names that tables give them."""
+    own = {name: Output("level", name, name) for name in model.compartments}
+    own |= {name: Output("flow", name, total_of(name)) for name in model.flows}
+    kinds: dict[str, Any] = {name: seen.kind for name, seen in model.observables.items()}
+    if model.restarts:
+        kinds = {name: "level" if name == "active" else "total" for name in QUANTITIES}
+    seen = {
+        name + "_observed" * (name in own): Output(kind, name, reports_of(model, name), True)
+        for name, kind in kinds.items()
+    }
+    return seen | own
 
 
 @dataclass(frozen=True, eq=False)
 class Guarantee:
-    """A box, which serves every plan, and the mapping from its states to reports."""
+    """A box, which serves every scenario, and the mapping from its states to reports."""
 
     box: Box
-    mapping: ReportMapping
+    mapping: ReportMapping | None
 
 
 @dataclass(frozen=True, eq=False)
 class Horizon:
-    """Every curve here has `days` + 1 values: the last fitted day, and then the horizon.
+    """Every curve here has a value for day `start`, and for each day from there to the end.
 
     Attributes:
-        draws: Only its first states and its parameters, one value a draw, are used.
-        immediate: Lockdowns from now on skip the early phase, and have the late contacts at once.
+        draws: Their first states, and their parameters up to the end.
+        days: How far the end is past the last fitted day.
+        back: How far `start` is before that day, for scenarios that change the past.
+        seed: With one, the days from `start` on are run in whole people.
     """
 
     setup: Setup
     draws: Courses
     days: int
-    immediate: bool = False
+    back: int = 0
+    seed: int | None = None
+
+    @property
+    def start(self) -> int:
+        return self.setup.origin - self.back
+
+    @property
+    def last_day(self) -> int:
+        return self.setup.origin + self.days
 
     @cached_property
     def today(self) -> date:
@@ -52,132 +126,227 @@ class Horizon:
         return self.setup.counts.dates[self.setup.origin].date()
 
     @property
-    def mapping(self) -> ReportMapping:
-        assert self.draws.mapping is not None
-        return self.draws.mapping
-
-    @property
     def end(self) -> date:
         return self.date_of(self.days)
 
-    def date_of(self, days_ahead: int) -> date:
+    @property
+    def ahead(self) -> Ints:
+        """The days of a curve, counted from the last fitted one."""
+        return np.arange(-self.back, self.days + 1)
+
+    @property
+    def model(self) -> Equations:
+        return self.draws.system.equations
+
+    @cached_property
+    def quantities(self) -> dict[str, Output]:
+        return outputs_of(self.model)
+
+    def date_of(self, days_ahead: float) -> date:
         return self.today + timedelta(days=int(days_ahead))
 
-    def strict_days(self, plan: LockdownPlan) -> int:
-        return int(plan.strict(self.today, self.days).sum())
+    def scenario(self, name: str, changes: Iterable[Change]) -> Scenario:
+        """A date's parameters are those of the day that ends with that date's report."""
+        ends, edits, words = np.arange(1, self.last_day + 1), [], []
+        for change in changes:
+            first, last = change.first or self.date_of(1), change.last or self.end
+            days = (self.setup.day_of(first) <= ends) & (ends <= self.setup.day_of(last))
+            times = 1.0 if change.times is None else change.times
+            edits.append(Edit(change.parameter, days, times, change.value))
+            what = f"= {change.value:g}" if change.times is None else f"× {times:g}"
+            until = f" to {_spoken(last)}" * (last < self.end)
+            words.append(f"{change.parameter} {what} from {_spoken(first)}{until}")
+        return Scenario(name, "; ".join(words) or "nothing is changed", tuple(edits))
 
-    def schedule(self, plan: LockdownPlan) -> Schedule:
-        strict = plan.strict(self.today, self.days)
-        return continued(self.draws.system.schedule, self.setup.origin, strict)
+    def system(self, scenario: Scenario, system: System | None = None) -> System:
+        system = system or self.draws.system
+        inputs = {name: np.array(x, dtype=float) for name, x in system.inputs.items()}
+        inputs = _edited(inputs, scenario.edits, 0, self.model, self.model)
+        daily = {name: tuple(values.tolist()) for name, values in inputs.items()}
+        return replace(system, schedule=scenario.schedule or system.schedule, inputs=daily)
 
-    def phases(self, plan: LockdownPlan) -> Ints:
-        """The phase whose contacts apply on each day from the last fitted one."""
-        phases = self.schedule(plan).phases(self.days, self.setup.origin)
-        return np.where(self._locked(plan, self.setup.origin) & self.immediate, CLUSTER, phases)
+    def check(self, scenario: Scenario) -> None:
+        """Refuse changes that take any draw to where the model has no meaning."""
+        model, rows = self.model, self._rows(scenario, slice(None))
+        ranges = {name: (float(x.min()), float(x.max())) for name, x in rows.items()}
+        for name in (edit.parameter for edit in scenario.edits if edit.parameter in ranges):
+            domain, (low, high) = model.domain(name), ranges[name]
+            if low < domain.lower or high > domain.upper:
+                raise InputError(
+                    f"The scenario {scenario.name} takes {name} to "
+                    f"{low if low < domain.lower else high:.3g} in some draws, but it must lie "
+                    f"from {domain.lower:g} to {domain.upper:g}."
+                )
+        edited = {edit.parameter for edit in scenario.edits}
+        for key, _, fault in impossible(model, ranges, self.system(scenario).inputs):
+            if key.startswith("flows.") and uses(model.formulas[key], edited):
+                raise InputError(f"Under the scenario {scenario.name}, {key} {fault}.")
 
-    @property
-    def free_phase(self) -> int:
-        """Where contacts settle with no further lockdown: `normal` only if there never was one."""
-        schedule = self.schedule(NONE)
-        return int(schedule.phases(1, self.setup.origin + 1 + schedule.tau_r)[0])
+    def run(self, scenario: Scenario, which: Ints | slice = slice(None)) -> Simulated:
+        """The draws that `which` picks. Up to its first change, a scenario is the unchanged run."""
+        first, system = self.draws.first_day, self.system(scenario)
+        rows, before = self._rows(scenario, which), self._rows(Scenario(""), which)
+        days = self.last_day - first
+        differs = (system.by_day(days, first) != self.draws.system.by_day(days, first)).any(axis=1)
+        edited = {edit.parameter for edit in scenario.edits} & rows.keys()
+        for name in edited:
+            differs |= (rows[name] != before[name]).any(axis=0)
+        columns = self._unchanged[which]
+        if differs.any():
+            columns = self._continued(columns[:, : differs.argmax() + 1], system, rows, days)
+        values = {n: x[which] if np.ndim(x) else x for n, x in self.draws.values.items()}
+        return Simulated(self, system, values | {name: rows[name] for name in edited}, columns)
 
-    def lockdowns(self, plan: LockdownPlan) -> list[tuple[date, date]]:
-        """The first and last date of every lockdown ordered, from day 0 to the horizon."""
-        return self.setup.lockdowns(self.schedule(plan), self.setup.origin + self.days)
+    @cached_property
+    def _unchanged(self) -> Floats:
+        """(draws, days from the draws' first on, compartments and each flow's total)."""
+        first, rows = self.draws.states[:, :1], self._rows(Scenario(""), slice(None))
+        columns = np.pad(first, [(0, 0), (0, 0), (0, len(self.model.flows))])
+        for last in (self.start, self.last_day):
+            days = last - self.draws.first_day
+            columns = self._continued(columns, self.draws.system, rows, days)
+        return columns
 
-    def states(self, plan: LockdownPlan, which: Ints | slice = slice(None)) -> Floats:
-        """(draws, days + 1, compartments), free of noise, for the draws that `which` picks."""
-        first = self.draws.first_day
-        values = {name: value[which, None] for name, value in self.draws.parameters.items()}
-        system = replace(self.draws.system, schedule=self.schedule(plan))
-        initial = self.draws.states[which, 0]
-        values = self._under(plan, system.equations, values, first)
-        states = system.simulate(values, initial, self._span(first), first)
-        return states[:, -self.days - 1 :]
+    def _continued(
+        self, columns: Floats, system: System, rows: Mapping[str, Floats], days: int
+    ) -> Floats:
+        """`columns`, run on until they span `days`."""
+        done, count = columns.shape[1] - 1, len(system.compartments)
+        if done == days:
+            return columns
+        ahead = {name: x[:, min(done, x.shape[1] - 1) :] for name, x in rows.items()}
+        day, flows = self.draws.first_day + done, tuple(self.model.flows)
+        given = ahead, columns[:, -1, :count], days - done, day
+        if self.seed is None or day < self.start:
+            later = system.simulate(*given, counted=flows)
+        else:
+            later = stochastic.simulate(system, *given, seed=(self.seed, day))
+        later[..., count:] += columns[:, -1:, count:]
+        return np.concatenate([columns, later[:, 1:]], axis=1)
 
-    def box_under(self, plan: LockdownPlan, box: Box) -> Box:
-        """The same uncertainty, with this plan's orders and contacts."""
-        sides = ({name: ends[side] for name, ends in box.parameters.items()} for side in (0, 1))
-        lower, upper = (self._under(plan, box.equations, x, box.first_day) for x in sides)
-        # The products with the factor were rounded.
-        for name in _in_lockdown(box.equations) if plan.factor != 1 else ():
-            lower[name], upper[name] = (
-                np.nextafter(lower[name], 0),
-                np.nextafter(upper[name], np.inf),
-            )
-        return replace(
-            box,
-            system=replace(box.system, schedule=self.schedule(plan)),
-            parameters={name: (lower[name], upper[name]) for name in lower},
-        )
+    def _rows(self, scenario: Scenario, which: Ints | slice) -> dict[str, Floats]:
+        """The flows' parameters, (draws, days or 1)."""
+        size, days = len(self.draws.columns), self.last_day - self.draws.first_day
+        rows = {}
+        for name, value in self.draws.parameters.items():
+            own = np.reshape(value, (size, -1)) if np.ndim(value) else np.full((size, 1), value)
+            rows[name] = by_day(own[which], days) if own.shape[1] > 1 else own[which]
+        return _edited(rows, scenario.edits, self.draws.first_day, self.model, self.model)
 
-    def bounds(self, plan: LockdownPlan, guarantee: Guarantee, quantity: str) -> Enclosure:
-        """Tight bounds on one quantity; NaN past the day on which the proof ends."""
-        box = self.box_under(plan, guarantee.box)
-        whole = enclose(box, self._span(box.first_day), "tight", guarantee.mapping, [quantity])
-        lower, upper = (
-            {quantity: side[quantity][-self.days - 1 :]} for side in (whole.lower, whole.upper)
-        )
-        certificate = whole.certificate | {"first_day": self.setup.origin}
-        return replace(whole, lower=lower, upper=upper, certificate=certificate)
+    def posterior_guarantee(self, schedule: Schedule | None = None) -> Guarantee:
+        """One box from day `start` on, so that all scenarios' bounds rest on the same draws.
 
-    @property
-    def every_phase(self) -> LockdownPlan:
-        """A lockdown through the middle half of the horizon."""
-        first, last = (self.date_of(1 + k * self.days // 4) for k in (1, 3))
-        return LockdownPlan("every phase", periods=((first, last),))
-
-    def posterior_guarantee(self) -> Guarantee:
-        """One box for all plans, so that their bounds rest on the same draws.
-
-        It holds every contact number of those draws, whichever a plan uses. The plan that it is
-        built on only decides which 5% of the draws are best left out.
+        It holds every parameter of those draws. A `schedule` only decides which 5% of them are
+        best left out.
         """
-        draws, first = self.draws, self.draws.first_day
-        schedule = self.schedule(self.every_phase)
-        if self.immediate:
-            schedule = replace(schedule, tau_p=schedule.tau_r)
-        system = replace(draws.system, schedule=schedule)
-        initial = draws.states[:, 0]
-        box = posterior_box(system, draws.parameters, initial, first, LEVEL, self._span(first))
-        return Guarantee(replace(box, system=draws.system), self.mapping)
+        system, done = self.draws.system, self.start - self.draws.first_day
+        values = {
+            name: x[:, min(done, x.shape[1] - 1) :] if np.ndim(x) == 2 else x
+            for name, x in self.draws.values.items()
+            if name in self.model.all_parameters
+        }
+        states = self._unchanged[:, done, : len(system.compartments)]
+        chosen = replace(system, schedule=schedule or system.schedule)
+        box = posterior_box(chosen, values, states, self.start, LEVEL, self.last_day - self.start)
+        box, past = replace(box, system=system), {}
+        # Delays and totals reach back before the box.
+        if self.start and not self.model.restarts:
+            earlier = self.run(Scenario("")).observable[box.contains(values, states), : done + 1]
+            for name, seen in self.model.observables.items():
+                kind = "level" if seen.kind == "level" else "flow"
+                plain = replace(seen, kind=kind, share=1.0, lags=(1.0,))
+                daily = daily_values(system, plain, earlier, {})
+                past[name] = np.maximum(daily.min(axis=0), 0), np.maximum(daily.max(axis=0), 0)
+        return Guarantee(replace(box, past=past), self.draws.mapping)
 
-    def paper_guarantee(self) -> Guarantee:
-        """±δ around least squares, from the restart day. Raises `InputError` if that fails."""
-        if self.draws.system.kind not in KINDS:
-            raise InputError(f"The papers' least squares cover only {', '.join(KINDS)}.")
-        # With the March report's I = α₁ × confirmed, active cases turn negative as I falls.
-        settings = self.setup.settings.model_copy(update={"infectious": "active"})
-        found = identify(replace(self.setup, settings=settings), self.draws.system.kind)
-        return Guarantee(delta_box(self.setup, found, "end"), found.mapping)
-
-    def _span(self, first_day: int) -> int:
-        return self.setup.origin + self.days - first_day
-
-    def _locked(self, plan: LockdownPlan, first_day: int) -> np.ndarray:
-        """The days on which the plan's own orders, not earlier ones, hold contacts down."""
-        schedule, span = self.schedule(plan), self._span(first_day)
-        own = first_day + np.arange(span) > self.setup.origin + schedule.tau_r
-        return own & np.isin(schedule.phases(span, first_day), (QUARANTINE, CLUSTER))
-
-    def _under(
-        self, plan: LockdownPlan, equations: Equations, values: Mapping[str, Any], first_day: int
-    ) -> dict[str, Any]:
-        """Numbers or (draws, 1) columns, with one value a day for those that the plan changes."""
-        changed = dict(values)
-        if self.immediate or plan.factor != 1:
-            locked = self._locked(plan, first_day)
-            for name, late in _in_lockdown(equations).items():
-                strict = plan.factor * values[late if self.immediate else name]
-                changed[name] = np.where(locked, strict, values[name])
-        return changed
+    def box_under(self, scenario: Scenario, box: Box) -> Box:
+        """The same uncertainty, with this scenario's orders and edits."""
+        form = box.form
+        products = {form.scale, *form.phased} if form.scale else set()
+        for edit in scenario.edits:
+            if edit.value and edit.parameter in products:
+                raise InputError(
+                    f"Its box holds only the products of {form.scale} and the contacts, so "
+                    f"{edit.parameter} cannot be set in it. Use times in place of value."
+                )
+        lower, upper = (
+            _edited(
+                {name: ends[side] for name, ends in box.parameters.items()},
+                scenario.edits,
+                box.first_day,
+                self.model,
+                box.equations,
+                outward,
+            )
+            for side, outward in enumerate((-np.inf, np.inf))
+        )
+        parameters = {name: (lower[name], upper[name]) for name in lower}
+        return replace(box, system=self.system(scenario, box.system), parameters=parameters)
 
 
-def _in_lockdown(equations: Equations) -> dict[str, str]:
-    """Each contact number of a lockdown, with the one that takes over from it late in one."""
-    rows = [
-        row
-        for name, row in equations.schedule.items()
-        if name in names_in(equations.rates.values())
-    ]
-    return {row[phase]: row["cluster"] for row in rows for phase in ("quarantine", "cluster")}
+@dataclass(frozen=True, eq=False)
+class Simulated:
+    """Some draws under one scenario. `columns` are the compartments and each flow's total."""
+
+    horizon: Horizon
+    system: System
+    values: Mapping[str, Any]
+    columns: Floats
+
+    @cached_property
+    def observable(self) -> Floats:
+        """Those of the columns that `Courses` has."""
+        return self.columns[..., [self._place(name) for name in self.system.equations.columns]]
+
+    def path(self, quantity: str) -> Floats:
+        """(draws, `Horizon.ahead`), free of reporting noise."""
+        own, draws = self.horizon.quantities[quantity], self.horizon.draws
+        if own.observed:
+            courses = replace(
+                draws, system=self.system, values=self.values, columns=self.observable
+            )
+            curve = courses.noise_free(own.source)
+        else:
+            curve = self.columns[..., self._place(own.source)]
+            curve = np.diff(curve, prepend=curve[:, :1]) if own.kind == "flow" else curve
+        return curve[:, -len(self.horizon.ahead) :]
+
+    def _place(self, name: str) -> int:
+        return [*self.system.compartments, *self.system.equations.flows].index(name)
+
+
+def _spoken(day: date) -> str:
+    return f"{day.day} {day:%b %Y}"
+
+
+def _edited(
+    values: Mapping[str, Any],
+    edits: Iterable[Edit],
+    first_day: int,
+    model: Equations,
+    twinned: Equations,
+    outward: float | None = None,
+) -> dict[str, Any]:
+    """`values`, with one a day from `first_day` on for those that are edited, in order.
+
+    Args:
+        twinned: The equations that `values` are of. A box may give a parameter of `model` a twin
+            for some phases of the schedule, which is edited with it.
+        outward: The way in which products are rounded, for an end of a box.
+    """
+    rows, changed = twinned.schedule, dict(values)
+    twins = {rows[n][phase]: own for n, row in model.schedule.items() for phase, own in row.items()}
+    for edit in edits:
+        days = edit.days[first_day:]
+        for name in (name for name in values if twins.get(name, name) == edit.parameter):
+            new = old = by_day(changed[name], len(days))
+            if edit.value is not None:
+                new = np.full_like(old, edit.value)
+            elif edit.phase is not None:
+                row = next(row for row in rows.values() if name in row.values())
+                new = by_day(values[row[edit.phase]], len(days))
+            new = edit.times * new
+            if outward and edit.times not in (0, 1):
+                new = np.where(new == 0, 0.0, np.nextafter(new, outward))
+            changed[name] = np.where(days, new, old)
+    return changed

@@ -1,131 +1,168 @@
-"""What one plan leads to, as rows: peaks, deaths and the capacity, and the phases behind them."""
+"""What a scenario leads to: peaks, totals and capacities, among the draws and within a box."""
 
-from collections.abc import Iterable
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayes_seir.arrays import Floats
 from bayes_seir.bounds.analysis import peaks
-from bayes_seir.bounds.enclose import Enclosure
-from bayes_seir.dynamics.expressions import evaluate, gradient, names_in
-from bayes_seir.dynamics.schedule import PHASES
+from bayes_seir.bounds.box import Box
+from bayes_seir.bounds.enclose import Enclosure, enclose, enclose_rises
 from bayes_seir.evaluation.comparison.envelopes import LEVEL
-from bayes_seir.evaluation.scenarios.horizon import Horizon
-from bayes_seir.evaluation.scenarios.plans import LockdownPlan
+from bayes_seir.evaluation.scenarios.horizon import Guarantee, Horizon, Output, Scenario
 
-TAILS = ((1 - LEVEL) / 2, 0.5, (1 + LEVEL) / 2)
-BOUNDS_COLUMNS = (
-    *("schedule", "envelope", "guaranteed_through", "peak_lower", "peak_upper"),
-    *("peak_date_lower", "peak_date_upper", "deaths_lower", "deaths_upper"),
-    "verdict",
-)
-Row = dict[str, Any]
+TAILS = (round((1 - LEVEL) / 2, 9), 0.5, round((1 + LEVEL) / 2, 9))
+DAYS = ("peak_day", "first_day_over")
+"""The measures that are days, counted from the last fitted one."""
+
+Ends = tuple[float, float, float]
+"""Lower, middle and upper. A probability has only its middle, and bounds have none."""
 
 
-def posterior_row(horizon: Horizon, paths: dict[str, Floats], capacity: float | None) -> Row:
-    """From each quantity's (draws, days + 1). Every draw has its own peak and date of peak."""
-    active = paths["active"]
-    deaths = paths.get("deaths", np.full((1, 2), np.nan))
-    tops, when = active.max(axis=1), active.argmax(axis=1)
-    dates = [horizon.date_of(day) for day in np.quantile(when, TAILS, method="inverted_cdf")]
-    over = np.full((1, 2), np.nan) if capacity is None else active > capacity
-    return {
-        **_spread("peak", np.quantile(tops, TAILS)),
-        **_spread("peak_date", dates),
-        "p_peak_at_end": np.mean(when == horizon.days),
-        "p_rising_at_end": np.mean(active[:, -1] > active[:, -2]),
-        **_spread("deaths", np.quantile(deaths[:, -1], TAILS)),
-        **_spread("further_deaths", np.quantile(deaths[:, -1] - deaths[:, 0], TAILS)),
-        "p_over_capacity": over.max(axis=1).mean(),
-        **_spread("days_over_capacity", np.quantile(over[:, 1:].sum(axis=1, dtype=float), TAILS)),
-    }
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One quantity under one scenario, in one envelope.
 
-
-def bounds_row(horizon: Horizon, bounds: dict[str, Enclosure], capacity: float | None) -> Row:
-    """From each quantity's enclosure. A proof that ends early bounds neither peak nor deaths."""
-    origin, active = horizon.setup.origin, bounds["active"]
-    through = active.certificate["guaranteed_through"] - origin
-    row: Row = {"guaranteed_through": horizon.date_of(through), "verdict": "no guarantee"}
-    if not active.guaranteed.all():
-        return row
-    top = peaks(active, "active")
-    if capacity is None:
-        row["verdict"] = None
-    elif top.pessimistic <= capacity:
-        row["verdict"] = "stays under"
-    else:
-        row["verdict"] = "passes" if top.optimistic > capacity else "undecided"
-    if deaths := bounds.get("deaths"):
-        row["deaths_lower"] = deaths.lower["deaths"][-1]
-        row["deaths_upper"] = deaths.upper["deaths"][-1]
-    return row | {
-        "peak_lower": top.optimistic,
-        "peak_upper": top.pessimistic,
-        "peak_date_lower": horizon.date_of(top.earliest_day - origin),
-        "peak_date_upper": horizon.date_of(top.latest_day - origin),
-    }
-
-
-def phase_table(horizon: Horizon, plans: Iterable[LockdownPlan]) -> pd.DataFrame:
-    """For each phase that the plans use: its days in the data, and its reproduction number.
-
-    `p_above_no_lockdown` is the posterior probability that it transmits more than `none` does.
+    Attributes:
+        curve: (3, `Horizon.ahead`).
+        totals: Of a flow or a total, over those days: each draw's, or the two bounds.
+        verdict, through: Of bounds: against the capacity, and the last day that is proven.
     """
-    draws = horizon.draws
-    seen = np.bincount(draws.system.schedule.phases(draws.first_day), minlength=len(PHASES))
-    used = np.unique([horizon.phases(plan) for plan in plans])
-    numbers = _reproduction_numbers(horizon)
-    free = numbers[horizon.free_phase]
-    return pd.DataFrame(
-        {"phase": PHASES[phase], "days_in_data": int(seen[phase])}
-        | _spread("r", np.quantile(numbers[phase], TAILS))
-        | {"p_above_no_lockdown": np.mean(numbers[phase] > free)}
-        for phase in used
-    )
 
+    curve: Floats
+    measures: dict[str, Ends] = field(default_factory=dict)
+    totals: Floats | None = None
+    verdict: str | None = None
+    through: int | None = None
 
-def _reproduction_numbers(horizon: Horizon) -> Floats:
-    """(phases, draws): infections for each infection, with the susceptibles of the last report.
-
-    It is the spectral radius of the next-generation matrix. A flow is an infection if its rate
-    depends on the compartments, and the infected are those on the way from it to these.
-    """
-    draws, equations = horizon.draws, horizon.draws.system.equations
-    system, flows, rates = draws.system, equations.flows, equations.rates
-    values: dict[str, Any] = {**system.known, **draws.parameters, "t": draws.first_day}
-    values |= zip(system.compartments, draws.states[:, 0].T, strict=True)
-    for name, row in equations.schedule.items():
-        values[name] = np.array(np.broadcast_arrays(*(values.get(row[p], 0) for p in PHASES)))
-    pressing = {
-        n: set(names_in([rates[n]])) & set(system.compartments) for n in flows if flows[n].source
-    }
-    infections = [name for name in pressing if pressing[name]]
-    exposed_to = {flows[name].source for name in infections}
-    found = set().union(*pressing.values()) - exposed_to
-    for _ in system.compartments:
-        found |= {
-            flow.source for flow in flows.values() if flow.source and flow.to in found
-        } - exposed_to
-    infected = [name for name in system.compartments if name in found]
-
-    # The last row and column take whatever involves the others.
-    new, moves = np.zeros((2, len(infected) + 1, len(infected) + 1, len(PHASES), len(draws.states)))
-    for name, flow in flows.items():
-        source, to = (infected.index(x) if x in found else -1 for x in (flow.source, flow.to))
-        crowd = 1 + system.eta * values[system.feedback] if flow.feedback else 1
-        if flow.source and flow.source in exposed_to and name in infections:
-            for k, slope in enumerate(evaluate(gradient(rates[name], infected), values)):
-                new[to, k] += slope * values[flow.source] / crowd
+    def against(self, unchanged: Outcome) -> Outcome:
+        """With what it averts: draw by draw, or between any two courses of a box."""
+        if self.totals is None or unchanged.totals is None:
+            return self
+        if self.through is None:
+            averted = _spread(unchanged.totals - self.totals)
         else:
-            rate = evaluate([rates[name]], values)[0] / crowd
-            moves[source, source] += rate
-            moves[to, source] -= rate
-    new, moves = (np.moveaxis(x[:-1, :-1], (0, 1), (2, 3)) for x in (new, moves))
-    lasting = moves + 1e-100 * np.eye(len(infected))
-    return np.abs(np.linalg.eigvals(new @ np.linalg.inv(lasting))).max(axis=-1, initial=0)
+            averted = _ends(*(unchanged.totals - self.totals[::-1]) * (self is not unchanged) + 0.0)
+        return replace(self, measures=self.measures | {"averted": averted})
 
 
-def _spread(name: str, values: Iterable[Any]) -> Row:
-    return dict(zip((f"{name}_lower", name, f"{name}_upper"), values, strict=True))
+def heights(path: Floats, quantity: Output) -> Floats:
+    """The values among which a peak is sought. A flow's first belongs to the day before."""
+    if quantity.kind != "flow":
+        return path
+    return np.concatenate([np.full_like(path[:, :1], -np.inf), path[:, 1:]], axis=1)
+
+
+def among_draws(horizon: Horizon, path: Floats, name: str, capacity: float | None) -> Outcome:
+    """Every draw has its own peak, and its own day of it."""
+    quantity, ahead = horizon.quantities[name], horizon.ahead
+    values = heights(path, quantity)
+    when = ahead[values.argmax(axis=1)]
+    measures = {
+        "peak": _spread(values.max(axis=1)),
+        "peak_day": _spread(when, "inverted_cdf"),
+        "p_peak_at_end": _chance(when == horizon.days),
+        "p_rising_at_end": _chance(values[:, -1] > values[:, -2]),
+    }
+    totals = {"flow": path[:, 1:].sum(axis=1), "total": path[:, -1] - path[:, 0]}.get(quantity.kind)
+    if totals is not None:
+        measures["total"] = _spread(totals)
+    if capacity is not None:
+        over = values > capacity
+        measures["p_over_capacity"] = _chance(passing := over.any(axis=1))
+        measures["days_over_capacity"] = _spread(over[:, 1:].sum(axis=1))
+        if passing.any():
+            first = ahead[over[passing].argmax(axis=1)]
+            measures["first_day_over"] = _spread(first, "inverted_cdf")
+    return Outcome(np.quantile(path, TAILS, axis=0), measures, totals)
+
+
+def within_box(
+    horizon: Horizon,
+    scenario: Scenario,
+    guarantee: Guarantee,
+    names: Collection[str],
+    capacities: Mapping[str, float | None],
+) -> dict[str, Outcome]:
+    """Tight bounds. A proof that ends before the horizon does bounds no measure.
+
+    Each of `capacities` is enclosed alone, so that a search and a table get the very same bounds.
+    """
+    box, mapping = horizon.box_under(scenario, guarantee.box), guarantee.mapping
+    wanted = {name: horizon.quantities[name] for name in names}
+    flows = {n: q.bounded for n, q in wanted.items() if q.kind == "flow" and not q.observed}
+    summed = {n: q.bounded for n, q in wanted.items() if q.kind != "level"}
+    days = horizon.setup.origin + horizon.ahead
+
+    def rises(keys: Mapping[str, str], edges: Any) -> dict[str, Floats]:
+        found = enclose_rises(box, "tight", mapping, list(keys.values()), edges).swapaxes(0, 1)
+        return dict(zip(keys, np.maximum(found, 0) if keys is flows else found, strict=True))
+
+    curves, enclosures = {}, {}
+    rest = [name for name in wanted if name not in flows and name not in capacities]
+    for group in (rest, *([name] for name in wanted if name in capacities and name not in flows)):
+        if keys := [wanted[name].bounded for name in group]:
+            whole = _enclosed(horizon, box, guarantee, keys)
+            for name, key in zip(group, keys, strict=True):
+                curves[name] = np.array([whole.lower[key], whole.upper[key]])
+                enclosures[name] = whole
+    for name, daily in rises(flows, days).items() if flows else ():
+        curves[name] = np.pad(daily, [(0, 0), (1, 0)], constant_values=np.nan)
+    totals = rises(summed, days[[0, -1]]) if summed else {}
+
+    outcomes = {}
+    for name, quantity in wanted.items():
+        lower, upper = curves[name]
+        curve = np.array([lower, lower * np.nan, upper])
+        if not (proven := np.isfinite(upper[1:])).all():
+            through = int(horizon.ahead[proven.argmin()])
+            outcomes[name] = Outcome(curve, verdict="no guarantee", through=through)
+            continue
+        lower, upper = heights(curves[name], quantity)
+        possible = horizon.ahead[upper >= lower.max()]
+        peak, when = (lower.max(), upper.max()), (possible[0], possible[-1])
+        if name in capacities and quantity.kind == "level":
+            # In continuous time this also covers the moments between whole days.
+            top = peaks(enclosures[name], quantity.bounded)
+            peak = top.optimistic, top.pessimistic
+            when = top.earliest_day - horizon.setup.origin, top.latest_day - horizon.setup.origin
+        measures, verdict = {"peak": _ends(*peak), "peak_day": _ends(*when)}, None
+        if name in totals:
+            measures["total"] = _ends(*totals[name][:, 0])
+        if (capacity := capacities.get(name)) is not None:
+            verdict = "passes" if peak[0] > capacity else "undecided"
+            verdict = "stays under" if peak[1] <= capacity else verdict
+            if (upper > capacity).any():
+                firsts = (next(iter(horizon.ahead[x > capacity]), np.nan) for x in (upper, lower))
+                measures["first_day_over"] = _ends(*firsts)
+        total = totals[name][:, 0] if name in totals else None
+        outcomes[name] = Outcome(curve, measures, total, verdict, horizon.days)
+    return outcomes
+
+
+def _enclosed(horizon: Horizon, box: Box, guarantee: Guarantee, keys: list[str]) -> Enclosure:
+    """From `horizon.start` on, though the box may begin earlier."""
+    whole = enclose(box, horizon.last_day - box.first_day, "tight", guarantee.mapping, keys)
+    lower, upper = (
+        {key: side[key][-len(horizon.ahead) :] for key in keys}
+        for side in (whole.lower, whole.upper)
+    )
+    certificate = whole.certificate | {"first_day": horizon.start}
+    return replace(whole, lower=lower, upper=upper, certificate=certificate)
+
+
+def _spread(values: np.ndarray, method: Any = "linear") -> Ends:
+    lower, middle, upper = np.quantile(values, TAILS, method=method).tolist()
+    return lower, middle, upper
+
+
+def _chance(happens: Any) -> Ends:
+    return np.nan, float(happens.mean()), np.nan
+
+
+def _ends(lower: float, upper: float) -> Ends:
+    return float(lower), np.nan, float(upper)

@@ -1,164 +1,147 @@
-"""Lockdown plans as a user writes them, and the orders that they add after the data."""
+"""What-if plans as a user writes them: scenarios, each a list of changes between dates."""
 
-import re
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from datetime import date, timedelta
-from itertools import pairwise
+from __future__ import annotations
 
-import numpy as np
+from collections.abc import Iterator, Mapping
+from datetime import date
+from pathlib import Path
+from typing import Annotated, Any, Self
 
-from bayes_seir.dynamics.expressions import names_in
-from bayes_seir.dynamics.schedule import CONTACTS, PHASES, Schedule
-from bayes_seir.errors import InputError
-from bayes_seir.study.specs import ModelSpec
+from pydantic import Field, StrictInt, field_validator, model_validator
 
-DEFAULT_PLANS = ("none", "6+2", "12+4", "6+2@0.5")
-"""No further lockdown, the papers' two cycles, and their stricter quarantine (p = 1, not 2)."""
+from bayes_seir.dynamics.equations import Equations
+from bayes_seir.errors import InputError, did_you_mean
+from bayes_seir.validation import Frozen, read_toml, validate
 
+UNCHANGED = "unchanged"
 DEFAULT_DAYS = 182
 MAX_DAYS_AHEAD = 730
-MAX_PLANS = 12
+MAX_SCENARIOS = 12
 
-# Days 0 to 3 of this schedule are the four phases in turn.
-_PAPERS_ROWS = [
-    {phase: CONTACTS[k] for phase, k in zip(PHASES, indices, strict=True)}
-    for indices in Schedule(lockdown=1, tau_p=1, strict_days=2).contact_indices(len(PHASES))
-]
-
-_CYCLE = re.compile(r"([0-9]{1,3})\+([0-9]{1,3})")
-_PERIOD = re.compile(r"(\d{4}-\d\d-\d\d):(\d{4}-\d\d-\d\d)?")
-_FORMS = "Write weeks as 8+4, dates as 2020-06-10:2020-07-20, none or always."
+_Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 
 
-@dataclass(frozen=True)
-class LockdownPlan:
-    """On which days after the data a lockdown is ordered, and how strict it is.
+class Change(Frozen):
+    """A parameter or an input, multiplied by `times` or set to `value`, on the days given.
 
-    Attributes:
-        cycle: Strict and relaxed weeks, repeated from the day after the data, strict first.
-        periods: In place of a cycle, the first and last date of each lockdown.
-        factor: Multiplies the contacts during these lockdowns.
+    Both ends are included. They are by default the day after the data, and the horizon's last.
     """
 
-    name: str
-    cycle: tuple[int, int] | None = None
-    periods: tuple[tuple[date, date], ...] = ()
-    factor: float = 1.0
+    parameter: str
+    times: Annotated[_Number, Field(ge=0)] | None = None
+    value: _Number | None = None
+    first: date | None = Field(None, validation_alias="from", serialization_alias="from")
+    last: date | None = Field(None, validation_alias="to", serialization_alias="to")
 
-    def strict(self, today: date, days: int) -> np.ndarray:
-        """Whether a lockdown is ordered on each of the `days` days after `today`."""
-        ahead = np.arange(days)
-        if self.cycle is not None:
-            return ahead // 7 % sum(self.cycle) < self.cycle[0]
-        ordered = np.zeros(days, dtype=bool)
-        for first, last in self.periods:
-            ordered |= ((first - today).days <= ahead + 1) & (ahead + 1 <= (last - today).days)
-        return ordered
+    @field_validator("first", "last", mode="before")
+    @classmethod
+    def _no_number(cls, given: Any) -> Any:
+        if isinstance(given, int | float):
+            raise ValueError("it must be a date, as 2020-11-02")
+        return given
 
-
-NONE, ALWAYS = LockdownPlan("none"), LockdownPlan("always", (1, 0))
-
-
-def cycle(strict_weeks: int, relaxed_weeks: int) -> LockdownPlan:
-    return LockdownPlan(f"{strict_weeks}+{relaxed_weeks}", (strict_weeks, relaxed_weeks))
-
-
-def parse_plans(texts: Iterable[str]) -> list[LockdownPlan]:
-    """Each of `8+4`, `FIRST:LAST,FIRST:`, `none` or `always`, perhaps followed by `@FACTOR`."""
-    plans = list(dict.fromkeys(map(_parse, [texts] if isinstance(texts, str) else texts)))
-    if not 1 <= len(plans) <= MAX_PLANS:
-        raise InputError(f"Compare 1 to {MAX_PLANS} schedules at a time, not {len(plans)}.")
-    return plans
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.times is None) == (self.value is None):
+            raise ValueError("a change needs either times or value")
+        if self.first and self.last and self.last < self.first:
+            raise ValueError(f"it ends on {self.last}, before it starts on {self.first}")
+        return self
 
 
-def check_question(spec: ModelSpec, days: int, capacity: float | None) -> None:
-    """Refuse what can be refused before any data are read."""
-    equations, way = spec.equations, "Use --model seird, or copy that from its file."
-    if not equations.contacts or spec.drifts:
-        raise InputError(
-            f"The model {spec.name} has no contact schedule, so a lockdown would change nothing in "
-            f"it. {way}"
-        )
-    direct = set(names_in(equations.rates.values())) & set(CONTACTS)
-    if direct or any(row not in _PAPERS_ROWS for row in equations.schedule.values()):
-        raise InputError(
-            f"Scenarios need the papers' contacts in each phase, and {spec.name} uses its "
-            f"[schedule] in another way. {way}"
-        )
-    if not equations.reports:
-        raise InputError(
-            f"Scenarios are in active cases and deaths, and {spec.name} has no [reports] to say "
-            f"what those are. {way}"
-        )
-    if not 1 <= days <= MAX_DAYS_AHEAD:
-        raise InputError(f"Scenarios run for 1 to {MAX_DAYS_AHEAD} days, not {days}.")
-    if capacity is not None and not 0 < capacity < np.inf:
-        raise InputError(f"The capacity is a number of active cases above 0, not {capacity:g}.")
+class Search(Change):
+    """The change whose factor is sought, on the way from 1 to `times`."""
+
+    times: Annotated[_Number, Field(ge=0)] = 0.0
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.value is not None or self.times == 1:
+            raise ValueError("it looks for a factor from 1 to times, so give other times, no value")
+        if self.first and self.last and self.last < self.first:
+            raise ValueError(f"it ends on {self.last}, before it starts on {self.first}")
+        return self
 
 
-def check_dates(plans: Iterable[LockdownPlan], today: date, days: int) -> None:
-    """Refuse a lockdown that would change the fitted days, or that the horizon never reaches."""
-    tomorrow, end = today + timedelta(days=1), today + timedelta(days=days)
-    for plan in plans:
-        for first, _ in plan.periods:
-            if first < tomorrow:
+class Plans(Frozen):
+    """The keys of a plan file, which docs/scenarios.md describes."""
+
+    days: Annotated[StrictInt, Field(ge=1, le=MAX_DAYS_AHEAD)] = DEFAULT_DAYS
+    capacity: dict[str, Annotated[_Number, Field(gt=0)]] = Field(default_factory=dict)
+    scenario: dict[str, Annotated[list[Change], Field(min_length=1)]] = Field(
+        default_factory=dict, max_length=MAX_SCENARIOS
+    )
+    search: Search | None = None
+
+    @field_validator("scenario", mode="before")
+    @classmethod
+    def _listed(cls, given: Any) -> Any:
+        """`[scenario.NAME]`, with single brackets, is a list of one."""
+        if not isinstance(given, Mapping):
+            raise ValueError("each scenario needs a name, as in [[scenario.distancing]]")
+        return {name: [own] if isinstance(own, Mapping) else own for name, own in given.items()}
+
+    @field_validator("capacity", mode="before")
+    @classmethod
+    def _named(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            raise ValueError("it must name its series, as in capacity = { beds = 30000 }")
+        return given
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if UNCHANGED in self.scenario or not all(name.strip() for name in self.scenario):
+            raise ValueError(f"each scenario needs a name, and {UNCHANGED} is added for you")
+        if self.search and not self.capacity:
+            raise ValueError("search needs a capacity to stay under")
+        return self
+
+    def changes(self) -> Iterator[tuple[str, Change]]:
+        """Each with its key in the file."""
+        yield from ((f"scenario.{n}", one) for n, own in self.scenario.items() for one in own)
+        if self.search:
+            yield "search", self.search
+
+    def check(self, model: Equations, start: date, today: date) -> None:
+        """Refuse a change that this model, run from t = 0 on `start`, would never feel."""
+        for key, change in self.changes():
+            if fault := _unchangeable(change.parameter, model):
+                raise InputError(f"{key}: {fault}")
+            if change.first and change.first <= start:
                 raise InputError(
-                    f"The schedule {plan.name} starts on {first}, but the fitted data run to "
-                    f"{today}, and a schedule cannot change the past. Start on {tomorrow} or "
-                    "later, or cut the data with --end."
+                    f"{key}: it starts on {change.first}, but {model.name} runs from the end of "
+                    f"{start}. Start it later, or fit from an earlier day."
                 )
-            if first > end:
+            if change.first and (change.first - today).days > self.days:
                 raise InputError(
-                    f"The schedule {plan.name} has a lockdown from {first}, after the horizon "
-                    f"ends on {end}. Raise --days, or leave that lockdown out."
+                    f"{key}: it starts on {change.first}, more than days = {self.days} after the "
+                    f"fitted data end on {today}. Raise days."
                 )
+            if not change.first and change.last and change.last <= today:
+                raise InputError(f"{key}: it ends within the fitted days, so it needs a from.")
 
 
-def continued(past: Schedule, origin: int, strict: np.ndarray) -> Schedule:
-    """`past` through day `origin`, and then the orders in `strict`, one for each day."""
-    changes = np.flatnonzero(np.diff(strict, prepend=~strict[0]))
-    kept = tuple(switch for switch in past.switches if switch[0] <= origin)
-    added = tuple((origin + 1 + int(day), bool(strict[day])) for day in changes)
-    return replace(past, switches=kept + added)
+def read_plans(plans: str | Path | Mapping[str, Any] | Plans, **overrides: Any) -> Plans:
+    """From a TOML file, or the same keys in a dictionary. `overrides` of None are not given."""
+    if isinstance(plans, Plans):
+        plans = plans.model_dump(by_alias=True, exclude_unset=True)
+    source = "The plans" if isinstance(plans, Mapping) else str(plans)
+    content = plans if isinstance(plans, Mapping) else read_toml(Path(plans))
+    given = {key: value for key, value in overrides.items() if value is not None}
+    return validate(Plans, {**content, **given}, source)
 
 
-def _parse(text: str) -> LockdownPlan:
-    body, at, strictness = "".join(text.lower().split()).partition("@")
-    if body in ("none", "always"):
-        plan = NONE if body == "none" else ALWAYS
-    elif weeks := _CYCLE.fullmatch(body):
-        if not int(weeks[1]):
-            raise InputError(f"The schedule {text!r} has no strict week. For no lockdown use none.")
-        plan = cycle(int(weeks[1]), int(weeks[2]))
-    else:
-        plan = LockdownPlan(body, periods=_periods(body, text))
-    if not at:
-        return plan
-    if plan is NONE:
-        raise InputError(f"The schedule {text!r} has no lockdown for @ to make stricter.")
-    if not re.fullmatch(r"[0-9]*\.?[0-9]+", strictness) or float(strictness) > 10:
-        raise InputError(
-            f"In the schedule {text!r}, @ takes a factor from 0 to 10 on the contacts in lockdown, "
-            "as in 6+2@0.5."
-        )
-    return replace(plan, name=f"{plan.name}@{float(strictness):g}", factor=float(strictness))
-
-
-def _periods(body: str, text: str) -> tuple[tuple[date, date], ...]:
-    periods = []
-    for part in body.split(","):
-        if not (ends := _PERIOD.fullmatch(part)):
-            raise InputError(f"Cannot read the schedule {text!r}. {_FORMS}")
-        try:
-            first, last = (date.fromisoformat(end) if end else date.max for end in ends.groups())
-        except ValueError as error:
-            raise InputError(f"In the schedule {text!r}, {part} is no date: {error}.") from None
-        if last < first:
-            raise InputError(f"In the schedule {text!r}, {part} ends before it starts.")
-        periods.append((first, last))
-    periods.sort()
-    for (_, last), (first, _) in pairwise(periods):
-        if first <= last:
-            raise InputError(f"In the schedule {text!r}, two lockdowns overlap on {first}.")
-    return tuple(periods)
+def _unchangeable(name: str, model: Equations) -> str | None:
+    known = (*model.parameters, *model.inputs)
+    if name in known:
+        return None
+    if name in model.derived or name in model.schedule:
+        formula = model.formulas.get(f"derived.{name}")
+        parts = model.parameters_in([formula]) if formula else model.schedule[name].values()
+        return f"{name} follows from {', '.join(dict.fromkeys(parts))}. Change one of those."
+    if name in model.dates:
+        return f"{name} is a date. Change a parameter or an input from that date."
+    if name in model.all_parameters:
+        return f"no flow of {model.name} depends on {name}, so changing it changes no course."
+    hint = did_you_mean(name, known) or f" Its flows have {', '.join(known) or 'none'}."
+    return f"{model.name} has no parameter {name!r}.{hint}"

@@ -1,5 +1,7 @@
-"""Each schedule's course, and the strict days that each capacity takes."""
+"""Each scenario's course, and the strict days that each capacity takes."""
 
+from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from bayes_seir.evaluation.comparison.envelopes import reported
-from bayes_seir.evaluation.scenarios.study import Scenarios
+from bayes_seir.evaluation.comparison.envelopes import quantities_of
+from bayes_seir.evaluation.scenarios.study import Lockdowns, Scenarios
 from bayes_seir.report import style, wording
 from bayes_seir.report.envelopes import (
     edge,
@@ -26,35 +28,41 @@ from bayes_seir.report.scenarios.words import label, subject
 _REPORTS: dict[str, Any] = {"color": style.INK, "linestyle": "", "marker": "o", "markersize": 1.5}
 _CAPACITY: dict[str, Any] = {"color": style.INK, "linestyle": ":", "linewidth": 1.2, "zorder": 4}
 _BAND = style.ENVELOPES["credible"]
-_TOP = 0.85
-"""Inches above the panels, for the legend and the heading."""
+
+
+def overlay(result: Scenarios, quantity: str) -> Figure:
+    """Every scenario's median and band in one panel, under the names that the user gave."""
+    rows = -(-(len(result.scenarios) + 2) // 3)
+    margins = (0.72, 0.25, 0.4 + 0.2 * rows, 0.45)
+    fig, (ax,) = style.figure(width=6.5, panel_height=2.9, margins=margins)
+    bands = result.envelopes.query("quantity == @quantity and envelope == 'credible'")
+    floor, handles = _frame(ax, result, quantity, bands), []
+    looks = zip(cycle((style.GREY, *style.PALETTE[:-1])), ["-"] * 7 + ["--"] * 99, strict=False)
+    for (name, own), (colour, line) in zip(
+        bands.groupby("scenario", sort=False), looks, strict=False
+    ):
+        x, (lower, middle, upper) = _curves(own, floor)
+        fill(ax, x, lower, upper, colour, 0.18)
+        label = style.plain(str(name), 26)
+        handles.append(ax.add_line(Line2D(x, middle, color=colour, ls=line, lw=1.6, label=label)))
+    handles.append(Line2D([], [], label="reports", **_REPORTS))
+    return _headed(fig, result, handles, result.capacities.get(quantity), rows)
 
 
 def courses(result: Scenarios, quantity: str) -> Figure:
-    """A panel for each schedule, all on one scale."""
-    horizon, count = result.horizon, len(result.plans)
-    columns = count if count < 3 else 2 if count == 4 else 3
+    """A panel for each scenario, with its bounds, all on one scale."""
+    count, margins = len(result.scenarios), (0.72, 0.25, 0.8, 0.45)
     fig, axes = style.figure(
-        count, columns, panel_height=2.1, gaps=(0.8, 0.7), margins=(0.72, 0.2, _TOP, 0.45)
+        count, min(count, 2), width=7.5, panel_height=1.9, gaps=(0.8, 0.7), margins=margins
     )
     curves = result.envelopes[result.envelopes["quantity"] == quantity]
-    seen = reported(horizon.setup)[quantity].loc[pd.Timestamp(horizon.date_of(-horizon.days)) :]
-    x = date2num(seen.index)
-    capacity = result.capacity if quantity == "active" else None
-    bottom, top, log = _range(curves, seen.loc[: pd.Timestamp(horizon.today)], capacity)
-    for ax, plan in zip(axes, result.plans, strict=True):
-        style.count_axis(ax, log=log)
-        ax.set(xlim=(x[0], date2num(horizon.end)), ylim=(bottom, top))
-        ax.set_autoscale_on(False)
-        style.date_axis(ax, 4)
-        style.y_label(ax, wording.quantity_label(quantity) + ", log scale" * log)
-        style.title(ax, style.plain(plan.name, 100 // columns))
-        _draw(ax, curves[curves["schedule"] == plan.name], bottom / 10 if log else -top)
-        ax.add_line(Line2D(x, seen.where(seen > 0), **_REPORTS))
-        mark_end_of_training(ax, date2num(horizon.today))
-        mark_lockdowns(ax, horizon.lockdowns(plan))
-        if capacity is not None:
-            ax.axhline(capacity, **_CAPACITY)
+    for ax, (name, scenario) in zip(axes, result.scenarios.items(), strict=True):
+        floor = _frame(ax, result, quantity, curves)
+        style.title(ax, style.plain(name, 40))
+        _draw(ax, curves[curves["scenario"] == name], floor)
+        if scenario.schedule:
+            horizon = result.horizon
+            mark_lockdowns(ax, horizon.setup.lockdowns(scenario.schedule, horizon.last_day))
     handles: list[Artist] = [
         Line2D([], [], label="reports", **_REPORTS),
         Patch(color=_BAND.colour, alpha=_BAND.fill, linewidth=0, label="median and 95% band"),
@@ -62,15 +70,15 @@ def courses(result: Scenarios, quantity: str) -> Figure:
             Line2D([], [], label=f"bounds, {label(result, name)}", **edge(name))
             for name in result.guarantees
         ),
-        lockdown_handle(),
+        *[lockdown_handle()] * isinstance(result, Lockdowns),
     ]
-    return _headed(fig, result, handles, capacity)
+    return _headed(fig, result, handles, result.capacities.get(quantity), 2)
 
 
-def trade_off(result: Scenarios) -> Figure:
+def trade_off(result: Lockdowns) -> Figure:
     """For each criterion, the lowest capacity that so many strict days can keep to."""
     assert result.capacity is not None
-    fig, (ax,) = style.figure(width=8.5, panel_height=3, margins=(0.72, 0.2, _TOP - 0.15, 0.55))
+    fig, (ax,) = style.figure(width=6.5, panel_height=3, margins=(0.72, 0.2, 0.8, 0.55))
     heights, days = np.r_[result.frontier["ceiling"], result.capacity], result.horizon.days
     log = bool(heights.max() > 5 * heights.min() > 0)
     style.count_axis(ax, log=log, ticks=7)
@@ -86,7 +94,42 @@ def trade_off(result: Scenarios) -> Figure:
     ax.axhline(result.capacity, **_CAPACITY)
     ax.set_xlabel(f"Strict days allowed, of {days}", size=style.SMALL, color=style.INK)
     style.y_label(ax, "Highest active cases" + ", log scale" * log)
-    return _headed(fig, result, handles, result.capacity)
+    return _headed(fig, result, handles, result.capacity, 2)
+
+
+def _frame(ax: Axes, result: Scenarios, quantity: str, curves: pd.DataFrame) -> float:
+    """The axes, the reports and the capacity. Gives the height below which nothing shows."""
+    horizon, capacity = result.horizon, result.capacities.get(quantity)
+    first = max(horizon.start - horizon.days, 0)
+    seen = _reports(result, quantity).loc[horizon.setup.counts.dates[first] :]
+    bottom, top, log = _range(curves, seen.loc[: pd.Timestamp(horizon.today)], capacity)
+    style.count_axis(ax, log=log)
+    ends = date2num([horizon.setup.counts.dates[first].date(), horizon.end])
+    ax.set(xlim=ends, ylim=(bottom, top), autoscale_on=False)
+    style.date_axis(ax, 4)
+    daily = " a day" * (horizon.quantities[quantity].kind == "flow")
+    style.y_label(
+        ax, style.plain(wording.quantity_label(quantity), 24) + daily + ", log scale" * log
+    )
+    ax.add_line(Line2D(date2num(seen.index), seen.where(seen > 0), **_REPORTS))
+    mark_end_of_training(ax, date2num(horizon.today))
+    if capacity is not None:
+        ax.axhline(capacity, **_CAPACITY)
+    return bottom / 10 if log else -top
+
+
+def _reports(result: Scenarios, quantity: str) -> pd.Series:
+    """By date, and for each day that a count covers; empty if the quantity is not observed."""
+    setup, output = result.horizon.setup, result.horizon.quantities[quantity]
+    for own in quantities_of(setup, result.horizon.model) if output.observed else ():
+        if own.series == output.source:
+            return pd.Series(own.observed / (own.last - own.first), setup.counts.dates[own.last])
+    return pd.Series(np.nan, setup.counts.dates[:0])
+
+
+def _curves(rows: pd.DataFrame, floor: float) -> tuple[Any, Any]:
+    ends = rows[["lower", "middle", "upper"]].clip(lower=floor).to_numpy().T
+    return date2num(rows["date"].to_numpy()), ends
 
 
 def _range(
@@ -104,8 +147,7 @@ def _range(
 
 def _draw(ax: Axes, curves: pd.DataFrame, floor: float) -> None:
     for name, rows in curves.groupby("envelope", sort=False):
-        x = date2num(rows["date"].to_numpy())
-        lower, middle, upper = rows[["lower", "middle", "upper"]].clip(lower=floor).to_numpy().T
+        x, (lower, middle, upper) = _curves(rows, floor)
         if name == "credible":
             fill(ax, x, lower, upper, _BAND.colour, _BAND.fill)
             ax.add_line(Line2D(x, middle, **edge("credible")))
@@ -114,14 +156,15 @@ def _draw(ax: Axes, curves: pd.DataFrame, floor: float) -> None:
 
 
 def _headed(
-    fig: Figure, result: Scenarios, handles: list[Artist], capacity: float | None
+    fig: Figure, result: Scenarios, handles: Sequence[Artist], capacity: float | None, rows: int
 ) -> Figure:
+    """Under a legend of so many `rows`."""
     if capacity is not None:
         handles = [*handles, Line2D([], [], label="capacity", **_CAPACITY)]
-    style.legend(fig, handles)
+    style.legend(fig, handles, 3)
     fig.text(
         0.5,
-        1 - 0.45 / fig.get_figheight(),
+        1 - (0.17 + 0.19 * rows) / fig.get_figheight(),
         style.plain(subject(result), 200),
         ha="center",
         size=style.NORMAL,

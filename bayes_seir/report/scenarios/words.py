@@ -1,4 +1,4 @@
-"""A comparison of schedules in sentences: the search's answers, and what not to read into them."""
+"""Scenarios in sentences: the answer, what a search found, and what not to read into them."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -9,12 +9,22 @@ import pandas as pd
 
 from bayes_seir.bounds.draws import box_probability, unopened
 from bayes_seir.dynamics.schedule import NORMAL, PHASES
-from bayes_seir.evaluation.comparison.envelopes import reported
-from bayes_seir.evaluation.scenarios.outcomes import TAILS
-from bayes_seir.evaluation.scenarios.plans import ALWAYS, NONE, LockdownPlan
-from bayes_seir.evaluation.scenarios.study import Scenarios
+from bayes_seir.evaluation.comparison.envelopes import quantities_of, reported
+from bayes_seir.evaluation.scenarios.lockdowns import ALWAYS, NONE
+from bayes_seir.evaluation.scenarios.outcomes import TAILS, Ends
+from bayes_seir.evaluation.scenarios.plans import UNCHANGED
+from bayes_seir.evaluation.scenarios.study import CREDIBLE, Lockdowns, Scenarios
 from bayes_seir.report.page import day, number
-from bayes_seir.report.wording import CAVEAT, counted, fit_label, listed, region_label
+from bayes_seir.report.style import short_number
+from bayes_seir.report.wording import (
+    CAVEAT,
+    counted,
+    fit_label,
+    listed,
+    quantity,
+    quantity_label,
+    region_label,
+)
 
 PHASE_NAMES = {
     "normal": "before any lockdown",
@@ -50,14 +60,51 @@ def chance(share: float) -> str:
     return "<0.1%" if share < 0.001 else ">99.9%" if share > 0.999 else f"{share:.1%}"
 
 
-def describe(plan: LockdownPlan) -> str:
-    if plan.cycle and plan.cycle[1]:
-        text = f"{counted(plan.cycle[0], 'week')} strict, then {plan.cycle[1]} relaxed, repeated"
-    elif plan.periods:
-        text = "lockdown on these dates"
-    else:
-        text = "lockdown throughout" if plan.cycle else "no further lockdown"
-    return text + (f", with contacts in lockdown × {plan.factor:g}" if plan.factor != 1 else "")
+def estimate(ends: Ends) -> str:
+    lower, middle, upper = map(short_number, ends)
+    return middle if lower == upper else f"{middle} ({lower} to {upper})"
+
+
+def headline(result: Scenarios) -> str:
+    """The answer in two sentences: under the first scenario, and then under the others."""
+    name, capacity = next(iter(result.capacities.items()))
+    first, *others = result.scenarios
+    measures = {each: result.found[each, CREDIBLE, name].measures for each in result.scenarios}
+    own, horizon = measures[first], result.horizon
+    opening = "With nothing changed" if first == UNCHANGED else f"Under {_spoken(first)}"
+    peak = f"{estimate(own['peak'])} around {day(horizon.date_of(own['peak_day'][1]))}"
+    if own["peak_day"][1] == horizon.days:
+        peak = f"{estimate(own['peak'])} or more, as it is still rising on {day(horizon.end)}"
+    if capacity is None:
+        text = f"{opening}, the peak of {quantity(name)} is {peak}."
+        told = [f"{estimate(measures[each]['peak'])} under {_spoken(each)}" for each in others]
+        return text + f" It is {listed(told, 4)}." * bool(others)
+
+    text = (
+        f"{opening}, the probability that {quantity(name)} will pass {number(capacity)} is "
+        f"{chance(own['p_over_capacity'][1])}"
+    )
+    if own["p_over_capacity"][1] >= 0.5:
+        text += f", first around {day(horizon.date_of(own['first_day_over'][1]))}"
+    told = [f"{chance(measures[n]['p_over_capacity'][1])} under {_spoken(n)}" for n in others]
+    rows = result.bounds.query("quantity == @name and envelope == 'posterior-box'")
+    safe = listed(map(_spoken, rows.loc[rows["verdict"] == "stays under", "scenario"]), 4)
+    proven = f"the posterior's bounds stay under it only for {safe}"
+    if not safe:
+        proven = "no scenario is proven to stay under it"
+    elif (rows["verdict"] == "stays under").sum() == len(result.scenarios):
+        proven = "the posterior's bounds stay under it in every scenario"
+    second = f"That probability is {listed(told, 4)}; {proven}" if others else proven.capitalize()
+    return f"{text}, with a peak of {peak}. {second}."
+
+
+def question(result: Scenarios) -> str:
+    """What the search asked."""
+    limits = listed(f"{number(c)} {quantity(name)}" for name, c in result.capacities.items())
+    until = f"stays under {limits} until {day(result.horizon.end)}?"
+    if isinstance(result, Lockdowns):
+        return f"Of {result.searched} cycles, which has the fewest strict days and {until}"
+    return f"Which is the smallest change of {result.search['parameter'].iloc[0]} that {until}"
 
 
 def answers(result: Scenarios) -> dict[str, str]:
@@ -67,12 +114,24 @@ def answers(result: Scenarios) -> dict[str, str]:
             "With 95% probability"
             if row["criterion"] == "probability"
             else f"Guaranteed for the {label(result, row['criterion'])}"
-        ): _answer(result, row)
+        ): _cycle(result, row) if isinstance(result, Lockdowns) else _change(result, row)
         for row in result.search.to_dict("records")
     }
 
 
-def _answer(result: Scenarios, row: dict[Any, Any]) -> str:
+def _change(result: Scenarios, row: dict[Any, Any]) -> str:
+    if pd.isna(row["times"]):
+        proven = "stays" if row["criterion"] == "probability" else "is proven to stay"
+        return f"No factor that was tried, from 1 to {row['furthest']:g}, {proven} under capacity."
+    if row["times"] == 1:
+        return "No change is needed."
+    way = "A cut" if row["times"] < 1 else "A rise"
+    return (
+        f"{way} of {100 * abs(1 - row['times']):.3g}%: {result.scenarios[row['scenario']].meaning}."
+    )
+
+
+def _cycle(result: Lockdowns, row: dict[Any, Any]) -> str:
     if pd.isna(row["lowest_schedule"]):
         return "No cycle can be: under each, the proof ends before the horizon does."
     if pd.isna(row["schedule"]):
@@ -105,14 +164,62 @@ def warnings(result: Scenarios) -> list[str]:
     lines += result.warnings
     if setup.counts.simulated:
         lines.append("These counts are simulated, not real.")
-    checks = (_passed, _jumps, _phases, _edges, _gaps)
-    return lines + [line for check in checks for line in check(result)]
+    lines += [*_passed(result), *_jumps(result)]
+    if isinstance(result, Lockdowns):
+        lines += [*_phases(result), *_search_edge(result), *_gaps(result)]
+    return [*lines, *_edges(result)]
 
 
 def assumptions(result: Scenarios) -> list[str]:
     """What holds for any such comparison, with this one's dates and settings."""
+    horizon, settings = result.horizon, result.horizon.setup.settings
+    lines = _of_lockdowns(result) if isinstance(result, Lockdowns) else _of_plans(result)
+    if settings.holdout:
+        lines.append(f"The last {counted(settings.holdout, 'day')} of data are held out, unused.")
+    draws = "posterior draws" if horizon.seed is None else "runs, each from a posterior draw"
+    lines.append(
+        "Counts are without the noise of reporting. Probabilities are shares of "
+        f"{len(horizon.draws.states):,} {draws}, and assume that the model is right."
+    )
+    lines += [
+        f"There are no bounds for the {label(result, name)}. {reason}"
+        for name, reason in result.unavailable.items()
+    ] * (not isinstance(result, Lockdowns))
+    return [*lines, CAVEAT]
+
+
+def _of_plans(result: Scenarios) -> list[str]:
     horizon = result.horizon
-    settings, past = horizon.setup.settings, horizon.lockdowns(NONE)
+    lines = [
+        "All scenarios share their draws, so what one averts is worked out draw by draw. Peaks and "
+        f"totals are of the days from {day(horizon.date_of(-horizon.back))} to {day(horizon.end)}."
+    ]
+    if horizon.back:
+        lines.append(
+            "A change is dated within the fitted days, so every scenario runs on from the model's "
+            "own state before it, and not from the last reports."
+        )
+    if any(np.ndim(x) == 2 and x.shape[1] > 1 for x in horizon.draws.parameters.values()):
+        lines.append(
+            "Rates that drift go on drifting by chance, in the same way in every scenario. A "
+            "factor multiplies that path, and a value replaces it."
+        )
+    if horizon.seed is not None:
+        lines.append(
+            f"The runs are in whole people, by chance, with the seed {horizon.seed}. The fit and "
+            "the bounds are still those of the deterministic model, and a run can leave the bounds."
+        )
+    if "own-box" in result.guarantees:
+        lines.append(
+            f"The posterior box holds 95% of the draws. The {label(result, 'own-box')} is around "
+            "the MAP estimate, and need not hold the posterior."
+        )
+    return lines
+
+
+def _of_lockdowns(result: Lockdowns) -> list[str]:
+    horizon, cycles = result.horizon, result.cycles
+    settings, past = horizon.setup.settings, cycles.past
     spans = listed(f"{day(first)} to {day(last)}" for first, last in past)
     delay = f"{counted(settings.tau_r, 'day')} later" if settings.tau_r else "at once"
     lines = [
@@ -125,23 +232,15 @@ def assumptions(result: Scenarios) -> list[str]:
             "A lockdown is still in force. A cycle adds its first strict weeks to it, and a "
             "schedule that does not start strict lifts it at once."
         )
-    if horizon.free_phase != NORMAL:
+    if cycles.free_phase != NORMAL:
         lines.append(
             "Outside lockdowns, contacts are the model's relaxed ones, not those from before the "
             "epidemic. Behaviour, season, testing and treatment never change."
         )
-    if horizon.immediate:
+    if cycles.immediate:
         lines.append("New lockdowns have a lockdown's late contacts at once (--immediate).")
-    if settings.holdout:
-        lines.append(f"The last {counted(settings.holdout, 'day')} of data are held out, unused.")
-    lines.append(
-        "Counts are reported cases and deaths, without the noise of reporting. Probabilities are "
-        f"shares of {len(horizon.draws.states):,} posterior draws, and assume that the model is "
-        "right."
-    )
     if paper := result.guarantees.get("tight"):
-        schedule = horizon.schedule(horizon.every_phase)
-        box = replace(paper.box, system=replace(paper.box.system, schedule=schedule))
+        box = replace(paper.box, system=replace(paper.box.system, schedule=cycles.every_phase))
         share = box_probability(box, horizon.draws.parameters, days=horizon.days)
         shut = [name for name in unopened(box) if name in box.parameters]
         aside = f", leaving aside {listed(shut)}, which ±δ does not open" if shut else ""
@@ -152,45 +251,57 @@ def assumptions(result: Scenarios) -> list[str]:
         )
     if paper and settings.infectious != "active":
         lines.append("Its least squares take the infectious from active cases, not confirmed ones.")
-    return [*lines, CAVEAT]
+    return lines
 
 
 def _passed(result: Scenarios) -> Iterator[str]:
     horizon = result.horizon
-    now = _median(result, "active")[0]
-    if result.capacity is not None and now > result.capacity:
-        yield (
-            f"The capacity of {number(result.capacity)} is already passed: there are {now:,.0f} "
-            f"active cases on {day(horizon.today)}. No schedule can stay under it; compare the "
-            "days over capacity."
-        )
+    for name, capacity in result.capacities.items():
+        now = _median(result, name)[0]
+        if capacity is not None and horizon.quantities[name].kind != "flow" and now > capacity:
+            yield (
+                f"The capacity of {number(capacity)} is already passed: there are {now:,.0f} "
+                f"{quantity(name)} on {day(horizon.date_of(-horizon.back))}. No scenario can stay "
+                "under it; compare the days over capacity."
+            )
 
 
 def _jumps(result: Scenarios) -> Iterator[str]:
     """Rates fitted to the whole window can be far from those of its last days."""
-    setup = result.horizon.setup
-    week = reported(setup).iloc[: setup.origin + 1].tail(8)
-    for quantity, noun in (("confirmed", "cases"), ("deaths", "deaths")):
-        known, median = week[quantity].dropna(), _median(result, quantity)
-        if len(known) < 2 or not len(median):
+    horizon, origin = result.horizon, result.horizon.setup.origin
+    reports = {each.series: each for each in quantities_of(horizon.setup, horizon.model)}
+    for name in result.quantities:
+        output = horizon.quantities[name]
+        if not output.observed or output.source not in reports or name == "active":
             continue
-        span = (known.index[-1] - known.index[0]).days
-        seen, modelled = (known.iloc[-1] - known.iloc[0]) / span, median[1] - median[0]
+        own = reports[output.source]
+        week = (origin - 7 <= own.last) & (own.last <= origin) & ~np.isnan(own.observed)
+        if week.sum() < 1 + (output.kind == "total"):
+            continue
+        values, last = own.observed[week], own.last[week]
+        today, tomorrow = _median(result, name)[horizon.back : horizon.back + 2]
+        if output.kind == "total":
+            seen, modelled = (values[-1] - values[0]) / (last[-1] - last[0]), tomorrow - today
+        elif output.kind == "flow":
+            seen, modelled = values.sum() / (last - own.first[week]).sum(), tomorrow
+        else:
+            seen, modelled = values[-1], today
         if seen >= 0 and max(seen, modelled) > max(_JUMP * min(seen, modelled), _FEW_A_DAY):
+            rate = " a day" * (output.kind != "level")
             yield (
-                f"The model starts with {modelled:,.0f} new {noun} a day, but the last "
-                f"{counted(span, 'day')} reported {seen:,.0f} a day. Its rates are fitted to the "
-                f"whole window, so the {noun} ahead may be far too "
-                f"{'many' if modelled > seen else 'few'} under every schedule."
+                f"The model starts with {modelled:,.0f} {quantity(name)}{rate}, but the last "
+                f"week's reports give {seen:,.0f}. It is fitted to the whole window, so the "
+                f"{quantity(name)} ahead may be far too {'many' if modelled > seen else 'few'} "
+                "under every scenario."
             )
 
 
-def _phases(result: Scenarios) -> Iterator[str]:
+def _phases(result: Lockdowns) -> Iterator[str]:
     horizon = result.horizon
     latest = horizon.setup.schedule.phases(1, horizon.draws.first_day - 1)[0]
     for row in result.phases.to_dict("records"):
         phase, seen = PHASES.index(row["phase"]), row["days_in_data"]
-        users = [_spoken(plan.name) for plan in result.plans if phase in horizon.phases(plan)]
+        users = [_spoken(plan.name) for plan in result.plans if phase in result.cycles.phases(plan)]
         users = ["every schedule"] if len(users) == len(result.plans) else users
         affects = f"This bears on {listed(users + ['the search'] * bool(result.searched))}."
         contacts = f"Contacts {PHASE_NAMES[row['phase']]}"
@@ -223,14 +334,28 @@ def _why_early(result: Scenarios) -> str:
 
 
 def _edges(result: Scenarios) -> Iterator[str]:
-    summary, bounds, end = result.summary, result.bounds, day(result.horizon.end)
-    cut = summary[summary["p_peak_at_end"] > TAILS[0]]
-    if len(cut):
-        yield (
-            f"Active cases may be at their highest on the last day, {end}, under "
-            f"{_with_chances(cut['schedule'], cut['p_peak_at_end'])}. The true peak is then later "
-            "and higher: raise --days."
+    summary, bounds, horizon = result.summary, result.bounds, result.horizon
+    for name, cut in summary[summary["p_peak_at_end"] > TAILS[0]].groupby("quantity", sort=False):
+        if horizon.quantities[str(name)].kind != "total":
+            yield (
+                f"{quantity_label(str(name))} may be at their highest on the last day, "
+                f"{day(horizon.end)}, under {_with_chances(cut['scenario'], cut['p_peak_at_end'])}"
+                ". The true peak is then later and higher: run for more days."
+            )
+    unproven = bounds[bounds["verdict"] == "no guarantee"].drop_duplicates(["scenario", "envelope"])
+    for name, rows in unproven.groupby("envelope"):
+        ends = listed(
+            f"{_spoken(str(row.scenario))} ({day(row.guaranteed_through)})"
+            for row in rows.itertuples()
         )
+        yield (
+            f"The proof for the {label(result, str(name))} ends early under {ends}, so it "
+            "guarantees nothing about peaks, totals or the capacity."
+        )
+
+
+def _search_edge(result: Lockdowns) -> Iterator[str]:
+    summary, end = result.summary, day(result.horizon.end)
     chosen = summary[summary["schedule"].isin(result.search["schedule"])]
     rising = chosen[chosen["p_rising_at_end"] > TAILS[0]]
     if len(rising):
@@ -239,18 +364,9 @@ def _edges(result: Scenarios) -> Iterator[str]:
             f"{_with_chances(rising['schedule'], rising['p_rising_at_end'])}. The capacity may be "
             "passed afterwards."
         )
-    for name, rows in bounds[bounds["verdict"] == "no guarantee"].groupby("envelope"):
-        ends = listed(
-            f"{_spoken(str(row.schedule))} ({day(row.guaranteed_through)})"
-            for row in rows.itertuples()
-        )
-        yield (
-            f"The proof for the {label(result, str(name))} ends early under {ends}, so it "
-            "guarantees nothing about the peak, the deaths or the capacity."
-        )
 
 
-def _gaps(result: Scenarios) -> Iterator[str]:
+def _gaps(result: Lockdowns) -> Iterator[str]:
     horizon = result.horizon
     for name, reason in result.unavailable.items():
         yield f"There are no bounds for the {label(result, name)}. {reason}"
@@ -267,11 +383,9 @@ def _spoken(name: str) -> str:
     return {NONE.name: "no further lockdown", ALWAYS.name: "permanent lockdown"}.get(name, name)
 
 
-def _median(result: Scenarios, quantity: str) -> np.ndarray:
-    """Under the first plan; all plans share their first two days."""
-    rows = result.envelopes
-    chosen = rows[(rows["envelope"] == "credible") & (rows["quantity"] == quantity)]
-    return chosen["middle"].to_numpy()[: result.horizon.days + 1]
+def _median(result: Scenarios, name: str) -> np.ndarray:
+    """Under the first scenario."""
+    return result.found[next(iter(result.scenarios)), CREDIBLE, name].curve[1]
 
 
 def _with_chances(names: Iterable[str], chances: Iterable[float]) -> str:

@@ -12,17 +12,18 @@ import pytest
 
 from bayes_seir.dynamics.courses import Courses
 from bayes_seir.errors import InputError
-from bayes_seir.evaluation.scenarios import search
+from bayes_seir.evaluation.scenarios.cycles import Cycles, cheapest
 from bayes_seir.evaluation.scenarios.horizon import Horizon
-from bayes_seir.evaluation.scenarios.plans import (
+from bayes_seir.evaluation.scenarios.lockdowns import (
     ALWAYS,
     DEFAULT_PLANS,
     NONE,
-    check_question,
+    check_lockdowns,
     cycle,
     parse_plans,
 )
-from bayes_seir.evaluation.scenarios.study import compare_plans
+from bayes_seir.evaluation.scenarios.outcomes import within_box
+from bayes_seir.evaluation.scenarios.study import compare_lockdowns
 from bayes_seir.report.scenarios import figures as scenario_figures
 from bayes_seir.report.scenarios.words import answers, assumptions, warnings
 from bayes_seir.report.scenarios.writing import scenario_text, write_scenarios
@@ -37,7 +38,7 @@ CENTRE |= {"p_quarantine": 0.5, "p_cluster": 0.2, "r_relaxed": 1.6, "p_relaxed":
 PLANS = ["none", "always", "2+1", "1+2@0.3", "2020-06-10:2020-06-30,2020-07-10:@1.5"]
 
 
-def horizon_of(days=DAYS, immediate=False, lag=0, counts=None, centre=None, **settings):
+def cycles_of(days=DAYS, immediate=False, lag=0, counts=None, centre=None, **settings):
     """France, whose lockdown ran from 16 March to 10 May; the data end on 1 June 2020."""
     french = {"holdout": 0, "lockdown": "2020-03-16", "alpha1": 16.7, "alpha2": 16.7, "tau_p": 15}
     setup = prepare(counts or example("France (simulated)"), "efimov-june", french | settings)
@@ -46,10 +47,10 @@ def horizon_of(days=DAYS, immediate=False, lag=0, counts=None, centre=None, **se
     totals = example("France (simulated)").table.to_numpy()[first]
     initial = mapping.states(totals, 5e5 * rng.lognormal(0, 0.05, 200), setup.population)
     draws = Courses(setup.system("seird"), first, values, initial[:, None], mapping)
-    return Horizon(setup, draws, days, immediate)
+    return Cycles(Horizon(setup, draws, days), immediate)
 
 
-def by_hand(horizon, orders, factor=1.0):
+def by_hand(horizon, orders, factor=1.0, immediate=False):
     """Active cases and deaths, (draws, days + 1), when `orders` follow the data."""
     settings, origin = horizon.setup.settings, horizon.setup.origin
     v, delay = horizon.draws.parameters, settings.tau_r
@@ -61,7 +62,7 @@ def by_hand(horizon, orders, factor=1.0):
         p, r = v["p_relaxed"], v["r_relaxed"]
         if felt[t]:
             new, lasted = t - delay > origin, felt[t::-1].index(False)
-            early = lasted <= settings.tau_p - delay and not (new and horizon.immediate)
+            early = lasted <= settings.tau_p - delay and not (new and immediate)
             p = r = v["p_quarantine" if early else "p_cluster"] * (factor if new else 1)
         f = v["b"] * (p * i + r * e) * s / settings.population
         s, e, i, d = (
@@ -75,8 +76,15 @@ def by_hand(horizon, orders, factor=1.0):
     return infectious / settings.alpha1, dead
 
 
+def bounds_of(cycles, plan, guarantee, name):
+    found = within_box(cycles.horizon, cycles.scenario(plan), guarantee, [name], {})
+    return found[name].curve[::2]
+
+
 def compared(schedules=("2+1",), capacity=None, failures=(), **options):
-    return compare_plans(horizon_of(**options), parse_plans(schedules), capacity, None, failures)
+    return compare_lockdowns(
+        cycles_of(**options), parse_plans(schedules), capacity, failures=failures
+    )
 
 
 @pytest.fixture(scope="module")
@@ -97,32 +105,37 @@ def test_orders_fall_on_the_days_written():
     ids=["relaxed", "immediate", "stale report", "still strict", "early in a lockdown"],
 )
 def test_courses_are_the_model_and_stay_within_their_bounds(options):
-    horizon = horizon_of(**options)
-    guarantee = horizon.posterior_guarantee()
-    inside = guarantee.box.contains(horizon.draws.parameters, horizon.draws.states[:, 0])
+    cycles = cycles_of(**options)
+    horizon = cycles.horizon
+    guarantee = cycles.posterior_guarantee()
+    today = horizon.run(cycles.scenario(NONE)).columns[:, -DAYS - 1, :5]
+    inside = guarantee.box.contains(horizon.draws.parameters, today)
     assert 0.95 <= inside.mean() < 1
     for plan in parse_plans(PLANS):
-        expected = by_hand(horizon, plan.strict(horizon.today, DAYS), plan.factor)
+        expected = by_hand(horizon, plan.strict(horizon.today, DAYS), plan.factor, cycles.immediate)
         for name, paths in zip(("active", "deaths"), expected, strict=True):
-            ours = horizon.states(plan) @ horizon.draws.mapping.weights(name)
+            ours = horizon.run(cycles.scenario(plan)).path(name)
             np.testing.assert_allclose(ours, paths, rtol=1e-10)
-            bounds = horizon.bounds(plan, guarantee, name)
-            assert (bounds.lower[name] <= paths[inside]).all()
-            assert (paths[inside] <= bounds.upper[name]).all()
+            bounds = bounds_of(cycles, plan, guarantee, name)
+            assert (bounds[0] <= paths[inside]).all()
+            assert (paths[inside] <= bounds[1]).all()
 
 
 @pytest.mark.parametrize("immediate", [False, True])
 @pytest.mark.parametrize("vary_p", [False, True])
 def test_a_box_of_no_width_gives_the_least_squares_course(immediate, vary_p):
-    horizon = horizon_of(immediate=immediate, delta=0, vary_p=vary_p)
-    paper = horizon.paper_guarantee()
+    cycles = cycles_of(immediate=immediate, delta=0, vary_p=vary_p)
+    horizon = cycles.horizon
+    paper = cycles.paper_guarantee()
     values = {name: np.array([paper.box.parameters[name][0]]) for name in CENTRE}
-    start = {"first_day": paper.box.first_day, "states": paper.box.central_state[None, None]}
-    point = replace(horizon, draws=replace(horizon.draws, parameters=values, **start))
+    start = {"first_day": paper.box.first_day, "columns": paper.box.central_state[None, None]}
+    point = replace(horizon, draws=replace(horizon.draws, values=values, **start))
     for plan in parse_plans(PLANS):
-        (active,), _ = by_hand(point, plan.strict(horizon.today, DAYS), plan.factor)
-        bounds = horizon.bounds(plan, paper, "active")
-        np.testing.assert_allclose([bounds.lower["active"], bounds.upper["active"]], [active] * 2)
+        (active,), _ = by_hand(
+            point, plan.strict(horizon.today, DAYS), plan.factor, cycles.immediate
+        )
+        bounds = bounds_of(cycles, plan, paper, "active")
+        np.testing.assert_allclose([bounds[0], bounds[1]], [active] * 2)
 
 
 def test_the_march_mapping_gives_no_negative_cases():
@@ -132,14 +145,16 @@ def test_the_march_mapping_gives_no_negative_cases():
 
 
 def test_no_plan_changes_the_past_or_beats_the_delay():
-    horizon = horizon_of(strict_weeks=20, immediate=True)
+    cycles = cycles_of(strict_weeks=20, immediate=True)
+    horizon = cycles.horizon
     origin, delay = horizon.setup.origin, horizon.setup.settings.tau_r
     for plan in parse_plans(PLANS):
-        assert (
-            horizon.schedule(plan).phases(origin) == horizon.setup.schedule.phases(origin)
-        ).all()
+        assert (cycles.schedule(plan).phases(origin) == horizon.setup.schedule.phases(origin)).all()
     # Contacts change on day 1 + delay, the exposed a day later, and the cases a day after that.
-    differ = horizon.states(NONE)[0, :, 2] != horizon.states(ALWAYS)[0, :, 2]
+    differ = (
+        horizon.run(cycles.scenario(NONE)).path("I")[0]
+        != horizon.run(cycles.scenario(ALWAYS)).path("I")[0]
+    )
     assert differ.argmax() == delay + 3
 
 
@@ -169,23 +184,24 @@ def test_a_phase_grows_exactly_when_its_reproduction_number_passes_one(result):
 @pytest.mark.parametrize("early", [0.5, 1.6], ids=["lockdowns help", "they first do harm"])
 @pytest.mark.parametrize("box", ["posterior", "paper"])
 def test_the_search_agrees_with_exhaustive_enumeration(early, box):
-    horizon = horizon_of(centre={"p_quarantine": early}, r_relaxed=1.6, p_relaxed=1.0)
-    guarantee = getattr(horizon, f"{box}_guarantee")()
+    cycles = cycles_of(centre={"p_quarantine": early}, r_relaxed=1.6, p_relaxed=1.0)
+    horizon = cycles.horizon
+    guarantee = getattr(cycles, f"{box}_guarantee")()
     tops, proven, strict = {}, {}, {}
     for weeks in product(range(10), repeat=2):
         orders = tuple(any(weeks) and t // 7 % sum(weeks) < weeks[0] for t in range(DAYS))
         plan = cycle(*weeks) if weeks[0] else NONE
         tops[orders], strict[orders] = by_hand(horizon, orders)[0].max(axis=1), sum(orders)
-        proven[orders] = horizon.bounds(plan, guarantee, "active").upper["active"].max()
-    plans = search.cycles(horizon)
+        proven[orders] = bounds_of(cycles, plan, guarantee, "active")[1].max()
+    plans = cycles.candidates()
     assert sorted(tuple(plan.strict(horizon.today, DAYS)) for plan in plans) == sorted(tops)
     assert any(
         strict[a] > strict[b] and np.median(tops[a]) > np.median(tops[b])
         for a, b in product(tops, repeat=2)
     ), "this case should punish a search that takes more strict days to be safer"
 
-    probable = search.frontier(horizon, plans, search.probable_ceiling(horizon))
-    certain = search.frontier(horizon, plans, search.proven_ceiling(horizon, guarantee))
+    probable = cycles.frontier(plans, cycles.probable_ceiling())
+    certain = cycles.frontier(plans, cycles.proven_ceiling(guarantee))
     edges = [np.sort(top)[189] for top in tops.values()] + list(proven.values())
     answers_seen = set()
     for capacity in np.outer(edges, [1 - 1e-9, 1 + 1e-9]).ravel():
@@ -193,7 +209,7 @@ def test_the_search_agrees_with_exhaustive_enumeration(early, box):
         safe = [o for o in tops if proven[o] <= capacity]
         assert box == "paper" or set(safe) <= set(likely)
         for steps, allowed in ((probable, likely), (certain, safe)):
-            step = search.cheapest(steps, capacity)
+            step = cheapest(steps, capacity)
             assert (step and step.strict_days) == min(map(strict.get, allowed), default=None)
             assert not step or tuple(step.plan.strict(horizon.today, DAYS)) in allowed
             answers_seen.add(step and step.strict_days)
@@ -213,8 +229,9 @@ def test_the_answers_are_shown_and_priced(result):
 
 
 def test_printed_bounds_are_rounded_outward(result):
-    bounds = result.bounds.assign(peak_lower=12_399.0, peak_upper=45_601.0)
-    assert "12.3k to 45.7k" in scenario_text(replace(result, bounds=bounds))
+    altered = replace(result)
+    altered.bounds = result.bounds.assign(peak_lower=12_399.0, peak_upper=45_601.0)
+    assert "12.3k to 45.7k" in scenario_text(altered)
 
 
 def test_a_capacity_already_passed_has_no_answer():
@@ -281,10 +298,10 @@ def test_every_table_and_figure_carries_the_warnings(tmp_path):
     assert scenario_text(bad).count(mark) == 3
     assert html.count(f'<p class="caption">=&lt;b&gt;$x {mark}') == html.count("<table>") == 3
     assert "<b>" not in html
-    assert html.count('src="data:image') == html.count("src=") == 3
-    assert [mark in svg.read_text("utf-8") for svg in tmp_path.glob("figures/*.svg")] == [True] * 3
+    assert html.count('src="data:image') == html.count("src=") == 4
+    assert [mark in svg.read_text("utf-8") for svg in tmp_path.glob("figures/*.svg")] == [True] * 4
     tables = [pd.read_csv(path) for path in tmp_path.glob("*.csv")]
-    assert len(tables) == 6
+    assert len(tables) == 7
     for table in tables:
         marks = table[["region", "status", "simulated"]].drop_duplicates().values.tolist()
         assert marks == [["'=<b>$x", "unconverged", True]]
@@ -316,18 +333,20 @@ def test_a_declared_model_is_held_between_whole_days(tmp_path):
     spec = declared(
         tmp_path, ("[flows]", waning), ("b * (p * I + r * E)", "(b * p * I + r * E / 17)")
     )
-    horizon = horizon_of(days=21, immediate=True, centre={"gamma": 0.1, "r_relaxed": 4.0})
+    cycles = cycles_of(days=21, immediate=True, centre={"gamma": 0.1, "r_relaxed": 4.0})
+    horizon = cycles.horizon
     draws = replace(horizon.draws, system=horizon.setup.system(spec.equations))
     horizon, [plan] = replace(horizon, draws=draws), parse_plans(["always@0.2"])
-    result = compare_plans(horizon, [plan], 1e9)
+    cycles = replace(cycles, horizon=horizon)
+    result = compare_lockdowns(cycles, [plan], 1e9)
     assert "least squares cover only" in result.unavailable["tight"]
     guarantee = result.guarantees["posterior-box"]
     inside = guarantee.box.contains(draws.parameters, draws.states[:, 0])
-    active = horizon.states(plan)[inside] @ draws.mapping.weights("active")
-    bounds = horizon.bounds(plan, guarantee, "active")
-    assert ((bounds.lower["active"] <= active) & (active <= bounds.upper["active"])).all()
-    ceiling = search.proven_ceiling(horizon, guarantee)(plan, math.inf)
-    assert ceiling == result.bounds["peak_upper"][0] > bounds.upper["active"].max()
+    active = horizon.run(cycles.scenario(plan)).path("active")[inside]
+    bounds = bounds_of(cycles, plan, guarantee, "active")
+    assert ((bounds[0] <= active) & (active <= bounds[1])).all()
+    ceiling = cycles.proven_ceiling(guarantee)(plan, math.inf)
+    assert ceiling == result.bounds["peak_upper"][0] > bounds[1].max()
 
     v, share = draws.parameters, draws.states[:, 0, 0] / horizon.setup.population
     each = v["r_relaxed"] / 17 / v["sigma"] + v["b"] * v["p_relaxed"] / (v["gamma"] + v["mu"])
@@ -348,6 +367,6 @@ def test_a_declared_model_is_held_between_whole_days(tmp_path):
 )
 def test_other_uses_of_a_schedule_are_refused(tmp_path, change, message):
     with pytest.raises(InputError, match=message):
-        check_question(declared(tmp_path, change), 30, None)
+        check_lockdowns(declared(tmp_path, change), 30, None)
     with pytest.raises(InputError, match="no contact schedule"):
-        check_question(load_spec("seihr"), 30, None)
+        check_lockdowns(load_spec("seihr"), 30, None)
