@@ -258,7 +258,7 @@ def _radius(new: Floats, onward: Floats) -> Floats:
         return np.zeros(len(new))
     units = np.eye(new.shape[1])
     # Where a rate of 0 leaves someone infected for ever, R is infinite and not an error.
-    closed = np.linalg.det(np.nan_to_num(onward)) == 0
+    closed = np.linalg.slogdet(np.nan_to_num(onward))[0] == 0
     stays = np.linalg.solve(np.where(closed[:, None, None], units, onward), units[None, :, entered])
     return np.where(closed, np.inf, _greatest_eigenvalue(new[:, entered] @ stays))
 

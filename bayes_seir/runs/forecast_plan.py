@@ -9,7 +9,13 @@ from functools import cached_property
 from typing import Any
 
 from bayes_seir.errors import InputError, UnusableRegion
-from bayes_seir.evaluation.forecasting.origin import as_known, as_of, setup_at, vintages_digest
+from bayes_seir.evaluation.forecasting.origin import (
+    as_known,
+    as_of,
+    last_reported,
+    setup_at,
+    vintages_digest,
+)
 from bayes_seir.evaluation.forecasting.weekly import WEEK
 from bayes_seir.limits import MIN_TRAINING_DAYS
 from bayes_seir.runs.keys import fit_key, pooled_keys
@@ -181,7 +187,10 @@ class ForecastPlan:
     def _default_origins(self, region: str, counts: Counts) -> list[date]:
         """The end; for a backtest, three origins two weeks apart whose weeks are all known."""
         settings = self._settings(region)
-        first, last = counts.dates[0].date(), counts.dates[-1].date()
+        first, last = (
+            counts.dates[0].date(),
+            last_reported(counts, map(spec_of, self.models.values())),
+        )
         if self.study.command == "forecast":
             return [(settings.end or last) - timedelta(settings.holdout)]
         if settings.end and settings.end > last:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from datetime import date
 from functools import lru_cache
@@ -25,16 +26,31 @@ def read_inputs(
     origin: date | None = None,
     names: Iterable[str] | None = None,
 ) -> dict[str, pd.Series]:
-    """Each input's rows by date. Those after `origin` are left out, unless they were `known`."""
+    """Each input's rows by date, with its file's notes in `attrs`.
+
+    Those after `origin` are left out, unless they were `known`.
+    """
     found = {}
     for name in equations.inputs if names is None else names:
         given = equations.inputs[name]
         try:
-            rows = _rows(given.column or name, _table(given, given.column or name, counts))
+            table = _table(given, given.column or name, counts)
+            rows = _rows(given.column or name, table)
         except InputError as error:
-            raise type(error)(f"{equations.name}: inputs.{name}: {error}") from None
+            raise type(error)(
+                f"{equations.name}: inputs.{name}: {_advised(error, given)}"
+            ) from None
         found[name] = rows if origin is None or given.known else rows[: pd.Timestamp(origin)]
+        remarks = table.notes if given.file else ()
+        found[name].attrs["notes"] = [f"Input {name}: {_advised(x, given)}" for x in remarks]
     return found
+
+
+def _advised(message: object, given: Input) -> str:
+    """The reader's advice names flags, and those reach the data alone."""
+    if given.file is None or not re.search("--(set|where|column)", str(message)):
+        return str(message)
+    return f"{message} For this file, such options go in its entry, as reading = {{ KEY = VALUE }}."
 
 
 def _table(given: Input, column: str, counts: Counts) -> Counts:
@@ -81,6 +97,7 @@ def by_day(
     in_people = [equations.rates[n] for n, flow in equations.flows.items() if flow.key == "people"]
     for name, rows in inputs.items():
         before = equations.inputs[name].before
+        notes += rows.attrs["notes"]
         if before is None and (rows.empty or rows.index[0] > first):
             alone = any(_vanishes(formula, name) for formula in in_people)
             if rows.empty and not alone:

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 import bayes_seir as bs
 from bayes_seir.cli.main import app
-from bayes_seir.evaluation.forecasting.origin import setup_at
+from bayes_seir.evaluation.forecasting.origin import last_reported, setup_at
 from bayes_seir.runs.keys import fit_key
 from bayes_seir.runs.study import Study
 from bayes_seir.study.setup import prepare
@@ -136,6 +136,25 @@ def test_a_backtest_sees_no_input_after_its_origin_unless_it_was_known(model, ta
     so_far = counts.between(end=origin)
     assert inputs_at(model(), so_far, origin)["doses"].max() == 4000
     assert inputs_at(model(), so_far, origin, backtest=True)["doses"].max() == 1000
+
+
+def test_a_forecast_starts_from_the_last_report_and_uses_later_inputs(model, table):
+    counts = bs.load(table.assign(onsets=table["onsets"][:40]), population=N)
+    origin = last_reported(counts, [load_spec(model())])
+    assert origin == DATES[39].date()
+    assert (inputs_at(model(), counts, origin)["mobility"][:60] == MOBILITY).all()
+
+
+def test_an_input_file_has_its_own_reading_options_and_notes(model, table, tmp_path):
+    counts = bs.load(table, population=N)
+    (tmp_path / "doses.csv").write_text("date;first_doses\n03/01/2021;1,5\n04/01/2021;2\n")
+    with pytest.raises(bs.InputError, match=r"day or the month first.* reading = "):
+        prepare(counts, spec=load_spec(model()))
+    spec = load_spec(model("file =", 'reading.date_order = "dmy", file ='))
+    assert prepare(counts, spec=spec).inputs["doses"] == (0, 1.5, 2)
+    (tmp_path / "doses.csv").write_text("day,first_doses\n1,10\n2,20\n3,30\n")
+    notes = prepare(counts, spec=load_spec(model())).notes
+    assert any(note.startswith("Input doses: 'day' numbers the days") for note in notes)
 
 
 def test_the_window_moves_neither_dates_nor_inputs(model, table):

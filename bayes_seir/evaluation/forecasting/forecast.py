@@ -18,7 +18,7 @@ from bayes_seir.bounds.box import delta_box
 from bayes_seir.bounds.boxes.estimates import central_estimate
 from bayes_seir.dynamics.equations import shipped_equations
 from bayes_seir.errors import InputError, UnusableRegion
-from bayes_seir.evaluation.forecasting.origin import setup_at
+from bayes_seir.evaluation.forecasting.origin import last_reported, setup_at
 from bayes_seir.evaluation.forecasting.rates import rates
 from bayes_seir.evaluation.forecasting.targets import Weeks, bounded_weeks, weeks_of
 from bayes_seir.evaluation.forecasting.weekly import (
@@ -98,12 +98,13 @@ def forecast(
     """
     if decided := sorted({"end", "holdout"} & settings.keys()):
         raise InputError(f"A forecast takes an origin in place of {decided[0]}.")
-    last = origin if isinstance(origin, str) else pd.Timestamp(origin or counts.dates[-1]).date()
+    (forecaster,) = load_forecasters([model])
+    origin = origin or last_reported(counts, [spec_of(forecaster)])
+    last = origin if isinstance(origin, str) else pd.Timestamp(origin).date()
     day = validate(Settings, {"end": last}, "The origin").end
     assert day is not None
     if train is not None and train < MIN_TRAINING_DAYS:
         raise InputError(f"train must be {MIN_TRAINING_DAYS} days or more, not {train}.")
-    (forecaster,) = load_forecasters([model])
     train = train if has_fixed_rates(forecaster) else None
     setup = setup_at(counts, day, preset, settings, train, spec_of(forecaster))
     result = forecast_setup(setup, day, forecaster, seed)

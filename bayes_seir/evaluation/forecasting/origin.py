@@ -1,7 +1,7 @@
 """What was known at an origin: the vintage of the counts, its days, and the settings they imply."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import date
 from typing import Any
@@ -12,6 +12,7 @@ from bayes_seir.errors import UnusableRegion
 from bayes_seir.series.counts import Counts
 from bayes_seir.series.source import Vintages
 from bayes_seir.study.inputs import read_inputs
+from bayes_seir.study.reports import columns_of
 from bayes_seir.study.setup import Setup, prepare
 from bayes_seir.study.specs import ModelSpec
 
@@ -29,6 +30,16 @@ def as_known(counts: Counts, origin: date) -> Counts:
 def as_of(counts: Counts) -> date | None:
     """The day on which these counts were published, if the table said."""
     return max(counts.vintages) if counts.vintages else None
+
+
+def last_reported(counts: Counts, specs: Iterable[ModelSpec | None]) -> date:
+    """The last day of the counts, not counting later rows that only give the models' inputs."""
+    models = [spec.equations for spec in specs if spec is not None]
+    if not any(model.read for model in models):
+        return counts.dates[-1].date()
+    observed = [column for model in models for column in columns_of(counts, model).values()]
+    days = [counts.values(column).last_valid_index() for column in observed]
+    return pd.DatetimeIndex(days or counts.dates).max().date()
 
 
 def setup_at(
@@ -55,7 +66,7 @@ def setup_at(
     if train is not None and preset is None:
         settings.setdefault("lockdown", "none")
     known = counts.between(end=origin)
-    past = backtest or origin < counts.dates[-1].date()
+    past = backtest or origin < last_reported(counts, [spec])
     inputs = read_inputs(spec.equations, counts, origin if past else None) if spec else None
     setup = prepare(known, preset, settings, spec=spec, borrow=False, train=train, inputs=inputs)
     if not (vintages := counts.vintages):
