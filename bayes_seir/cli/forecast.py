@@ -117,7 +117,10 @@ def forecast(
     """Forecast the next four weeks' cases and deaths, and write a report."""
     run = _run("forecast", given, calibration_run=calibrate, team=team, round=round_date)
     if 0 < len(run.regions) <= _SHOWN_REGIONS:
-        print(run.headlines().to_string(index=False))
+        for (region, model), latest in run.reproduction().items():
+            print(f"{region}, {model}: {latest}", end="\n\n")
+        for _, rows in run.headlines(dated=True).groupby("reference_date"):
+            print(rows.loc[:, rows.ne("").any()].to_string(index=False))
     opt.note([f"The report is {written_report(run)}"])
     _finish(run, run.directory / "forecasts.csv")
 

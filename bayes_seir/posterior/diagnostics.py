@@ -105,6 +105,12 @@ def convergence(posterior: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(measures, index=pd.Index(columns, name="parameter"))
 
 
+def mixed(draws: Floats) -> bool:
+    """Whether (chains, draws, scalars) all meet the thresholds of R-hat and ESS."""
+    table = convergence(xr.Dataset({"x": (("chain", "draw", "scalar"), draws)}))
+    return bool((table.pop("r_hat") <= MAX_R_HAT).all() and (table >= MIN_ESS).all(axis=None))
+
+
 def diagnose(measures: pd.DataFrame, sample_stats: xr.Dataset) -> Diagnostics:
     """From the table of `convergence` and the sampler's own statistics."""
     whole = {

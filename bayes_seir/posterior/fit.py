@@ -32,6 +32,7 @@ from bayes_seir.posterior.predict import Predictor
 from bayes_seir.posterior.sampling import GRAPH_LOCK, Sample, sample
 from bayes_seir.posterior.trace import checks, flat_draws
 from bayes_seir.study.criticism import forewarnings, prior_conflicts
+from bayes_seir.study.lags import LAGS
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec, load_spec
 
@@ -102,6 +103,9 @@ class Fit(Sampled):
         notes = self.setup.notes[len(self.whole.notes) :]
         if self.setup.settings.completeness and not self.spec.drifts:
             notes += (f"{self.spec.name} has fixed rates, and so does not use completeness.",)
+        for name in LAGS:
+            if getattr(self.setup.settings, name) and self.spec.family != "curves":
+                notes += (f"Only adaptive and seasonal use {name}, and {self.spec.name} does not.",)
         return notes
 
     @cached_property

@@ -85,6 +85,7 @@ class _Stored:
             | {"reason": reason_of(record), "as_of": record.get("as_of")}
             | {"notes": " ".join([*self.plan.notes.get(entry, ()), *record.get("notes", ())])}
             | {"warnings": " ".join(record.get("warnings", ()))}
+            | {"reproduction": record.get("reproduction")}
             for entry, record in self.records.items()
         ]
         types = dict.fromkeys([*DIAGNOSTICS, "seconds"], "float64")

@@ -36,11 +36,12 @@ def sampled(fit: Fit, **tables: pd.DataFrame) -> Results:
         "parameters": fit.summary().drop(columns="status").reset_index(),
         "pointwise_loo": pointwise_loo(fit.trace),
     } | tables
-    if len(by_date := rates(fit)):
-        tables["rates"] = by_date.reset_index()
+    by_date, latest = rates(fit)
+    tables["rates"] = by_date.reset_index()
     record = fit.to_dict() | {
         "kind": fit.spec.kind,
         "steps": fit.steps,
+        "reproduction": latest,
         "fitted_from": fit.setup.settings.start,
         "spec": fit.spec.model_dump(mode="json", exclude_unset=True, by_alias=True)
         | {"kind": fit.spec.kind},

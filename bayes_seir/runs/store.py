@@ -385,14 +385,22 @@ class ForecastRun(StoredRun):
         table = super().table(name)
         return marked(table, self.summary(), ["status"]) if name == "forecasts" else table
 
-    def headlines(self) -> pd.DataFrame:
-        """Each forecast's weeks side by side, as text: the median and 95% interval, or bounds."""
+    def reproduction(self) -> pd.Series:
+        """By region and model, the latest informed R in words. Earlier releases stored none."""
+        table = self.summary().reindex(columns=["region", "model", "reproduction"]).dropna()
+        return table.set_index(["region", "model"])["reproduction"]
+
+    def headlines(self, dated: bool = False) -> pd.DataFrame:
+        """Each forecast's weeks side by side, as text: the median and 95% interval, or bounds.
+
+        With `dated`, a column's name has its week's last day, so each origin has its own columns.
+        """
         rows = []
         for names, forecast in self.table("forecasts").groupby(_HEADLINE, sort=False):
             row = dict(zip(_HEADLINE, names, strict=True))
-            for horizon, week in forecast.groupby("horizon"):
+            for (horizon, end), week in forecast.groupby(["horizon", "target_end_date"]):
                 at = {i: f"{x:,.0f}" for i, x in week[["output_type_id", "value"]].to_numpy()}
-                row[f"week {horizon}"] = (
+                row[f"week {horizon}" + f", to {end:%Y-%m-%d}" * dated] = (
                     f"{at['0.5']} ({at['0.025']} to {at['0.975']})"
                     if "0.5" in at
                     else f"{at['lower']} to {at['upper']}"

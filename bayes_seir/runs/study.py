@@ -17,6 +17,7 @@ from bayes_seir.errors import InputError
 from bayes_seir.limits import MAX_DAYS, MIN_TRAINING_DAYS
 from bayes_seir.series.options import DOWNLOADS
 from bayes_seir.study.forecasters import CALIBRATED, Forecaster, load_forecasters, spec_of
+from bayes_seir.study.lags import from_folder
 from bayes_seir.study.pooling import with_pooled
 from bayes_seir.study.selection import Selection
 from bayes_seir.study.settings import Frozen, validate
@@ -173,7 +174,8 @@ def _from_file(schema: type[Study], path: Path) -> dict[str, Any]:
     shorthands = {key: content.pop(key) for key in _SHORTHANDS if key in content}
     study = validate(schema, content, str(path))
     values = study.model_dump(exclude_unset=True)
-    values["settings"] = shorthands | study.settings
+    values["settings"] = from_folder(shorthands | study.settings, path.parent)
+    values["region"] = {name: from_folder(own, path.parent) for name, own in study.region.items()}
     if study.data is not None and study.data not in DOWNLOADS:
         values["data"] = str(path.parent / study.data)
     values |= {key: path.parent / value for key, value in values.items() if isinstance(value, Path)}

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from functools import partial
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from bayes_seir.limits import MAX_DAYS, MAX_HORIZON
+from bayes_seir.study.lags import Lag, read_lag
 from bayes_seir.validation import Day, Frozen
 from bayes_seir.validation import validate as validate
 
@@ -53,6 +55,11 @@ class Settings(Frozen):
         tuple[Annotated[float, Field(gt=0, le=2)], ...], Field(max_length=4)
     ] = ()
     completeness_sd: Annotated[float, Field(ge=0, le=1)] = 0.1
+
+    # With either, R is the renewal equation's. They are days from an infection to the next, and
+    # to its report.
+    generation_time: Annotated[Lag, BeforeValidator(partial(read_lag, least=1))] | None = None
+    report_delay: Annotated[Lag, BeforeValidator(partial(read_lag, least=0))] | None = None
 
     # Whether a pooled region may learn from the others' later days. No fit alone depends on it.
     pool_ahead: bool = Field(default=False, exclude=True)

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
+from copy import deepcopy
+from numbers import Real
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import Field, model_validator
 
@@ -121,6 +124,10 @@ class ModelSpec(Frozen):
         return self
 
 
+Model: TypeAlias = str | Path | Mapping[str, Any] | ModelSpec
+"""Whatever `load_spec` takes."""
+
+
 def _check_adaptive(spec: ModelSpec) -> None:
     for name, value in spec.options.items():
         low, high = _ADAPTIVE_OPTIONS.get(name, (0, 1))
@@ -135,22 +142,32 @@ def _check_adaptive(spec: ModelSpec) -> None:
             raise ValueError(f"a fixed {name} must lie between 0 and {high:g}, both excluded")
 
 
-def load_spec(model: str | Path | ModelSpec) -> ModelSpec:
-    """A shipped model by name, or a user's file.
+def load_spec(
+    model: Model, priors: Mapping[str, Any] | None = None, sampler: Mapping[str, Any] | None = None
+) -> ModelSpec:
+    """A shipped model by name, a user's file, or a dict with the keys of a file.
 
     A file declares its own `compartments` and `flows`, or names a shipped model as its `kind` and
-    takes from that whatever it leaves out.
+    takes from that whatever it leaves out. `priors` and `sampler` replace entries of those tables.
     """
     if isinstance(model, ModelSpec):
-        return model
-    names, path = model_names(), Path(model)
-    if model in names:
-        content = {"kind": model} | _content(MODELS / f"{model}.toml")
-    elif path.suffix.lower() == ".toml":
+        own = {key: getattr(model, key) for key in model.model_fields_set}
+        changed = _overridden(own, priors, sampler, model.name)
+        return validate(type(model), changed, model.name) if priors or sampler else model
+    names = model_names()
+    if isinstance(model, Mapping):
+        given, path, model = deepcopy(dict(model)), Path("model"), "model"
+        content = _content(path, given)
+    elif not isinstance(model, str | Path):
+        raise InputError(f"A model is a name, a TOML file or a dict, not {type(model).__name__}.")
+    elif (path := Path(model)).suffix.lower() == ".toml":
         content = _content(path)
+    elif model in names:
+        content = {"kind": model} | _content(MODELS / f"{model}.toml")
     else:
         hint = did_you_mean(str(model), names) or f" Use one of {', '.join(names)}, or a TOML file."
         raise InputError(f"Unknown model {str(model)!r}.{hint}")
+    content = _overridden(content, priors, sampler, str(model))
     name = content.pop("name", path.stem)
     declared = {key: content.pop(key) for key in KEYS if key in content}
     inputs = declared.get("inputs")
@@ -161,6 +178,22 @@ def load_spec(model: str | Path | ModelSpec) -> ModelSpec:
     if "equations" in content:
         raise InputError(f"{model}: unknown key 'equations'. Did you mean 'flows'?")
     return validate(ModelSpec, content | {"name": name, "equations": equations}, str(model))
+
+
+def _overridden(content: dict[str, Any], priors: Any, sampler: Any, where: str) -> dict[str, Any]:
+    """`content` with these entries. A number, as a prior, is a fixed value."""
+    if isinstance(priors, Mapping):
+        priors = {
+            name: {"distribution": "fixed", "value": prior} if isinstance(prior, Real) else prior
+            for name, prior in priors.items()
+        }
+    for key, given in (("priors", priors), ("sampler", sampler)):
+        if given is not None:
+            own = content.get(key, {})
+            if not (isinstance(given, Mapping) and isinstance(own, Mapping | Sampler)):
+                raise InputError(f"{where}: {key} must be a dict, with the keys of [{key}].")
+            content = content | {key: dict(own) | dict(given)}
+    return content
 
 
 def _with_family(content: dict[str, Any], path: Path) -> dict[str, Any]:
@@ -176,9 +209,9 @@ def _with_family(content: dict[str, Any], path: Path) -> dict[str, Any]:
     return content
 
 
-def _content(path: Path) -> dict[str, Any]:
+def _content(path: Path, keys: dict[str, Any] | None = None) -> dict[str, Any]:
     """A file's keys, with those of its `kind` filled in."""
-    content, names = read_toml(path), model_names()
+    content, names = read_toml(path) if keys is None else keys, model_names()
     kind = content.get("kind")
     if kind is None and content.keys() & {"compartments", "flows"}:
         return content if path.parent == MODELS else _with_family(content, path)

@@ -47,7 +47,7 @@ def changed(counts, change):
 
 def assert_follows_the_truth(fit, error):
     assert fit.status == "ok"
-    table = rates(fit)
+    table = rates(fit).table
     true = GROWTH[table.index]
     assert true.between(table["growth_rate_lower"], table["growth_rate_upper"]).mean() > 0.85
     assert (table["growth_rate"] - true).abs().mean() < error
@@ -70,7 +70,7 @@ def test_growth_and_weekdays_are_recovered_past_a_backlog_and_a_revision(fit):
 
 
 def test_the_rates_agree_with_each_other(fit):
-    table = rates(fit)
+    table = rates(fit).table
     growth = table["growth_rate"]
     np.testing.assert_allclose(table["reproduction_number"], 1 + 5 * np.expm1(growth), rtol=1e-6)
     np.testing.assert_allclose(table["doubling_time"][growth > 0], np.log(2) / growth[growth > 0])

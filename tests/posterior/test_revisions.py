@@ -84,12 +84,12 @@ def test_a_short_last_week_is_not_taken_for_a_turn():
     setup = with_vintages(lambda _: [0.6] * 7, weekly=True)
     fit = fit_setup(setup, "adaptive", 1)
     assert fit.status == "ok"
-    assert rates(fit)["growth_rate"].iloc[-7] == pytest.approx(GROWTH, abs=0.006)
+    assert rates(fit).table["growth_rate"].iloc[-7] == pytest.approx(GROWTH, abs=0.006)
     table = nowcast(fit, *ASKED).set_index(["target_end_date", "output_type_id"]).loc[DATES[-1]]
     assert table["reported"].iloc[0] == pytest.approx(0.6 * FINAL[-7:].sum(), abs=4)
     assert table["value"][0.5] == pytest.approx(FINAL[-7:].sum(), rel=0.03)
     assert table["value"][0.025] < FINAL[-7:].sum() < table["value"][0.975]
 
     unaware = fit_setup(replace(setup, counts=replace(setup.counts, vintages=None)), "adaptive", 1)
-    assert rates(unaware)["growth_rate"].iloc[-7] < GROWTH / 2
+    assert rates(unaware).table["growth_rate"].iloc[-7] < GROWTH / 2
     assert nowcast(unaware, *ASKED).empty

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from datetime import date
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -38,7 +37,7 @@ from bayes_seir.study.forecasters import (
 from bayes_seir.study.pooling import PooledSpec
 from bayes_seir.study.settings import Settings, validate
 from bayes_seir.study.setup import Setup
-from bayes_seir.study.specs import ModelSpec
+from bayes_seir.study.specs import Model
 
 if TYPE_CHECKING:
     from bayes_seir.posterior.fit import Fit
@@ -65,7 +64,8 @@ class Forecast:
         table: In the forecast hubs' columns: 23 quantiles of each target and horizon, or the
             interval predictor's `lower` and `upper` bound.
         rates: R(t), growth and doubling time up to the origin; empty if the model has none.
-        details: What each target counts, the diagnostics, and the seconds spent sampling.
+        details: What each target counts, the diagnostics, the seconds spent sampling, and as
+            `reproduction` the latest informed R in words.
         ladder: `target, horizon, delta, lower, upper`: bounds for further δ, if any were asked for.
         nowcast: Quantiles of the last weeks' final counts, where their reports are incomplete.
     """
@@ -83,7 +83,7 @@ class Forecast:
 
 def forecast(
     counts: Counts,
-    model: str | Path | ModelSpec = "adaptive",
+    model: Model = "adaptive",
     origin: date | str | None = None,
     *,
     preset: str | None = None,
@@ -169,7 +169,7 @@ def _from_posterior(fit: Fit, origin: date, wanted: list[Weeks]) -> Forecast:
         "attempts": fit.attempts,
     }
     table = _hub_table(setup.region, model, origin, list(targets), values.astype(np.int64))
-    drift = rates(fit)
+    drift, record["reproduction"] = rates(fit)
     now = nowcast(fit, {name: target.column for name, target in targets.items()}, LEVELS)
     return Forecast(setup.region, model.name, origin, fit.status, table, drift, record, nowcast=now)
 

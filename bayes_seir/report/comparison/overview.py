@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from bayes_seir.evaluation.forecasting.rates import informed
 from bayes_seir.report import envelopes, style, wording
 from bayes_seir.report.comparison.evidence import leading_quantity
 from bayes_seir.runs.store import StoredFit
@@ -142,7 +143,8 @@ def hollow_key(rows: pd.DataFrame) -> list[Line2D]:
 
 def reproduction(fits: Sequence[StoredFit]) -> Figure | None:
     """R(t), a panel for each fit that has it."""
-    shown = [(fit, rows) for fit in fits if len(rows := fit.table("rates"))]
+    tables = ((fit, fit.table("rates")) for fit in fits)
+    shown = [(fit, rows[informed(rows)]) for fit, rows in tables if informed(rows).sum() > 1]
     if not shown:
         return None
     several = _several_models([fit for fit, _ in shown])

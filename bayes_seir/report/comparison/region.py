@@ -10,6 +10,7 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from bayes_seir.arrays import Floats
+from bayes_seir.evaluation.forecasting.rates import informed
 from bayes_seir.report import wording
 from bayes_seir.report.comparison import checks, estimators, findings, held, tables
 from bayes_seir.report.comparison.draws import Draws, read_draws
@@ -82,7 +83,7 @@ def _details(fit: StoredFit, draws: Draws, label: str, directory: Path) -> dict[
     return {
         "fit": fit,
         "forecast": _forecast_in_words(fit.table("comparison")),
-        "trend": _trend_in_words(fit.table("rates")),
+        "trend": _trend_in_words(fit),
         "bounds": {name: _certificate(fit, name) for name in bounds},
         "checks": picture(fig, directory, name, caption, svg=False, dpi=105),
         "uninformed": [name for name in uninformed if name in wording.MEANINGS],
@@ -103,15 +104,17 @@ def _forecast_in_words(scores: pd.DataFrame) -> str:
     return f"Its predictive band held {wording.listed(held)}.{leaving}"
 
 
-def _trend_in_words(rates: pd.DataFrame) -> str:
-    if rates.empty:
-        return ""
-    last = rates.iloc[-1]
+def _trend_in_words(fit: StoredFit) -> str:
+    rates, latest = fit.table("rates"), fit.record.get("reproduction", "")
+    if not informed(rates).any():
+        return str(latest)
+    last = rates[informed(rates)].iloc[-1]
     ends = (last[f"reproduction_number{end}"] for end in ("", "_lower", "_upper"))
+    latest = latest or f"On {day(last['date'])} R(t) was {interval(*ends)}."
     pace = "doubling" if last["growth_rate"] > 0 else "halving"
     return (
-        f"On {day(last['date'])} R(t) was {interval(*ends)}, and new cases were growing "
-        f"with probability {percent(np.clip(last['probability_growing'], 1e-3, 1 - 1e-3))}; "
+        f"{latest} The epidemic was then growing with probability "
+        f"{percent(np.clip(last['probability_growing'], 1e-3, 1 - 1e-3))}; "
         f"the median {pace} time was {number(last[f'{pace}_time'], 2)} days."
     )
 

@@ -114,7 +114,7 @@ def _overview(evidence: Evidence, regions: list[str]) -> dict[str, Drawing]:
             partial(overview.reproduction, fits),
             "The reproduction number R(t) over the training days. It is the number of infections "
             "that each infection causes, so above 1 the epidemic grows. In adaptive, dates are "
-            "those of the reports, which trail infection.",
+            "those of the reports, which trail infection, unless report_delay was set.",
         ),
         "widths": (
             partial(overview.widths, leading),

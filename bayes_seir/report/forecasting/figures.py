@@ -15,6 +15,7 @@ from matplotlib.ticker import PercentFormatter
 
 from bayes_seir.arrays import Floats
 from bayes_seir.evaluation.forecasting.equal_coverage import standing
+from bayes_seir.evaluation.forecasting.rates import informed
 from bayes_seir.evaluation.forecasting.scores import calibration
 from bayes_seir.report import page, style, wording
 from bayes_seir.study.forecasters import CALIBRATED, OWN_BOX
@@ -134,11 +135,12 @@ def plot_nowcast(ax: Axes, nowcast: pd.DataFrame, colour: str) -> Axes:
 
 
 def plot_reproduction(ax: Axes, rates: pd.DataFrame, colour: str = style.PURPLE) -> Axes:
-    """R(t) with its 95% band, from what `rates` gives. An unconverged fit's band is hatched."""
-    band = rates.index, rates["reproduction_number_lower"], rates["reproduction_number_upper"]
+    """R(t) with its 95% band, on the informed days. An unconverged fit's band is hatched."""
     hatch = "////" if (rates["status"] == "unconverged").any() else None
+    known = rates.filter(like="reproduction_number").where(informed(rates), axis=0)
+    band = rates.index, known["reproduction_number_lower"], known["reproduction_number_upper"]
     ax.fill_between(*band, color=colour, alpha=0.3, linewidth=0, hatch=hatch)
-    ax.plot(rates["reproduction_number"], color=colour, linewidth=1.2)
+    ax.plot(known["reproduction_number"], color=colour, linewidth=1.2)
     ax.axhline(1, color=style.GREY, linewidth=0.6, zorder=0)
     style.date_axis(ax, 4)
     return ax

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 from matplotlib.axes import Axes
 
+from bayes_seir.evaluation.forecasting.rates import informed
 from bayes_seir.evaluation.forecasting.weekly import REPORTED_WEEK
 from bayes_seir.report import page, style, wording
 from bayes_seir.report.forecasting.figures import (
@@ -83,7 +84,9 @@ def _picture(
     if len(tables["nowcast"]):
         caption += " Bars are the nowcast: 95% intervals for what the last weeks will settle at."
     if len(rates):
-        caption += " Each stretch of R(t), with its 95% band, is as estimated on its last day."
+        caption += " Each stretch of R(t), with its 95% band, is as estimated at one origin."
+    if len(rates) and not informed(rates).all():
+        caption += " It is left out on days that the reports do not inform."
     return page.picture(fig, run.directory, f"{command} {region}", caption, svg=svg)
 
 
@@ -94,10 +97,10 @@ def _weeks(observed: pd.DataFrame, target: str, since: pd.Timestamp) -> pd.Serie
 
 
 def _stretches(ax: Axes, rates: pd.DataFrame, since: pd.Timestamp, colour: str) -> Axes:
-    """Each origin's R(t), back to the origin before it."""
+    """Each origin's R(t), back to the last day that the origin before it informed."""
     for _, fit in rates.groupby("reference_date"):
         plot_reproduction(ax, fit.set_index("date").loc[since:], colour)
-        since = fit["reference_date"].iloc[0]
+        since = max([since, *fit["date"][informed(fit)]])
     return ax
 
 

@@ -68,9 +68,10 @@ def write_forecast_report(run: ForecastRun) -> Path:
 def _forecast(run: ForecastRun) -> dict[str, Any]:
     weeks = {}
     notes: dict[str, list[str]] = {}
-    for region, rows in run.headlines().groupby("location") if run.regions else ():
+    for region, rows in run.headlines(dated=True).groupby("location") if run.regions else ():
         tagged = map(wording.tagged, rows["model_id"], rows["status"])
-        cells = rows.filter(like="week ").rename(columns=str.capitalize).to_dict("records")
+        own_weeks = rows.loc[:, rows.ne("").any()].filter(like="week ")
+        cells = own_weeks.rename(columns=str.capitalize).to_dict("records")
         weeks[region] = page.table(
             [
                 {"Model": model, "Target": target_name(target), "From": origin} | own
@@ -90,6 +91,7 @@ def _forecast(run: ForecastRun) -> dict[str, Any]:
     return {
         "weeks": weeks,
         "notes": notes,
+        "reproduction": run.reproduction(),
         "learned": verdict.calibration_table(latest) if len(latest) else None,
     }
 
