@@ -7,7 +7,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bayes_seir.api import Comparison, compare, example, fit, guaranteed_bounds, identify
+    from bayes_seir.api import (
+        Comparison,
+        compare,
+        example,
+        fit,
+        guaranteed_bounds,
+        identify,
+        prior_predictive,
+    )
     from bayes_seir.classical.forward import simulate
     from bayes_seir.errors import InputError
     from bayes_seir.evaluation.forecasting.forecast import forecast
@@ -30,6 +38,7 @@ __all__ = [
     "identify",
     "load",
     "open_run",
+    "prior_predictive",
     "scenarios",
     "simulate",
 ]

@@ -6,7 +6,6 @@ import logging
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, cast, overload
 
 import pandas as pd
@@ -17,7 +16,7 @@ from bayes_seir.study.examples import example_source
 from bayes_seir.study.pooling import check_company, pooled_specs
 from bayes_seir.study.selection import example_name
 from bayes_seir.study.setup import Setup, prepare, without_counts
-from bayes_seir.study.specs import ModelSpec, load_spec
+from bayes_seir.study.specs import Model, ModelSpec, Sampler, load_spec
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,6 +26,7 @@ if TYPE_CHECKING:
     from bayes_seir.classical.point import PointFit
     from bayes_seir.posterior.fit import Fit
     from bayes_seir.posterior.pooling.fit import PooledFit
+    from bayes_seir.report.prior_predictive import PriorPredictive
 
 _LOG = logging.getLogger("bayes_seir")
 
@@ -42,43 +42,52 @@ def example(region: str = "France") -> Counts:
 
 @overload
 def fit(
-    counts: Sequence[Counts], model: str | Path = ..., *, pool: Sequence[str], **options: Any
+    counts: Sequence[Counts], model: Model = ..., *, pool: Sequence[str], **options: Any
 ) -> PooledFit: ...
 @overload
 def fit(
-    counts: Counts, model: str | Path = ..., *, method: Literal["nuts"] = ..., **options: Any
+    counts: Counts, model: Model = ..., *, method: Literal["nuts"] = ..., **options: Any
 ) -> Fit: ...
 @overload
 def fit(
-    counts: Counts, model: str | Path = ..., *, method: Literal["nls", "map"], **options: Any
+    counts: Counts, model: Model = ..., *, method: Literal["nls", "map"], **options: Any
 ) -> PointFit: ...
 def fit(
     counts: Counts | Sequence[Counts],
-    model: str | Path = "seird",
+    model: Model = "seird",
     *,
     method: str = "nuts",
     pool: Sequence[str] = (),
     **options: Any,
 ) -> Fit | PointFit | PooledFit:
-    """Fit a shipped model, or one from a TOML file, to all days but the last `holdout`.
+    """Fit a shipped model, a TOML file or a dict of its keys to all days but the last `holdout`.
 
     Args:
         method: `nuts` samples the posterior; `nls` and `map` give point estimates.
         pool: For a list of regions, the parameters that vary around a common centre. The option
             `region` may then give each region, by name, settings of its own.
         options: `preset`, `seed`, and any setting, such as `holdout`, `start`, `end` or `lockdown`.
+            `priors` replaces some of the model's, each by a dict or by a number that fixes it.
+            `nuts` takes the keys of `[sampler]`, such as `draws`, on their own or as the dict
+            `sampler`. It raises `TimeoutError` after `timeout` seconds, compiling aside.
             Point estimates also take `weight` (MAP's λ), `mapping` and `phase`.
 
     Nothing is held out unless `holdout` says so or, for `nuts`, a preset does. `nuts` chooses its
     window as the command `compare` does. A posterior that fails its diagnostics is returned with
     a warning, and with `status == "unconverged"`.
     """
-    preset, seed = options.pop("preset", None), options.pop("seed", None)
-    spec = load_spec(model)
+    preset, seed, timeout = (options.pop(key, None) for key in ("preset", "seed", "timeout"))
+    if timeout is not None and not (isinstance(timeout, int | float) and timeout >= 0):
+        raise InputError(f"timeout is a number of seconds, not {timeout!r}.")
+    effort = {key: options.pop(key) for key in Sampler.model_fields if key in options}
+    if method != "nuts" and (unused := [*effort.keys() - {"starts"}, *["timeout"] * bool(timeout)]):
+        raise InputError(f"{min(unused)} is for the method 'nuts', not {method!r}.")
+    spec = load_spec(model, options.pop("priors", None), options.pop("sampler", None))
+    spec = load_spec(spec, sampler=effort)
     if pool or isinstance(counts, list | tuple):
         if method != "nuts":
             raise InputError(f"Only the method 'nuts' fits several regions, not {method!r}.")
-        return _pooled(counts, spec, pool, preset, seed, options)
+        return _pooled(counts, spec, pool, preset, seed, timeout, options)
     counts = cast(Counts, counts)  # Anything else is refused below.
     if method in ("nls", "map"):
         from bayes_seir.classical.optimise import point_fit
@@ -95,7 +104,7 @@ def fit(
 
     from bayes_seir.posterior.fit import fit_setup
 
-    result = fit_setup(setup, spec, seed)
+    result = fit_setup(setup, spec, seed, timeout)
     _announce(result, [result], stacklevel=3)
     return result
 
@@ -106,6 +115,7 @@ def _pooled(
     pool: Sequence[str],
     preset: str | None,
     seed: int | None,
+    timeout: float | None,
     options: dict[str, Any],
 ) -> PooledFit:
     listed = isinstance(regions, Sequence) and all(isinstance(each, Counts) for each in regions)
@@ -129,7 +139,7 @@ def _pooled(
 
     from bayes_seir.posterior.pooling.sampling import fit_pooled
 
-    result = fit_pooled(setups, pooled, seed)
+    result = fit_pooled(setups, pooled, seed, timeout)
     for reason in result.left_out.values():
         _LOG.warning("Left out: %s", reason)
     _announce(result, result.in_turn(), stacklevel=4)
@@ -146,6 +156,22 @@ def _announce(result: Fit | PooledFit, fits: Iterable[Fit], stacklevel: int) -> 
         warnings.warn(f"{result!r}: {line}", stacklevel=stacklevel)
 
 
+def prior_predictive(
+    counts: Counts,
+    model: Model = "seird",
+    *,
+    priors: Mapping[str, Any] | None = None,
+    preset: str | None = None,
+    seed: int | None = None,
+    **settings: Any,
+) -> PriorPredictive:
+    """What the priors expect of the reports that `fit` would use, with a `.plot()`."""
+    from bayes_seir.report.prior_predictive import PriorPredictive
+
+    spec = load_spec(model, priors)
+    return PriorPredictive.of(_prepared(counts, preset, settings, spec), spec, seed)
+
+
 def identify(
     counts: Counts, model: str | None = None, *, preset: str | None = None, **settings: Any
 ) -> Identification:
@@ -157,7 +183,7 @@ def identify(
 
 def guaranteed_bounds(
     counts: Counts | None,
-    model: str | Path | None = None,
+    model: Model | None = None,
     *,
     days: int = 120,
     method: Literal["published", "tight"] = "tight",

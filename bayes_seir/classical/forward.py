@@ -8,7 +8,6 @@ import secrets
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import date
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,7 @@ from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.limits import MAX_DAYS, MAX_RUN_DAYS, runs_of
 from bayes_seir.study.setup import without_counts
 from bayes_seir.study.soundness import impossible
-from bayes_seir.study.specs import ModelSpec, load_spec
+from bayes_seir.study.specs import Model, ModelSpec, load_spec
 
 EXAMPLE = {"population": 65_256_000, "beta": 0.5, "sigma": 0.02, "gamma": 0.01, "E": 5000}
 """The forward example of Taghizadeh and Mohammad-Djafari."""
@@ -35,7 +34,7 @@ _LARGEST = 1e15
 
 
 def simulate(
-    model: str | Path | ModelSpec,
+    model: Model,
     parameters: Mapping[str, float] | None = None,
     initial: Mapping[str, float] | None = None,
     days: int = 420,
@@ -74,7 +73,7 @@ def simulate(
     return run(setup.system(spec.equations), *course, runs_of(stochastic, runs), seed)
 
 
-def simulable(model: str | Path | ModelSpec) -> ModelSpec:
+def simulable(model: Model) -> ModelSpec:
     spec = load_spec(model)
     if spec.drifts:
         raise InputError(f"Cannot simulate {spec.name!r} from fixed parameters: its rates drift.")

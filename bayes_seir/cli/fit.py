@@ -53,6 +53,13 @@ def fit(
         int, typer.Option(min=1, max=100, help="For nls and map: multiplies the number of starts.")
     ] = 1,
     seed: options.Seed = None,
+    timeout: options.Timeout = None,
+    prior_predictive: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FIGURE", help="Fit nothing, and draw the reports that the priors expect."
+        ),
+    ] = None,
     out: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="For nuts: store the posterior, for diagnose and report."),
@@ -73,12 +80,25 @@ def fit(
         raise InputError(
             "--out stores a posterior, from --method nuts. Keep estimates with --json."
         )
+    if timeout is not None and method is not Method.nuts:
+        raise InputError("--timeout limits sampling, and so is for --method nuts.")
+    if prior_predictive and (out or timeout is not None or method is not Method.nuts):
+        raise InputError(
+            "--prior-predictive fits nothing, so it takes no --method, --out or --timeout."
+        )
+    if prior_predictive and prior_predictive.suffix.lower() not in options.PICTURES:
+        raise InputError(
+            f"--prior-predictive takes a file that ends in {', '.join(options.PICTURES)}."
+        )
     spec = None if model is None else load_spec(model)
     setup = source.setup(spec)
     spec = spec or load_spec(setup.settings.equations)
+    if prior_predictive:
+        _check_priors(setup, spec, seed, prior_predictive, as_json)
+        return
     if method is Method.nuts:
         with claimed(out, "fit"):
-            _sample(setup, spec, seed, out, as_json)
+            _sample(setup, spec, seed, timeout, out, as_json)
         return
 
     from bayes_seir.classical.optimise import point_fit
@@ -93,20 +113,53 @@ def fit(
         options.note([f"The data do not determine {', '.join(found.undetermined)}."])
 
 
+def _check_priors(
+    setup: Setup, spec: ModelSpec, seed: int | None, figure: Path, as_json: bool
+) -> None:
+    with working(f"Drawing from the priors of {spec.name}"):
+        from bayes_seir.report.prior_predictive import PriorPredictive
+        from bayes_seir.runs.store import json_text
+        from bayes_seir.study.criticism import forewarnings
+
+        check = PriorPredictive.of(setup, spec, seed)
+        options.save(check.plot(), figure)
+    tables = {"parameters": check.parameters(), "series": check.summary()}
+    if as_json:
+        print(json_text({name: table.to_dict("index") for name, table in tables.items()}), end="")
+    else:
+        print(*(t.to_string(float_format="{:.4g}".format) for t in tables.values()), sep="\n\n")
+    options.warn(forewarnings(setup, spec))
+    options.note([f"The figure is {figure}"])
+
+
 def _sample(
-    setup: Setup, spec: ModelSpec, seed: int | None, out: Path | None, as_json: bool
+    setup: Setup,
+    spec: ModelSpec,
+    seed: int | None,
+    timeout: float | None,
+    out: Path | None,
+    as_json: bool,
 ) -> None:
     with working(f"Fitting {spec.name} to {setup.region}"):
+        from bayes_seir.evaluation.forecasting.rates import rates
         from bayes_seir.posterior.fit import fit_setup
 
-        sampled = fit_setup(setup, spec, seed=seed)
-        summary = sampled.summary()
+        try:
+            sampled = fit_setup(setup, spec, seed, timeout)
+        except TimeoutError:
+            typer.echo(
+                f"error: no posterior in {timeout:g} s. Allow longer with --timeout.", err=True
+            )
+            raise typer.Exit(1) from None
+        # Where rates are fixed, the summary's r0 says more than the last day's R.
+        summary, latest = sampled.summary(), rates(sampled).latest if spec.drifts else ""
     options.note(sampled.notes)
     if as_json:
-        print(json.dumps(sampled.to_dict()))
+        print(json.dumps(sampled.to_dict() | ({"reproduction": latest} if latest else {})))
     else:
         print(f"{spec.name} on {setup.region}, by NUTS with seed {sampled.seed}: {sampled.status}")
-        print(summary.to_string(float_format="{:.4g}".format, na_rep="–"))
+        table = summary.to_string(float_format="{:.4g}".format, na_rep="–")
+        print(*filter(None, [latest, table]), sep="\n")
     options.note(f"Unconverged: {failure}" for failure in sampled.diagnostics.failures)
     options.warn(sampled.warnings)
     if out is not None:

@@ -13,8 +13,6 @@ from bayes_seir.errors import InputError
 if TYPE_CHECKING:
     from bayes_seir.study.specs import ModelSpec
 
-_PICTURES = (".svg", ".png", ".pdf")
-
 
 def model(
     name: Annotated[
@@ -39,8 +37,8 @@ def model(
 
     if not data and (region or column or where or sets):
         raise InputError("--region, --column, --where and --set need --data.")
-    if diagram and diagram.suffix.lower() not in _PICTURES:
-        raise InputError(f"--diagram takes a file that ends in {', '.join(_PICTURES)}.")
+    if diagram and diagram.suffix.lower() not in options.PICTURES:
+        raise InputError(f"--diagram takes a file that ends in {', '.join(options.PICTURES)}.")
     if name is None:
         if data or diagram:
             raise InputError("--data and --diagram need a model's name or file.")
@@ -64,7 +62,9 @@ def model(
             raise InputError(f"{name}: {key}{reason}") from None
         parts.append("\n  ".join([f"Data in {data}", *columns(lines)]))
     if diagram:
-        _draw(spec, diagram)
+        from bayes_seir.report.diagram import flow_diagram
+
+        options.save(flow_diagram(spec.equations), diagram)
     print("\n\n".join(parts))
     options.warn(spec.equations.warnings)
 
@@ -104,14 +104,3 @@ def _checked(
             first, last = days.min().date(), days.max().date()
             lines.append((name, str(series), f"{len(days)} reports, from {first} to {last}"))
     return lines
-
-
-def _draw(spec: ModelSpec, path: Path) -> None:
-    from bayes_seir.report.diagram import flow_diagram
-    from bayes_seir.report.style import any_script
-
-    try:
-        with any_script():
-            flow_diagram(spec.equations).savefig(path, dpi=160)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from None

@@ -235,6 +235,19 @@ def say(line: str) -> None:
     print(line, file=sys.stderr)
 
 
+PICTURES = (".svg", ".png", ".pdf")
+
+
+def save(figure: Any, path: Path) -> None:
+    from bayes_seir.report.style import any_script
+
+    try:
+        with any_script():
+            figure.savefig(path, dpi=160)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+
+
 def warn(lines: Iterable[str]) -> None:
     for line in lines:
         say(f"warning: {line}")

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Literal
 
 from bayes_seir.errors import InputError
-from bayes_seir.study.specs import ModelSpec, load_spec
+from bayes_seir.study.specs import Model, ModelSpec, load_spec
 
 OWN_BOX = "own-box"
 CALIBRATED = "-calibrated"
@@ -26,9 +25,9 @@ Forecaster = ModelSpec | Predictor
 _PAPERS = {"published": Predictor("published", "published"), "tight": Predictor("tight", "tight")}
 
 
-def load_forecasters(models: Iterable[str | Path | ModelSpec]) -> list[Forecaster]:
+def load_forecasters(models: Iterable[Model]) -> list[Forecaster]:
     """Each is a model, `published`, `tight`, `MODEL-own-box`, or `own-box` for all the others."""
-    asked = [model if isinstance(model, ModelSpec) else _named(str(model)) for model in models]
+    asked = [_named(model) if isinstance(model, str) else load_spec(model) for model in models]
     specs = [model for model in asked if isinstance(model, ModelSpec)]
     by_name = {spec.name: spec for spec in specs}
     found: list[Forecaster] = []

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
 from bayes_seir.study.setup import Setup
-from bayes_seir.study.specs import ModelSpec, load_spec
+from bayes_seir.study.specs import Model, ModelSpec, load_spec
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +34,7 @@ class Fitted:
 
 def central_estimate(
     setup: Setup,
-    model: str | Path | ModelSpec | None = None,
+    model: Model | None = None,
     intervals: Mapping[str, Interval] | None = None,
 ) -> Identification | Fitted:
     """The papers' least squares for `sir`, `seir` and `seird`, and MAP for any other model.
@@ -53,7 +52,7 @@ def central_estimate(
     return _from_file(setup, spec, intervals or {})
 
 
-def boundable(model: str | Path | ModelSpec, intervals: Mapping[str, Interval]) -> ModelSpec:
+def boundable(model: Model, intervals: Mapping[str, Interval]) -> ModelSpec:
     """The model's file, with what would stop its bounds refused before anything is fitted."""
     spec = load_spec(model)
     check_given(intervals, spec.equations, tuple(form_of(spec.equations).twins))
