@@ -27,7 +27,7 @@ EDGE = ("cli.", "api")
 LATE_IMPORTS = {
     ("series.load", "series.readers.downloads"): "requests, for a download alone",
     ("study.examples", "dynamics.courses"): "for a simulated region alone",
-    ("classical.likelihood", "dynamics.negative_binomial"): "Numba, only for MAP with [observe]",
+    ("classical.likelihood", "dynamics.densities"): "Numba, only for MAP with [observe]",
     ("dynamics.courses", "dynamics.noise"): "Numba, only if there is noise to draw",
     ("study.selection", "series.load"): "a wrong setting is refused before pandas loads",
     ("study.selection", "study.examples"): "the same",

@@ -75,7 +75,7 @@ def simulate(
 
 def simulable(model: Model) -> ModelSpec:
     spec = load_spec(model)
-    if spec.drifts:
+    if spec.family == "curves":
         raise InputError(f"Cannot simulate {spec.name!r} from fixed parameters: its rates drift.")
     return spec
 

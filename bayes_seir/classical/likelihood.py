@@ -13,7 +13,7 @@ import numpy as np
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.classical.problem import Problem
 from bayes_seir.dynamics.expressions import evaluate
-from bayes_seir.dynamics.observables import Observable
+from bayes_seir.dynamics.observables import KINDS, Observable
 
 _POISSON = 1e7
 """The greatest size. Past it the density would lose the digits that the search needs."""
@@ -47,11 +47,18 @@ class Likelihood(Problem):
         slope, best = -mean * by_mean, np.maximum(self.counts, 1e-100)
         deviance = 2 * (self._density(best, size)[0] - logp)
         # Gauss–Newton on the deviance residuals, which close to 0 are Pearson's.
-        curvature = np.where(deviance > 1e-4, slope**2 / deviance, mean * size / (mean + size))
+        curvature = np.where(
+            deviance > 1e-4,
+            slope**2 / np.maximum(deviance, 1e-4),
+            mean**2 / self._variance(mean, size),
+        )
 
         nudged = size * np.exp(_NUDGE)
-        pulled = -(size * by_size) @ self._members
-        bend = (-(nudged * self._density(mean, nudged)[2]) @ self._members - pulled) / _NUDGE
+        pulled = -(np.minimum(size, _POISSON) * by_size) @ self._members
+        bend = (
+            -(np.minimum(nudged, 2 * _POISSON) * self._density(mean, nudged)[2]) @ self._members
+            - pulled
+        ) / _NUDGE
         # Where the criterion is flat or concave in a size, that moves by a factor of e at most.
         bend = np.maximum(np.maximum(bend, np.abs(pulled)), 1e-12)
         scales = np.sqrt(np.concatenate([curvature, bend], axis=-1))
@@ -64,28 +71,43 @@ class Likelihood(Problem):
     def whitened(self, outputs: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
         """The root of the Fisher information (k, outputs), and each report's standard deviation."""
         mean, size = self._moments(outputs)
-        spread = np.sqrt(mean + mean**2 / size)
+        spread = np.sqrt(self._variance(mean, size))
         return jacobian * np.append(mean / spread, self.scoring(outputs)[1][len(mean) :]), spread
 
     def _density(self, mean: Floats, size: Floats) -> Floats:
         """(3, …, reports): each log-probability, and its derivatives in the mean and the size."""
-        from bayes_seir.dynamics.negative_binomial import forward
+        from bayes_seir.dynamics.densities import forward
 
-        arrays = np.broadcast_arrays(mean, np.where(self._dispersed, size, np.inf), self.counts)
-        logp, slopes = forward(*(x.flatten() for x in arrays[:2]), arrays[2].astype(int).ravel())
+        counts = self.counts if self._kinds.any() else self.counts.astype(int)
+        arrays = np.broadcast_arrays(mean, size, self._kinds, counts)
+        logp, slopes = forward(*(array.flatten() for array in arrays))
         return np.vstack([logp, slopes]).reshape(3, *arrays[0].shape)
+
+    def _variance(self, mean: Floats, size: Floats) -> Floats:
+        from bayes_seir.dynamics.densities import variance
+
+        return variance(mean, size, self._kinds)
 
     def _moments(self, outputs: Floats) -> tuple[Floats, Floats]:
         natural, reports = np.exp(outputs), len(self.counts)
-        return natural[..., :reports], natural[..., reports + self._series]
+        return natural[..., :reports], np.where(
+            np.isnan(self._sizes), natural[..., reports + self._series], self._sizes
+        )
 
     @cached_property
     def _seen(self) -> list[Observable]:
         return list(self.link.series.values())
 
     @cached_property
-    def _dispersed(self) -> np.ndarray:
-        return np.array([seen.dispersion != np.inf for seen in self._seen])[self._series]
+    def _kinds(self) -> Ints:
+        return np.array([KINDS[seen.distribution] for seen in self._seen])[self._series]
+
+    @cached_property
+    def _sizes(self) -> Floats:
+        """Those that are given: a Poisson's and a binomial's. NaN for the others."""
+        given = np.array([np.inf if seen.dispersion == np.inf else np.nan for seen in self._seen])
+        binomial = self._kinds == KINDS["binomial"]
+        return np.where(binomial, self.link.in_order("sample"), given[self._series])
 
     @cached_property
     def _series(self) -> Ints:

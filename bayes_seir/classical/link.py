@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.classical.published_mapping import PublishedMapping
-from bayes_seir.dynamics.courses import daily_values, over_reports
+from bayes_seir.dynamics.courses import daily_values, over_reports, weekday_effects
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.observables import Observable
 from bayes_seir.dynamics.system import System
@@ -20,6 +20,7 @@ from bayes_seir.errors import UnusableRegion
 from bayes_seir.series.cleaning.quality import MAX_AGE, first_totals, trusted_totals
 from bayes_seir.series.counts import SERIES, active_cases
 from bayes_seir.study.reports import reports_of
+from bayes_seir.study.revisions import revisions_of
 from bayes_seir.study.setup import Setup
 
 INITIAL = "initial_infectious"
@@ -30,7 +31,8 @@ class Link:
     """Each observable that is fitted, with its reports.
 
     Attributes:
-        reports: `series, t0, t1, value`, as `reports_of` gives them.
+        reports: As `reports_of` gives them, with the `factor` on each expected value: its
+            sample's size, or the share of it that is in.
         mapping: For totals that are part of the state, how they make it up.
         closed: With those, the recovered and the dead compartment on day 0.
     """
@@ -60,11 +62,13 @@ class Link:
 
     def expected(self, states: Floats, values: Mapping[str, Any]) -> Floats:
         """(starts, values): one for each number in `observed`, in order of day."""
-        means = [
-            over_reports(daily_values(self.system, seen, states, values), *span)
-            for seen, span in zip(self.series.values(), self._spans, strict=True)
-        ]
-        return np.concatenate(means, axis=1).take(self._by_day, axis=1)
+        means = []
+        for seen, (first, last) in zip(self.series.values(), self._spans, strict=True):
+            means.append(over_reports(daily_values(self.system, seen, states, values), first, last))
+            if seen.weekday:
+                effects = weekday_effects(self.system, seen, values, self.days - 1)
+                means[-1] = means[-1] * over_reports(effects, first, last) / (last - first)
+        return np.concatenate(means, axis=1).take(self._by_day, axis=1) * self._factors
 
     def course(self, states: Floats, values: Mapping[str, Any]) -> pd.DataFrame:
         daily = {
@@ -72,6 +76,15 @@ class Link:
         }
         table = pd.DataFrame(daily)
         return table.join(active_cases(table)) if self.mapping else table
+
+    def in_order(self, column: str) -> Floats:
+        """A column of `reports`, in the order of `expected`."""
+        own = [self.reports[column][self.reports["series"] == name] for name in self.series]
+        return np.concatenate(own).astype(float)[self._by_day]
+
+    @cached_property
+    def _factors(self) -> Floats:
+        return self.in_order("factor")
 
     @cached_property
     def _spans(self) -> list[Ints]:
@@ -89,6 +102,10 @@ def link_of(setup: Setup, system: System, published: bool) -> Link:
     reports = reports_of(training, equations)
     if not equations.restarts:
         series = {name: equations.observables[name] for name in reports["series"].unique()}
+        index = reports["series"].map(list(equations.observables).index)
+        spans = np.column_stack([index, reports["t0"], reports["t1"]])
+        complete = np.exp(revisions_of(setup, equations).logs(spans, setup.origin)[0])
+        reports["factor"] = reports["sample"] * complete
         return Link(system, len(training), series, reports)
 
     table, opening = _totals(setup, reports[reports["series"] == "confirmed"])
@@ -103,7 +120,7 @@ def link_of(setup: Setup, system: System, published: bool) -> Link:
         for name, row in zip(SERIES, weights, strict=True)
     }
     totals = table.reset_index(drop=True).rename_axis("t1").reset_index()
-    totals = totals.melt("t1", var_name="series").dropna().eval("t0 = t1 - 1")
+    totals = totals.melt("t1", var_name="series").dropna().eval("t0 = t1 - 1").assign(factor=1.0)
     closed = opening * [1, 0] if published else opening * own.alphas[1:]
     notes = tuple(
         f"J leaves out {count} {name} totals that cannot be trusted; `bayes-seir data` says why."

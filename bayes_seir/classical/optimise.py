@@ -1,4 +1,4 @@
-"""Nonlinear least squares and maximum a posteriori fits of any model with fixed rates."""
+"""Nonlinear least squares and maximum a posteriori fits of any declared model."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ def point_fit(
     if weight is not None and (method != "map" or not 0 <= weight < math.inf):
         raise InputError("lambda is a finite number from 0 up, and only for --method map.")
     spec = load_spec(model)
-    _check(setup, spec, mapping, phase, effort)
+    _check(setup, spec, method, mapping, phase, effort)
     if method == "map" and not spec.equations.restarts:
         problem, found = _likeliest(setup, spec, phase, effort, 1.0 if weight is None else weight)
     else:
@@ -63,13 +63,16 @@ def point_fit(
 
 def point_fits(
     setup: Setup, model: str | Path | ModelSpec, effort: int = 1
-) -> tuple[PointFit, PointFit]:
-    """NLS and MAP as `point_fit` gives them. With the papers' reports, for the price of MAP."""
+) -> tuple[PointFit, ...]:
+    """NLS and MAP as `point_fit` gives them; with the papers' reports, for the price of MAP.
+
+    A model that drifts has only MAP.
+    """
     spec = load_spec(model)
     if not spec.equations.restarts:
-        nls, mode = (point_fit(setup, spec, method, effort=effort) for method in ("nls", "map"))
-        return nls, mode
-    _check(setup, spec, "default", False, effort)
+        methods = ("map",) if spec.drifts else ("nls", "map")
+        return tuple(point_fit(setup, spec, method, effort=effort) for method in methods)
+    _check(setup, spec, "map", "default", False, effort)
     problem, found, starts = _least_squares(setup, spec, False, False, effort)
     penalised, likeliest = _with_priors(problem, spec, found, starts, None)
     return (
@@ -116,7 +119,7 @@ def _likeliest(
     setup: Setup, spec: ModelSpec, phase: bool, effort: int, weight: float
 ) -> tuple[Problem, Floats]:
     posed = pose(setup, spec, phase=phase, dispersions=True)
-    likelihood = Likelihood(posed.system, posed.link, posed.unknowns, posed.fixed)
+    likelihood = posed.recast(Likelihood)
     starts = prior_starts(posed, spec, effort)
     problem, found = _search(likelihood.under(spec, weight), starts, starts[:1], effort)
     _check_finite(setup, spec, problem, found)
@@ -150,10 +153,16 @@ def _check_finite(setup: Setup, spec: ModelSpec, problem: Problem, found: Floats
         )
 
 
-def _check(setup: Setup, spec: ModelSpec, mapping: str, phase: bool, effort: int) -> None:
+def _check(
+    setup: Setup, spec: ModelSpec, method: str, mapping: str, phase: bool, effort: int
+) -> None:
     equations = spec.equations
-    if spec.drifts:
-        raise InputError(f"{spec.name} has rates that drift, which only --method nuts can fit.")
+    if spec.drifts and (equations.restarts or method == "nls"):
+        ways = "nuts" if equations.restarts else "map or nuts"
+        raise InputError(
+            f"{spec.name} has rates that drift, and least squares has no prior to hold them "
+            f"together. Only --method {ways} can fit it."
+        )
     if mapping not in ("default", "published"):
         raise InputError(f"Unknown mapping {mapping!r}. Use default or published.")
     papers = equations.compartments == COMPARTMENTS and equations.reported == COMPARTMENTS[2:]

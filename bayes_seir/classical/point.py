@@ -62,6 +62,12 @@ class PointFit:
         states, values = self._run(days)
         return self._problem.link.course(states, values).set_axis(self.setup.dates(len(states) - 1))
 
+    def paths(self, days: int = 0) -> pd.DataFrame:
+        """Each parameter that drifts, on the dates of `states`. It has no later innovation."""
+        states, values = self._run(days)
+        paths = {walk.name: values[walk.name] for walk in self._problem.walks}
+        return pd.DataFrame(paths, self.setup.dates(len(states) - 1))
+
     def summary(self) -> pd.DataFrame:
         """A row for each parameter: `estimate`, both standard errors, and `status`."""
         status = dict.fromkeys(self.parameters, "set")
@@ -101,6 +107,7 @@ class PointFit:
         if last not in self._courses:
             self._courses[last] = self._problem.run(point, last)[0][0]
         values = self._problem.values(self._point) | self._problem.system.known
+        values |= self._problem.paths(values, last)
         return self._courses[last].copy(), values
 
     @cached_property

@@ -32,7 +32,7 @@ def prior_starts(problem: Problem, spec: ModelSpec, effort: int) -> Floats:
     count = effort * max(spec.sampler.starts, 24)
     draws = _draws(problem, spec, _DRAWS * count)
     # A light penalty keeps each start plausible in what the counts leave open.
-    rough = _Relative(problem.system, problem.link, problem.unknowns, problem.fixed)
+    rough = problem.recast(_Relative)
     rough = rough.under(spec, 0.1).stepped_for(draws[:1], rough=0.01)
     batches = np.array_split(draws, 1 + len(draws) * len(problem.observed) // _AT_ONCE)
     ranked = (descend(rough, batch, 0) for batch in batches)
@@ -50,6 +50,8 @@ def _draws(problem: Problem, spec: ModelSpec, count: int) -> Floats:
         prior = spec.priors.get(item.name.partition("[")[0])
         if item.name == INITIAL:
             values[INITIAL] = _first_active(problem.link)
+        elif prior is None and item.prior:  # A walk's innovation, or a weekday's effect.
+            values[item.name] = 0.0
         elif prior is None or prior.fixed:  # A phase that --phase has freed.
             values[item.name] = 2 * np.pi * (levels - 0.5)
         else:

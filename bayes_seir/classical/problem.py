@@ -13,14 +13,20 @@ from bayes_seir.arrays import Floats
 from bayes_seir.classical.link import INITIAL, Link, link_of
 from bayes_seir.classical.unknowns import Unknown, angles, surprise, unknown
 from bayes_seir.dynamics.accuracy import TOLERANCE
+from bayes_seir.dynamics.expressions import Formula, evaluate, names_in
+from bayes_seir.dynamics.observables import implied, weekday_units
 from bayes_seir.dynamics.reproduction import summarised
 from bayes_seir.dynamics.schedule import CONTACTS, PHASES
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError, UnusableRegion
+from bayes_seir.study.priors import Prior
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec
+from bayes_seir.study.walks import Walk, walks
 
 FACTORS = {name: f"contact_factor[{name}]" for name in CONTACTS[1:]}
+
+_STANDARD = Prior(distribution="normal", mean=0, sd=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +35,7 @@ class Problem:
 
     Attributes:
         fixed: The parameters that are not estimated, and the contact numbers as set.
+        walks: Those whose innovations, in sds, are the unknowns `NAME_unit[k]`.
         weight: λ.
         steps: Runge–Kutta steps a day.
     """
@@ -37,6 +44,7 @@ class Problem:
     link: Link
     unknowns: tuple[Unknown, ...]
     fixed: Mapping[str, float]
+    walks: tuple[Walk, ...] = ()
     weight: float = 0.0
     steps: int = 4
 
@@ -71,6 +79,10 @@ class Problem:
             self, unknowns=tuple(map(Unknown.under, self.unknowns, priors)), weight=weight
         )
 
+    def recast(self, kind: type[Problem]) -> Problem:
+        """The same unknowns and data under another criterion."""
+        return kind(self.system, self.link, self.unknowns, self.fixed, self.walks)
+
     def holding(self, values: Mapping[str, float]) -> Self:
         """The same problem with these parameters fixed."""
         rest = tuple(item for item in self.unknowns if item.name not in values)
@@ -82,7 +94,9 @@ class Problem:
         Only the first refuses a point that cannot be followed, or that overdraws a compartment.
         """
         initial, rates, _ = self._inputs(points)
-        parameters = dict(zip(self.system.equations.parameters, rates.T, strict=True))
+        parameters = dict(
+            zip(self.system.equations.parameters, np.moveaxis(rates, 2, 0), strict=True)
+        )
         trial = parameters, np.maximum(initial, 0), len(self.observed) - 1
         steps = self.system.steps_needed(*trial, tolerance=rough or TOLERANCE, strict=not rough)
         steps *= 1 if rough else 2
@@ -97,11 +111,22 @@ class Problem:
         """Every parameter at a point or points (starts, k); contacts are times their factors."""
         values: dict[str, Any] = dict(self.fixed)
         values.update(zip(self.names, self._natural(points).T, strict=True))
+        values |= zip(self._implied, evaluate(self._implied.values(), values), strict=True)
         return values | {n: values[n] * values[f] for n, f in FACTORS.items() if f in values}
+
+    def paths(self, values: Mapping[str, Any], days: int) -> dict[str, Floats]:
+        """Each walk (…, days + 1) under these `values`. It has no innovation after the data."""
+        paths = {}
+        for walk in self.walks:
+            units = [values[name] for name in self.names if name.startswith(f"{walk.name}_unit[")]
+            [sd] = evaluate([walk.sd], {**values, **self._constants})
+            steps = np.asarray(sd)[..., None] * np.stack(units, axis=-1)
+            paths[walk.name] = walk.paths(values[walk.name], steps, days)
+        return paths
 
     def run(self, points: Floats, days: int | None = None) -> tuple[Floats, dict[str, Any]]:
         """States (starts, days + 1, columns) for points (starts, k), and all that formulas name."""
-        initial, rates, values = self._inputs(points)
+        initial, rates, values = self._inputs(points, days)
         # NaN makes the solver step back from a start with more cases than people.
         initial[initial[:, 0].real < 0] = np.nan
         if days is None:
@@ -114,13 +139,23 @@ class Problem:
         initial, _, values = self._inputs(points)
         return summarised(self.system, values, initial)
 
-    def _inputs(self, points: Floats) -> tuple[Floats, Floats, dict[str, Any]]:
+    def _inputs(
+        self, points: Floats, days: int | None = None
+    ) -> tuple[Floats, Floats, dict[str, Any]]:
+        """The first states, the parameters (starts, rows, parameters), and all the values."""
         equations, values = self.system.equations, self.values(points) | self._constants
-        parts = self.link.first_state(values), [values[name] for name in equations.parameters]
-        initial, rates = (np.empty((len(points), len(part)), points.dtype) for part in parts)
-        for table, part in zip((initial, rates), parts, strict=True):
-            for k, column in enumerate(part):
-                table[:, k] = column
+        days = len(self.observed) - 1 if days is None else days
+        initial = np.empty((len(points), len(equations.compartments)), points.dtype)
+        for k, column in enumerate(self.link.first_state(values)):
+            initial[:, k] = column
+        values |= (paths := self.paths(values, days))
+        rates = np.empty(
+            (len(points), days if paths else 1, len(equations.parameters)), points.dtype
+        )
+        for k, name in enumerate(equations.parameters):
+            rates[..., k] = (
+                paths[name][:, :-1] if name in paths else np.reshape(values[name], (-1, 1))
+            )
         return initial, rates, values
 
     def residuals(self, points: Floats) -> Floats:
@@ -153,6 +188,12 @@ class Problem:
         return np.array([item.terms for item in self.unknowns], dtype=float).T
 
     @cached_property
+    def _implied(self) -> dict[str, Formula]:
+        """The weekday effects that are estimated."""
+        formulas = implied(self.link.series)
+        return {name: x for name, x in formulas.items() if set(names_in([x])) <= set(self.names)}
+
+    @cached_property
     def _constants(self) -> dict[str, float]:
         return self.system.known
 
@@ -178,14 +219,22 @@ def pose(
     fixed = {name: p.value for name, p in spec.priors.items() if p.fixed and name not in freed}
     if published:
         fixed["fatality"] = 0.0
-    keys = ("flows.", "initial.", *(f"observe.{name}.share" for name in link.series))
-    keys += tuple(f"observe.{name}.dispersion" for name in link.series if dispersions)
+    parts = ("share", "delay", *("dispersion", "log_sd") * dispersions)
+    keys = ("flows.", "initial.", *(f"observe.{n}.{part}" for n in link.series for part in parts))
     names = equations.parameters_in(f for k, f in equations.formulas.items() if k.startswith(keys))
     unknowns = [
         unknown(name, system, spec.priors[name])
         for name in names
         if name not in (*fixed, *equations.contacts)
     ]
+    own_walks, standard = tuple(walks(spec)), []
+    for walk in own_walks:
+        # The joint mode of a walk and its sd says little of either, so the sd is held.
+        held = set(equations.parameters_in([walk.sd])) - set(names)
+        fixed |= {name: float(spec.priors[name].quantile(0.5)) for name in held}
+        standard += [f"{walk.name}_unit[{k}]" for k in range(walk.fitted(setup.origin))]
+    standard += [x for own in link.series.items() if dispersions for x in weekday_units(*own)]
+    unknowns += [Unknown(name, -np.inf, np.inf, False, _STANDARD) for name in standard]
     unknowns += _contacts(setup, spec, system, fixed)
     if equations.restarts:
         unknowns.append(Unknown(INITIAL, 1e-3, system.population))
@@ -200,7 +249,7 @@ def pose(
             f"{setup.region}: too few days. They give {values} usable values for {len(unknowns)} "
             "unknowns. Widen --start and --end, or shorten --holdout."
         )
-    return Problem(system, link, tuple(unknowns), fixed)
+    return Problem(system, link, tuple(unknowns), fixed, own_walks)
 
 
 def _contacts(

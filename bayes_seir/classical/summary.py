@@ -13,7 +13,7 @@ from bayes_seir.classical.marquardt import STEP, linearise
 from bayes_seir.classical.point import PointFit
 from bayes_seir.classical.problem import FACTORS, Problem
 from bayes_seir.classical.unknowns import angles
-from bayes_seir.dynamics.expressions import evaluate, names_in
+from bayes_seir.dynamics.expressions import Node, evaluate, names_in
 from bayes_seir.study.criticism import forewarnings, misfit, prior_conflicts
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec
@@ -32,10 +32,14 @@ def summarise(
 ) -> PointFit:
     """The fit at the optimum `point` of `problem`."""
     point = _wrapped(problem, spec, point)
-    nudged = _with_derived(problem, point + 1j * STEP * np.eye(len(point)))
-    exact = _with_derived(problem, point)
+    nudged = _with_derived(setup, problem, point + 1j * STEP * np.eye(len(point)))
+    exact = _with_derived(setup, problem, point)
     values = {name: float(exact[name]) for name in [*problem.names, *exact]}
-    values = {name: value for name, value in values.items() if math.isfinite(value)}
+    values = {
+        name: value
+        for name, value in values.items()
+        if math.isfinite(value) and "_unit[" not in name
+    }
     slopes = {name: np.imag(nudged[name]) / STEP for name in values if np.ndim(nudged[name])}
     # An eigenvalue takes no complex step, so R₀ has central differences.
     around = point + _NEAR * np.vstack([0 * point, np.eye(len(point)), -np.eye(len(point))])
@@ -82,7 +86,7 @@ def summarise(
         tuple(name for name in values if name in vague),
         _statistics(problem, misses, outputs),
         problem.weight,
-        problem.link.notes,
+        (*problem.link.notes, *_held(problem)),
         tuple(_warnings(setup, spec, problem, values, misses)),
         problem,
         point,
@@ -94,11 +98,23 @@ def _warnings(
 ) -> list[str]:
     found, series = forewarnings(setup, spec), np.nonzero(problem.known)[1]
     if problem.weight:
-        found += prior_conflicts({name: values[name] for name in problem.names}, spec)
+        found += prior_conflicts(
+            {name: values[name] for name in problem.names if name in values}, spec
+        )
     for index, name in enumerate(problem.link.series):
         counts = problem.counts[series == index]
         found += misfit(name, counts, counts + misses[series == index])
     return found
+
+
+def _held(problem: Problem) -> list[str]:
+    sds = (evaluate([walk.sd], problem.fixed)[0] for walk in problem.walks)
+    return [
+        f"The sd of the walk of {walk.name} is held at {sd:.3g}, as its prior's median gives it. "
+        "Only --method nuts estimates that."
+        for walk, sd in zip(problem.walks, sds, strict=True)
+        if isinstance(walk.sd, Node) and isinstance(sd, float)
+    ]
 
 
 def _wrapped(problem: Problem, spec: ModelSpec, point: Floats) -> Floats:
@@ -113,7 +129,7 @@ def _wrapped(problem: Problem, spec: ModelSpec, point: Floats) -> Floats:
     return point
 
 
-def _with_derived(problem: Problem, points: Floats) -> dict[str, Any]:
+def _with_derived(setup: Setup, problem: Problem, points: Floats) -> dict[str, Any]:
     equations, values = problem.system.equations, problem.values(points)
     values.pop("contact_factor", None)
     known = values | problem.system.known
@@ -121,6 +137,9 @@ def _with_derived(problem: Problem, points: Floats) -> dict[str, Any]:
         formula = equations.formulas[f"derived.{name}"]
         if known.keys() >= set(names_in([formula])):
             [values[name]] = evaluate([formula], known)
+    for walk, path in zip(problem.walks, problem.paths(values, setup.origin).values(), strict=True):
+        for day in (*range(walk.drift.every, setup.origin, walk.drift.every), setup.origin):
+            values[f"{walk.name}_path[{setup.counts.dates[day].date()}]"] = path[..., day]
     return values
 
 

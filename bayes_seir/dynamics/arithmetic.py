@@ -6,6 +6,7 @@ expression gives values, ranges, derivatives and compiled code.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +24,7 @@ _ON_ARRAYS: dict[str, Callable[..., Any]] = {
     "after": lambda a, t: np.less_equal(np.real(a), np.real(t)) * 1.0,
     "min": np.minimum,
     "max": np.maximum,
+    "gammainc": lambda shape, x: _gammainc(shape, x),
     **{name: getattr(np, name) for name in FUNCTIONS[:5]},
 }
 
@@ -40,6 +42,7 @@ PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
     "after": (lambda y, a, t: 0.0, lambda y, a, t: 0.0),
     "min": (lambda y, a, b: 1.0 - apply("<", b, a), lambda y, a, b: apply("<", b, a)),
     "max": (lambda y, a, b: 1.0 - apply("<", a, b), lambda y, a, b: apply("<", a, b)),
+    "gammainc": (lambda y, shape, x: 0.0, lambda y, shape, x: _gamma_density(shape, x)),
     "exp": (lambda y, a: y,),
     "log": (lambda y, a: 1.0 / a,),
     "sqrt": (lambda y, a: 0.5 / y,),
@@ -65,6 +68,18 @@ def apply(operation: str, *arguments: Any) -> Any:
     if operation == "*" and 0 in (first, last):
         return 0 if isinstance(first if last is None else last, int) else 0.0
     return (Dual if Dual in kinds else kinds[0]).compute(operation, *arguments)
+
+
+def _gammainc(shape: float, x: Any) -> Any:
+    """The gamma distribution's CDF, for a constant shape, with imaginary parts to first order."""
+    from scipy.special import gammainc
+
+    value = gammainc(shape, np.real(x))
+    return value + 1j * np.imag(x) * _gamma_density(shape, x.real) if np.iscomplexobj(x) else value
+
+
+def _gamma_density(shape: float, x: Any) -> Any:
+    return apply("exp", (shape - 1.0) * apply("log", x) - x - math.lgamma(shape))
 
 
 def _operator(operation: str) -> tuple[Any, Any]:

@@ -11,31 +11,62 @@ from typing import Any
 import numpy as np
 
 from bayes_seir.arrays import Floats, Ints
-from bayes_seir.dynamics.expressions import Formula, evaluate
+from bayes_seir.dynamics.expressions import Formula, evaluate, names_in
 from bayes_seir.dynamics.mapping import QUANTITIES, ReportMapping
-from bayes_seir.dynamics.observables import WEEKDAYS, Observable
+from bayes_seir.dynamics.observables import KINDS, WEEKDAYS, Observable
 from bayes_seir.dynamics.scheme import CONSTANTS
 from bayes_seir.dynamics.system import System
 
 
 def daily_values(
-    system: System, seen: Observable, states: Floats, values: Mapping[str, Any]
+    system: System, seen: Observable, states: Floats, values: Mapping[str, Any], first_day: int = 0
 ) -> Floats:
     """An observable's expected level, total or new count on each day, (…, days + 1).
 
     `states` are (…, days + 1, `Equations.columns`). Each of the parameters' `values` is a number,
-    or has the leading axes of `states`. Weekday effects and ties are left out.
+    or has the leading axes of `states`, or those and one for days, whose last value holds from
+    then on. Weekday effects and ties are left out.
     """
     curve = _summed(system, seen.weights, states)
     if seen.rises:
         curve = np.diff(curve, axis=-1, prepend=curve[..., :1])
-    if len(seen.lags) > 1:
-        prompt, curve = curve, seen.lags[0] * curve
-        for lag, weight in enumerate(seen.lags[1 : curve.shape[-1]], 1):
-            curve[..., lag:] += weight * prompt[..., :-lag]
-    if seen.share == 1:
-        return curve
-    return np.asarray(evaluate([seen.share], {**values, **system.known})[0])[..., None] * curve
+    days = np.arange(curve.shape[-1])
+
+    def on_days(formula: Formula) -> Any:
+        rows, known = np.maximum(days - 1, 0), {**values, **system.known}
+        daily = {"t": seen.time(first_day + days)}
+        for name in names_in([formula]):
+            if name in system.equations.known_by_day:
+                column = system.equations.known_by_day.index(name)
+                daily[name] = system.by_day(len(days), first_day)[rows, column]
+            elif name != "t":
+                value = np.asarray(known[name])
+                daily[name] = (
+                    value.take(rows, -1, mode="clip")
+                    if value.ndim == curve.ndim
+                    else value[..., None]
+                )
+        return evaluate([formula], daily)[0]
+
+    if seen.delay:
+        lags = np.array(seen.lags[: len(days)])
+        if not seen.lags:
+            mean = on_days(seen.delay[0])
+            reach = np.ceil(seen.longest * np.nanmax(mean.real))
+            lags = np.diff(seen.due(days[days <= reach], mean), prepend=0)
+        prompt, curve = curve, lags[..., :1] * curve
+        for lag in range(1, lags.shape[-1]):
+            curve[..., lag:] += lags[..., lag, None] * prompt[..., :-lag]
+    return curve if seen.share == 1 else on_days(seen.share) * curve
+
+
+def weekday_effects(
+    system: System, seen: Observable, values: Mapping[str, Any], days: int, first_day: int = 0
+) -> Floats:
+    """(…, days + 1): each date's effect on its report; 1 where `values` has none."""
+    effects = [values.get(name, 1.0) for name in seen.weekday] or [1.0] * len(WEEKDAYS)
+    week = np.stack(np.broadcast_arrays(*effects), axis=-1)
+    return week[..., weekdays(system, days, first_day)]
 
 
 def over_reports(daily: Floats, first: Ints, last: Ints) -> Floats:
@@ -76,6 +107,8 @@ class Courses:
         mapping: From the states to the reported totals, if those are part of them.
         seed: Of the reporting noise.
         untied: Whether ties are ignored, as they are where the active cases are not reported.
+        samples: For each binomial, the size of its sample on each day from day 0; the last holds
+            from then on. Its quantity is the share of a sample that is positive.
         upsets: By series, a further factor (draws, days + 1) on each day's reports.
     """
 
@@ -87,6 +120,7 @@ class Courses:
     seed: int = 0
     untied: bool = False
     upsets: Mapping[str, Floats] = field(default_factory=dict)
+    samples: Mapping[str, Floats] = field(default_factory=dict)
 
     @property
     def parameters(self) -> dict[str, Floats]:
@@ -122,7 +156,7 @@ class Courses:
 
     def drawn(self, quantity: str, first: Ints, last: Ints) -> Floats:
         """The same as it would be reported."""
-        from bayes_seir.dynamics.noise import draw_counts
+        from bayes_seir.dynamics.noise import draw_reports
 
         observables = self.system.equations.observables
         if self.mapping:
@@ -131,9 +165,15 @@ class Courses:
             totals["active"] = np.maximum(totals["confirmed"] - closed, 0)
             return self._over(totals[quantity], first, last)
         effects = self._over(self._effects(quantity), first, last) / np.subtract(last, first)
-        means = np.ascontiguousarray(self.expected(quantity, first, last) * effects)
-        rng = np.random.default_rng([self.seed, zlib.crc32(quantity.encode())])
-        return draw_counts(means, self._size(observables[quantity]) * np.ones(means.shape), rng)
+        seen, means = observables[quantity], self.expected(quantity, first, last) * effects
+        rng, kind = (
+            np.random.default_rng([self.seed, zlib.crc32(quantity.encode())]),
+            KINDS[seen.distribution],
+        )
+        if not seen.of:
+            return draw_reports(means, self._size(seen), kind, rng)
+        samples = self.samples[quantity].take(last, mode="clip")
+        return draw_reports(means * samples, samples, kind, rng) / samples
 
     @cached_property
     def reported(self) -> Floats:
@@ -160,7 +200,7 @@ class Courses:
         return over_reports(daily, *(np.asarray(days) - self.first_day for days in (first, last)))
 
     def _daily(self, seen: Observable) -> Floats:
-        return daily_values(self.system, seen, self.columns, self.values)
+        return daily_values(self.system, seen, self.columns, self.values, self.first_day)
 
     def _size(self, seen: Observable) -> Floats:
         return np.reshape(
@@ -168,9 +208,7 @@ class Courses:
         )
 
     def _effects(self, series: str) -> Floats:
-        """(draws or 1, days + 1): what reporting does to each day's count, noise aside."""
-        names = self.system.equations.observables[series].weekday
-        week = np.column_stack([self.values[name] for name in names] or [1.0] * len(WEEKDAYS))
-        return week[:, weekdays(self.system, self.days, self.first_day)] * self.upsets.get(
-            series, 1
-        )
+        """(…, days + 1): what reporting does to each day's count, noise aside."""
+        seen = self.system.equations.observables[series]
+        effects = weekday_effects(self.system, seen, self.values, self.days, self.first_day)
+        return effects * self.upsets.get(series, 1)

@@ -99,6 +99,14 @@ class Input(Frozen):
     known: StrictBool = False
 
 
+class Drift(Frozen):
+    """A random walk with a knot `every` so many days. `study.walks` has its equations."""
+
+    every: Annotated[StrictInt, Field(ge=1, le=limits.MAX_HORIZON)] = 7
+    sd: Text
+    memory: Annotated[float, Field(ge=0, le=1)] = 0.0
+
+
 class Parameter(Frozen):
     """Where a parameter can lie. `default` serves a simulation, and ±δ leaves an `exact` one be.
 
@@ -143,6 +151,7 @@ class Equations(Frozen):
     settings: tuple[Literal["kappa", "alpha1", "alpha2", "alpha3"], ...] = ()
     flows: Annotated[dict[str, Flow], Field(min_length=1, max_length=limits.MAX_FLOWS)]
     schedule: dict[str, dict[str, str]] = Field(default_factory=dict)
+    drift: dict[str, Drift] = Field(default_factory=dict)
     initial: dict[str, Text] = Field(default_factory=dict)
     observe: dict[str, Observed] = Field(default_factory=dict, max_length=limits.MAX_OBSERVATIONS)
     reports: Reports | None = None
@@ -303,9 +312,8 @@ class Equations(Frozen):
         yield from ((f"flows.{name}.{f.key}", f.text) for name, f in self.flows.items())
         yield from ((f"initial.{name}", text) for name, text in self.initial.items())
         for column, observed in self.observe.items():
-            yield f"observe.{column}.share", observed.share
-            if observed.dispersion is not None:
-                yield f"observe.{column}.dispersion", observed.dispersion
+            yield from ((f"observe.{column}.{key}", text) for key, text in observed.texts.items())
+        yield from ((f"drift.{name}.sd", drift.sd) for name, drift in self.drift.items())
         yield from ((f"derived.{name}", text) for name, text in self.derived.items())
 
     @model_validator(mode="after")
@@ -423,11 +431,17 @@ def _expressions(model: Equations) -> Iterator[str]:
         barred = {*model.derived}
         if not key.startswith("flows."):
             allowed = model.reported if key.startswith("initial.") else ()
+            if key.endswith(".share") and not model.observe[key[8:-6]].total:
+                allowed = ("t", *model.dates, *model.inputs)
+            elif key.startswith(("observe.", "drift.")):
+                barred |= model.drift.keys()
             barred |= {"t", *model.schedule, *model.compartments, *model.known_by_day} - {*allowed}
         for name in sorted(barred.intersection(names_in([formula]))):
             why = "is not defined above it" if name in model.derived else "changes with time"
             why = "is a date, for use beside t" if name in model.dates else why
-            yield f"{key}: it cannot use {name}, which {why}"
+            total = key.endswith(".share") and name in ("t", *model.drift, *model.known_by_day)
+            way = "; a total adds up many days, so observe its flow" * total
+            yield f"{key}: it cannot use {name}, which {why}{way}"
         steps = [node for node in nodes_in([formula]) if node.head == "after"]
         if moving := set(model.compartments).intersection(names_in(steps)):
             yield f"{key}: the time of a step cannot depend on the compartment {min(moving)}"
@@ -445,6 +459,13 @@ def _parameters(model: Equations) -> Iterator[str]:
             yield f"{key}: {name} cannot be a parameter's name"
         if k == limits.MAX_PARAMETERS:
             yield f"{key}: a model may have {limits.MAX_PARAMETERS} parameters at most"
+    shares = [seen.share for seen in model.observables.values()]
+    moving = set(model.parameters_in([*model.rates.values(), *shares])) - set(model.contacts)
+    yield from _unknown("drift", model.drift, sorted(moving), "parameter of a rate or a share")
+    own = [f"{name}_{part}" for name in model.drift for part in ("path", "steps")]
+    own += ["weekday", "contrast"] * any(seen.weekday for seen in model.observables.values())
+    for name in sorted({*own} & {*model.all_parameters, *model.derived}):
+        yield f"{name} cannot be a name of this model's own: its posterior has that already"
     yield from _unknown("parameters", model.domains, model.all_parameters, "parameter")
     for name, domain in model.domains.items():
         named = names_in(domain.search_formulas)

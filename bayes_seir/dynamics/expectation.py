@@ -6,8 +6,8 @@ day's parameters, the trajectory, and each `Observable`.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ from bayes_seir.dynamics.courses import weekdays
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.expressions import Formula, Node, evaluate, gradient, names_in
 from bayes_seir.dynamics.native import Compiled, Function, Memory
-from bayes_seir.dynamics.observables import Observable
+from bayes_seir.dynamics.observables import Observable, implied
 from bayes_seir.dynamics.scheme import CONSTANTS, Scheme, scheme_of
 from bayes_seir.dynamics.stepping import Course, tape_width
 from bayes_seir.dynamics.system import System
@@ -67,12 +67,13 @@ class Expectation:
         return self.resolved(self.equations.first_state({"N": Node("N")}))
 
     def resolved(self, formulas: Sequence[Formula]) -> list[Formula]:
-        """A file's formulas, with its settings and contacts put in."""
+        """A file's formulas, with its settings, its contacts and what is `implied` put in."""
         equations, unknowns = self.equations, {n for block in self.blocks for n in block.names}
         known: dict[str, Formula] = {name: Node(f"setting {name}") for name in equations.settings}
         for name in equations.contacts:
             factor = f"contact_factor[{name}]"
             known[name] = Node(f"set {name}") * (Node(factor) if factor in unknowns else 1.0)
+        known |= {n: x for n, x in implied(equations.observables).items() if n not in unknowns}
         return evaluate(formulas, known)
 
     def packed(
@@ -87,13 +88,14 @@ class Expectation:
         """A region as the kernels' `numbers` and `layout`.
 
         `values` has what is `given`. `spans` has a row (series, first, last) for each report,
-        sorted by series. `shares` has their a and b: a × completenessᵇ of a report is in. `active`
-        has each day's reported active cases, and a negative number where they are unknown.
+        sorted by series. `shares` has their a and b: a × completenessᵇ of a report is in, and a
+        binomial's a is its sample size. `active` has each day's reported active cases, and a
+        negative number where they are unknown.
         """
         days, width, series = len(active) - 1, len(self.scheme.columns), self.equations.observables
         tape = days * steps * tape_width(self.scheme)
-        work = 2 * len(spans) + 2 * len(series) * (days + 1) + tape
-        sizes = [days, steps, len(spans), work, width, (days + 1) * (width + 2)]
+        work = 2 * len(spans) + 3 * len(series) * (days + 1) + tape
+        sizes = [days, steps, len(spans), work, width, (days + 1) * (width + 3)]
         starts = np.searchsorted(spans[:, 0], np.arange(len(series) + 1))
         layout: list[Any] = [sizes, starts, *spans.T[1:], shares[1] != 0, weekdays(system, days)]
         numbers: list[Any] = [
@@ -174,7 +176,7 @@ class _Writer:
     """Writes the code for one draw.
 
     `work` has each report's floored sum and its sum of weekday effects; each series' daily values,
-    before and after their delay; and the integrator's tape.
+    before and after their delay, and its lags; and the integrator's tape.
     """
 
     def __init__(
@@ -198,7 +200,7 @@ class _Writer:
             numbers.at(len(model.given) + k * reports) for k in range(3)
         )
         self.sums, self.effects, self.daily = (work.at(k * reports) for k in range(3))
-        self.tape = self.daily.at(2 * len(self.series) * (self.days + 1))
+        self.tape = self.daily.at(3 * len(self.series) * (self.days + 1))
         self.values, self.states = numbers.row(0, model.given), states
         self.tables = [(self.active.at(self.days + 1), model.equations.known_by_day)]
         self.given_states: int | None = None
@@ -221,42 +223,55 @@ class _Writer:
             # NaN if the other compartments start with more people than there are, and else 0.
             overfull = apply("min", apply("sqrt", initial[0]), 0.0)
         for k, seen in enumerate(self.series):
-            prompt, delayed = self._curves(k, seen)
+            prompt, delayed, lags = self._curves(k, seen)
             prompt[0] = 0.0
             with code.loop(int(seen.rises), self.days + 1) as day:
                 prompt[day] = evaluate([self._value(seen)], self._around(seen, day))[0]
-            if delayed is not prompt:
+            if not seen.lags:
+                due = code.local([0.0])
+                with code.loop(0, self._reach(seen)) as lag:
+                    now = evaluate([self._due(seen)], self.values | {"days late": lag})[0]
+                    lags[lag], due[0] = now - due[0], now
+            if seen.delay:
                 with code.loop(0, self.days + 1) as day:
                     total = code.local([0.0])
-                    with self._lags(seen, day) as (earlier, weight):
-                        total[0] += weight * prompt[earlier]
+                    with self._lags(seen, day) as lag:
+                        total[0] += lags[lag] * prompt[day - lag]
                     delayed[day] = total[0]
             share, dispersion = self.model.resolved([seen.share, seen.dispersion])
-            week = code.local([self.values[name] for name in seen.weekday])
+            effects, completeness = self._reporting(seen)
+            week, complete = (
+                code.local(evaluate(effects, self.values)),
+                evaluate([completeness], self.values)[0],
+            )
             with self._reports_of(k) as n:
                 sums = code.local([overfull, 0.0])
                 with self._days_of(n) as day:
-                    sums[0] += evaluate([share], self._reported_on(day))[0] * delayed[day]
+                    sums[0] += evaluate([share], self._reported_on(seen, day))[0] * delayed[day]
                     sums[1] += week[self.weekday[day]] if seen.weekday else 0.0
                 self.sums[n], self.effects[n], means[n] = sums[0], sums[1], self.factor[n]
                 if seen.completeness:
                     with code.when_below(0, self.incomplete[n]):
-                        means[n] *= self.values[seen.completeness] ** self.power[n]
+                        means[n] *= complete ** self.power[n]
             # In a loop of its own, so that roots and divisions run in SIMD lanes.
             with self._reports_of(k) as n:
                 length = self.last[n] - self.first[n]
                 self.sums[n] = _floored(self.sums[n], seen.floor)
                 means[n] *= self.sums[n] * (self.effects[n] / length if seen.weekday else 1.0)
                 sizes[n] = evaluate([dispersion], self.values)[0] * (length if seen.pooled else 1.0)
+                if seen.of:
+                    sizes[n] = self.factor[n]
 
     def adjoint(self, means: Memory, d_means: Memory, d_sizes: Memory, scratch: Memory) -> None:
         code, model, width = self.code, self.model, len(self.columns)
         d_states = scratch if self.given_states is None else self.d_blocks[self.given_states]
         for k, seen in enumerate(self.series):
-            _, delayed = self._curves(k, seen)
-            d_prompt, d_delayed = (scratch.at((self.days + 1) * (width + j)) for j in range(2))
+            prompt, delayed, lags = self._curves(k, seen)
+            d_prompt, d_delayed, d_lags = (
+                scratch.at((self.days + 1) * (width + j)) for j in range(3)
+            )
             with code.loop(0, self.days + 1) as day:
-                d_prompt[day] = d_delayed[day] = 0.0
+                d_prompt[day] = d_delayed[day] = d_lags[day] = 0.0
             share, dispersion = model.resolved([seen.share, seen.dispersion])
             d_week, d_others = code.local([0.0] * len(seen.weekday)), code.local([0.0, 0.0])
             with self._reports_of(k) as n:
@@ -269,15 +284,23 @@ class _Writer:
                     d_delayed[day] += d_total
                     if seen.weekday:
                         d_week[self.weekday[day]] += d_effect
-            self._pull([*map(Node, seen.weekday)], d_week.read(len(seen.weekday)))
-            completeness = apply("log", Node(seen.completeness)) if seen.completeness else 0.0
-            self._pull([dispersion, completeness], d_others.read(2))
+            effects, completeness = self._reporting(seen)
+            self._pull(effects, d_week.read(len(effects)))
+            self._pull([dispersion, apply("log", completeness)], d_others.read(2))
             with code.loop(0, self.days + 1) as day:
-                values = self._reported_on(day)
+                values = self._reported_on(seen, day)
                 self._pull([share], [d_delayed[day] * delayed[day]], _before(day), values)
                 d_day = d_delayed[day] * evaluate([share], values)[0]
-                with self._lags(seen, day) as (earlier, weight):
-                    d_prompt[earlier] += weight * d_day
+                with self._lags(seen, day) as lag:
+                    d_prompt[day - lag] += lags[lag] * d_day if seen.delay else d_day
+                    if not seen.lags:
+                        d_lags[lag] += prompt[day - lag] * d_day
+            if not seen.lags:
+                later = code.local([0.0])
+                with code.loop(0, self._reach(seen), backward=True) as lag:
+                    values = self.values | {"days late": lag}
+                    self._pull([self._due(seen)], [d_lags[lag] - later[0]], 0, values)
+                    later[0] = d_lags[lag]
             with code.loop(int(seen.rises), self.days + 1) as day:
                 places, d_day = self._places(seen), d_prompt[day]
                 slopes = evaluate(gradient(self._value(seen), [*places]), self._around(seen, day))
@@ -311,13 +334,33 @@ class _Writer:
         values, names = self._on(day), self.model.equations.parameters
         return values | dict(zip(names, evaluate(self.model.parameters, values), strict=True))
 
-    def _reported_on(self, day: Any) -> dict[str, Any]:
-        return self._on(_before(day))
+    def _reported_on(self, seen: Observable, day: Any) -> dict[str, Any]:
+        return self._on(_before(day)) | {"t": seen.time(day)}
 
-    def _curves(self, series: int, seen: Observable) -> tuple[Memory, Memory]:
-        """A series' daily values, before and after its delay."""
-        prompt = self.daily.at(2 * series * (self.days + 1))
-        return prompt, prompt.at(self.days + 1) if len(seen.lags) > 1 else prompt
+    def _reporting(self, seen: Observable) -> tuple[list[Formula], Formula]:
+        """The weekdays' effects, and the completeness."""
+        completeness = Node(seen.completeness) if seen.completeness else 1.0
+        *effects, completeness = self.model.resolved([*map(Node, seen.weekday), completeness])
+        return effects, completeness
+
+    def _curves(self, series: int, seen: Observable) -> tuple[Memory, Memory, Memory]:
+        """A series' daily values, before and after its delay, and its lags."""
+        prompt, delayed, lags = (
+            self.daily.at((3 * series + k) * (self.days + 1)) for k in range(3)
+        )
+        lags = self.code.table(seen.lags) if seen.lags else lags
+        return prompt, delayed if seen.delay else prompt, lags
+
+    def _due(self, seen: Observable) -> Formula:
+        assert seen.delay is not None
+        return seen.due(Node("days late"), *self.model.resolved(seen.delay[:1]))
+
+    def _reach(self, seen: Observable) -> Any:
+        """How many lags matter."""
+        if seen.lags or seen.delay is None:
+            return len(seen.lags)
+        [mean] = evaluate(self.model.resolved(seen.delay[:1]), self.values)
+        return self.code.whole(apply("min", self.days + 1.0, seen.longest * mean + 2.0))
 
     def _reports_of(self, series: int) -> Any:
         return self.code.loop(self.layout[_STARTS + series], self.layout[_STARTS + series + 1])
@@ -325,14 +368,10 @@ class _Writer:
     def _days_of(self, n: Any) -> Any:
         return self.code.loop(self.first[n] + 1, self.last[n] + 1)
 
-    @contextmanager
-    def _lags(self, seen: Observable, day: Any) -> Iterator[tuple[Any, Any]]:
-        """Each day whose value is reported on `day`, with the share of it that is."""
-        if len(seen.lags) == 1:
-            yield day, 1.0
-            return
-        with self.code.loop(0, apply("min", day + 1, len(seen.lags))) as lag:
-            yield day - lag, self.code.table(seen.lags)[lag]
+    def _lags(self, seen: Observable, day: Any) -> Any:
+        """A loop over how many days before `day` its reported values are from."""
+        reach = apply("min", day + 1, self._reach(seen))
+        return self.code.loop(0, reach) if seen.delay else nullcontext(0)
 
     def _value(self, seen: Observable) -> Formula:
         """A day's value, in the states `now` and on the day `before`."""

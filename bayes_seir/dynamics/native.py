@@ -52,6 +52,8 @@ class Register(Quantity):
             else:  # A first argument that is NaN passes through.
                 second = compare(">" if operation == "min" else "<", *values)
                 result = builder.select(second, values[1], values[0])
+        elif operation == "gammainc":
+            result = builder.call(_gammainc(builder.module), [*values, ir.IntType(32)(0)])
         else:
             name = "llvm.pow" if operation == "**" else f"llvm.{operation}"
             signature = ir.FunctionType(_REAL, [_REAL] * len(values))
@@ -59,6 +61,16 @@ class Register(Quantity):
                 builder.module.declare_intrinsic(name, [_REAL], signature), values
             )
         return Register(builder, result)
+
+
+def _gammainc(module: ir.Module) -> ir.Function:
+    """SciPy's, from its API for Cython, whose functions take a flag after their arguments."""
+    from numba.extending import get_cython_function_address
+
+    name = "bayes_seir_gammainc"
+    llvm.add_symbol(name, get_cython_function_address("scipy.special.cython_special", "gammainc"))
+    signature = ir.FunctionType(_REAL, [_REAL, _REAL, ir.IntType(32)])
+    return module.globals.get(name) or ir.Function(module, signature, name)
 
 
 def _is_whole(x: Any) -> bool:

@@ -1,10 +1,10 @@
-"""Simulated reports: counts around their means."""
+"""Simulated reports: draws around their means."""
 
 import numpy as np
 
-from bayes_seir.arrays import Floats
+from bayes_seir.arrays import Floats, Ints
 from bayes_seir.compiling import inlined, kernel
-from bayes_seir.dynamics.negative_binomial import POISSON
+from bayes_seir.dynamics.densities import BINOMIAL, LOGNORMAL, POISSON
 
 
 @inlined
@@ -15,9 +15,23 @@ def _draw_count(mean: float, size: float, rng: np.random.Generator) -> float:
     return float(rng.poisson(min(mean, 1e15) if mean > 0 else 0.0))
 
 
+def draw_reports(
+    means: Floats, sizes: Floats, kinds: Ints | int, rng: np.random.Generator
+) -> Floats:
+    """(…, reports), each from the distribution of its kind in `KINDS`."""
+    means, sizes, kinds = (np.array(x) for x in np.broadcast_arrays(means, sizes, kinds))
+    counts = np.where(kinds == 0, means, 0.0)
+    drawn = _draw_counts(counts.reshape(1, -1), sizes.reshape(1, -1), rng).reshape(means.shape)
+    if (own := kinds == BINOMIAL).any():
+        chances = np.nan_to_num(means[own] / sizes[own]).clip(0, 1)
+        drawn[own] = rng.binomial(sizes[own].astype(int), chances)
+    if (own := kinds == LOGNORMAL).any():
+        drawn[own] = means[own] * np.exp(sizes[own] * rng.standard_normal(own.sum()))
+    return drawn
+
+
 @kernel
-def draw_counts(means: Floats, sizes: Floats, rng: np.random.Generator) -> Floats:
-    """Counts (draws, reports). An infinite size gives a Poisson."""
+def _draw_counts(means: Floats, sizes: Floats, rng: np.random.Generator) -> Floats:
     counts = np.empty(means.shape)
     for k in range(means.shape[0]):
         for n in range(means.shape[1]):

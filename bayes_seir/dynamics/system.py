@@ -149,11 +149,11 @@ class System:
     def course(self, days: int, steps: int) -> Callable[[Floats, Floats], Floats]:
         """`simulate` from day 0 with the observed flows' totals, for a solver that calls it often.
 
-        It takes first states and `equations.parameters`, as C-ordered (draws, …) of one type.
+        It takes first states, and `equations.parameters` as (draws, rows, …), both of one type.
         """
         scheme = scheme_of(self.equations, self.equations.counted)
         known = scheme, 0, self.constants, self.by_day(days)
-        return lambda starts, table: Trajectories(*known, starts, table[:, None]).states(steps)
+        return lambda starts, table: Trajectories(*known, starts, table).states(steps)
 
     def gradient(
         self,

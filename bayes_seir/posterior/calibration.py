@@ -23,11 +23,16 @@ from bayes_seir.study.specs import ModelSpec
 RANKS = 100
 """A rank is the number of draws below the truth, out of `RANKS` − 1 evenly spaced ones."""
 
+_SAMPLE = 500
+"""The people in each sample of a binomial."""
+
 
 def template(spec: ModelSpec, population: int, days: int, **settings: Any) -> Setup:
     """A region in which everything that `spec` observes is reported daily."""
     dates = pd.date_range("2021-01-01", periods=days, name="date")
-    counts = pd.DataFrame(1.0, dates, list(spec.equations.observables)).cumsum()
+    observables = spec.equations.observables
+    counts = pd.DataFrame(1.0, dates, list(observables)).cumsum()
+    counts = counts.assign(**{seen.of: _SAMPLE for seen in observables.values() if seen.of})
     settings = {"population": population, "holdout": 0} | settings
     return prepare(load(counts.reset_index()), None, settings, spec=spec)
 
@@ -46,7 +51,8 @@ def simulated(template: Setup, spec: ModelSpec, truth: Draws, rng: np.random.Gen
         values = predictor.replicate(predictor.moments(), rng)[0]
         reports = reports_of(counts, spec.equations).assign(value=values, least=0.0)
         flows = (name for name, seen in spec.equations.observables.items() if seen.rises)
-        drawn = {"reports": reports[counts.reports.columns], "incident": tuple(flows)}
+        others = counts.reports[~counts.reports["series"].isin(reports["series"])]
+        drawn = {"reports": pd.concat([reports[others.columns], others]), "incident": tuple(flows)}
     settings = setup.settings.model_copy(update={"holdout": 0})
     return replace(setup, counts=replace(counts, truth=true, **drawn), settings=settings)
 
@@ -67,7 +73,9 @@ def ranks(template: Setup, spec: ModelSpec, simulations: int, seed: int) -> pd.D
             fit = fit_setup(simulated(template, spec, truth, rng), spec, seed + number)
         except InputError:
             continue
-        true = scalars(as_dataset(truth, (1, 1), family), constant=True)
+        derived = family.derived(truth, seen)
+        shown = {name: x for name, x in derived.items() if x.ndim > 1}  # Paths and weekdays.
+        true = scalars(as_dataset({**truth, **shown}, (1, 1), family, seen), constant=True)
         row: dict[str, object] = {"status": fit.status, "warnings": " ".join(fit.warnings)}
         for name, draws in scalars(fit.posterior).items():
             if name in true:

@@ -19,6 +19,9 @@ MAX_MASS_MISSED = 0.01
 AUXILIARY = "auxiliary"
 """Marks a variable that is only the sampler's coordinates for others, and so is not reported."""
 
+KNOTS = "days_between_knots"
+"""Marks a path by date. Only its knots after the first are reported, and its last day."""
+
 
 @dataclass(frozen=True)
 class Diagnostics:
@@ -85,6 +88,10 @@ def scalars(draws: xr.Dataset, constant: bool = False) -> dict[str, Floats]:
         if variable.attrs.get(AUXILIARY):
             continue
         values = variable.transpose("chain", "draw", ...)
+        if every := variable.attrs.get(KNOTS):
+            days = values.sizes["date"]
+            values = values.isel(date=[*range(every, days - 1, every), days - 1])
+            values = values.assign_coords(date=values["date"].dt.strftime("%Y-%m-%d"))
         labels = [values[dim].values for dim in values.dims[2:]]
         for index in np.ndindex(values.shape[2:]):
             where = ", ".join(str(along[k]) for along, k in zip(labels, index, strict=True))

@@ -29,14 +29,14 @@ from bayes_seir.posterior.idata import as_idata
 from bayes_seir.posterior.models.declared import Declared
 from bayes_seir.posterior.models.family import Family
 from bayes_seir.posterior.predict import Predictor
-from bayes_seir.posterior.sampling import GRAPH_LOCK, Sample, sample
+from bayes_seir.posterior.sampling import GRAPH_LOCK, Sample, sample, with_pilots
 from bayes_seir.posterior.trace import checks, flat_draws
 from bayes_seir.study.criticism import forewarnings, prior_conflicts
 from bayes_seir.study.lags import LAGS
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec, load_spec
 
-_SAMPLING, _CHECKS, _HINDCAST, _PROJECTION = range(4)
+_SAMPLING, _CHECKS, _HINDCAST, _PROJECTION, _PILOT = range(5)
 
 
 class Sampled:
@@ -101,8 +101,10 @@ class Fit(Sampled):
     def notes(self) -> tuple[str, ...]:
         """What the model itself has to say of these counts, a sentence each."""
         notes = self.setup.notes[len(self.whole.notes) :]
-        if self.setup.settings.completeness and not self.spec.drifts:
-            notes += (f"{self.spec.name} has fixed rates, and so does not use completeness.",)
+        revisions = self._predictor.observations.revisions
+        if self.setup.settings.completeness and not np.any([revisions.mean, revisions.spread]):
+            why = "its last reports are held out, or none of its series is marked `incomplete`"
+            notes += (f"{self.spec.name} does not use completeness: {why}.",)
         for name in LAGS:
             if getattr(self.setup.settings, name) and self.spec.family != "curves":
                 notes += (f"Only adaptive and seasonal use {name}, and {self.spec.name} does not.",)
@@ -195,7 +197,7 @@ class Fit(Sampled):
 
 
 def family_of(spec: ModelSpec) -> Family:
-    return Adaptive(spec) if spec.drifts else Declared(spec)
+    return Adaptive(spec) if spec.family == "curves" else Declared(spec)
 
 
 def fit_setup(
@@ -211,7 +213,7 @@ def fit_setup(
     seed = secrets.randbelow(2**31) if seed is None else seed
     family = family_of(spec)
     whole, setup = setup, family.window(setup)
-    observations = family.observe(setup)
+    observations = with_pilots(family, family.observe(setup), _random(seed, setup, spec, _PILOT))
     result = sample(family, observations, _random(seed, setup, spec, _SAMPLING), timeout)
     # The steps suit the priors, and the data may have led beyond those.
     observations = replace(observations, steps=max(observations.steps, result.steps))

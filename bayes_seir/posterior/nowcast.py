@@ -9,22 +9,22 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.arrays import Floats
+from bayes_seir.dynamics.densities import POISSON
 from bayes_seir.posterior.adaptive.season import WEEK
 from bayes_seir.posterior.fit import Fit
 from bayes_seir.posterior.predict import Predictor
-from bayes_seir.posterior.revisions import AGES
-from bayes_seir.series.counts import SERIES
+from bayes_seir.study.revisions import AGES, Revisions
 
 _COLUMNS = ["target", "target_end_date", "reported", "output_type_id", "value"]
 _STREAM = 100
 _THINNING = 2
 
 
-def nowcast(fit: Fit, targets: Mapping[str, str], levels: Floats) -> pd.DataFrame:
+def nowcast(fit: Fit, targets: Mapping[str, tuple[str, str]], levels: Floats) -> pd.DataFrame:
     """Quantiles of the final count of each last week that may still be revised.
 
-    `targets` gives each target's series. A row has the count `reported` so far, and a quantile.
-    The table is empty if the model knows nothing of revisions.
+    `targets` gives each target's series and column. A row has the count `reported` so far, and a
+    quantile. The table is empty if the model knows nothing of revisions.
     """
     setup, revisions, rows = fit.setup, fit._predictor.observations.revisions, []
     if not np.any([revisions.mean, revisions.spread]):
@@ -34,8 +34,8 @@ def nowcast(fit: Fit, targets: Mapping[str, str], levels: Floats) -> pd.DataFram
     series, _, last = predictor.observations.spans.T
     open_reports, changes = _changes(predictor, fit._random(_STREAM))
     series, weeks = series[open_reports], (setup.origin - last[open_reports]) // WEEK
-    for target, name in targets.items():
-        k, so_far = SERIES.index(name), setup.training.rises(name, WEEK)
+    for target, (name, column) in targets.items():
+        k, so_far = predictor.observations.series.index(name), setup.training.rises(column, WEEK)
         for week in np.unique(weeks[series == k])[::-1]:
             end = setup.origin - WEEK * week
             if (reported := so_far.iloc[end]) >= 0:
@@ -52,12 +52,14 @@ def _changes(predictor: Predictor, rng: np.random.Generator) -> tuple[np.ndarray
     A negative binomial is a Poisson whose rate is gamma. Given the count so far that rate is gamma
     again, and the missing share of it is Poisson. A share above 1 is thinned instead.
     """
-    seen, draws = predictor.observations, predictor.draws
-    factor, power = seen.shares
-    open_reports = ((factor != 1) | (power != 0)) & (seen.setup.origin - seen.spans[:, 2] < AGES)
-    share = (factor * draws["completeness"][:, seen.spans[:, 0]] ** power)[:, open_reports]
+    seen = predictor.observations
+    open_reports = seen.revisions.logs(seen.spans, seen.setup.origin).any(axis=0)
+    open_reports &= seen.setup.origin - seen.spans[:, 2] < AGES
     means, sizes = predictor.moments()[..., open_reports]
-    counts = seen.counts[open_reports]
+    complete = replace(seen, revisions=Revisions.none(len(seen.series)))
+    share = means / replace(predictor, observations=complete).moments()[0][:, open_reports]
+    sizes = np.minimum(sizes, POISSON)
+    counts = seen.counts[open_reports].astype(int)
     rates = rng.gamma(sizes + counts, means / (sizes + means))
     missing = rng.poisson(rates * np.maximum(1 / share - 1, 0))
     return open_reports, missing - rng.binomial(counts, np.maximum(1 - 1 / share, 0))

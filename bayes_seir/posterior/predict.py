@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayes_seir.arrays import Floats
-from bayes_seir.dynamics import negative_binomial, noise
+from bayes_seir.dynamics import densities, noise
 from bayes_seir.dynamics.courses import Courses
 from bayes_seir.dynamics.schedule import Schedule
 from bayes_seir.dynamics.system import System
 from bayes_seir.posterior.data import Observations
 from bayes_seir.posterior.models.family import Draws, Family
+from bayes_seir.study.reports import samples_by_day
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +31,12 @@ class Predictor:
         return self.family.moments(self.draws, self.observations)
 
     def log_likelihood(self, moments: Floats) -> Floats:
-        return negative_binomial.forward_many(*moments, self.observations.counts)
+        return densities.forward_many(*moments, self.observations.kinds, self.observations.counts)
 
     def replicate(self, moments: Floats, rng: np.random.Generator) -> Floats:
         """The training reports drawn afresh, given the reported active cases."""
-        return noise.draw_counts(*moments, rng)
+        means, sizes = moments
+        return noise.draw_reports(means, sizes, self.observations.kinds, rng)
 
     def hindcast(self, rng: np.random.Generator, last_day: int | None = None) -> Courses:
         """Run freely from day 0, through the training days or up to `last_day`."""
@@ -75,8 +77,9 @@ class Predictor:
         columns = system.simulate(values, state, days, first_day, counted=counted)
         upsets = self.family.upsets(seen, len(state), first_day, days, rng)
         seed = int(rng.integers(2**62))
+        samples = samples_by_day(seen.setup.counts, system.equations)
         mapping, untied = seen.setup.mapping_of(system.equations), not seen.knows_active
-        return Courses(system, first_day, values, columns, mapping, seed, untied, upsets)
+        return Courses(system, first_day, values, columns, mapping, seed, untied, upsets, samples)
 
     def _restart(self, states: Floats) -> Floats:
         """The fitted states on the anchor day, with every total that was reported put in."""

@@ -20,9 +20,11 @@ from bayes_seir.posterior.backend import compat
 from bayes_seir.posterior.backend.machine_code import cached
 from bayes_seir.posterior.data import Observations
 from bayes_seir.posterior.diagnostics import Diagnostics, convergence, diagnose
+from bayes_seir.posterior.models.declared import Declared
 from bayes_seir.posterior.models.family import Draws, Family
-from bayes_seir.posterior.models.priors import starting_points
+from bayes_seir.posterior.models.priors import parameters_of, starting_points
 from bayes_seir.posterior.trace import completed, flat_draws
+from bayes_seir.posterior.transforms.centring import piloted
 from bayes_seir.posterior.transforms.coordinates import Coordinates
 from bayes_seir.posterior.transforms.modes import LogDensity, Mode, find_modes, mass_shares
 from bayes_seir.posterior.transforms.rotation import Rotation
@@ -70,7 +72,7 @@ class Sample:
 def compiled(family: Family, observations: Observations) -> Any:
     """The nutpie model with this region's data. Each model file is compiled once in a process."""
     with working(f"Compiling {family.spec.name}"), GRAPH_LOCK:
-        key = family.identity()
+        key = family.identity(observations)
         if key not in _compiled:
             _compiled[key] = cached(key, lambda: _compile(family, observations))
     return compat.with_data(_compiled[key], family.data(observations))
@@ -78,7 +80,7 @@ def compiled(family: Family, observations: Observations) -> Any:
 
 def _compile(family: Family, observations: Observations) -> Any:
     model = family.model(observations)
-    stored = [v.name for v in model.unobserved_RVs if v.name not in family.UNSTORED]
+    stored = [v.name for v in model.unobserved_RVs if v.name not in family.unstored]
     # nutpie asks for Numba where it matters; its one look at the shapes needs no compiler.
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         return nutpie.compile_pymc_model(model, var_names=stored)
@@ -115,6 +117,16 @@ def sample(
         if (needed := family.fewest_steps(flat_draws(result.posterior), observations)) <= steps:
             return replace(result, modes=_describe(model, modes), steps=steps)
         steps = needed
+
+
+def with_pilots(family: Family, seen: Observations, rng: np.random.Generator) -> Observations:
+    """With the coordinates that suit each of the model's walks on these data."""
+    if not (isinstance(family, Declared) and family.walks):
+        return seen
+    rotation, [mode, *_] = searched(model := compiled(family, seen), family, seen, rng)
+    with GRAPH_LOCK:
+        at = compat.constrained(rotation.applied(model), mode.point)
+    return piloted(family, seen, mode, parameters_of(compat.free_sizes(model)), at)
 
 
 def _starts(model: Any, family: Family, observations: Observations) -> Draws:

@@ -7,7 +7,7 @@ import xarray as xr
 from pymc.pytensorf import convert_data
 
 from bayes_seir.posterior.data import Observations
-from bayes_seir.posterior.diagnostics import AUXILIARY
+from bayes_seir.posterior.diagnostics import AUXILIARY, KNOTS
 from bayes_seir.posterior.models.family import Draws, Family
 from bayes_seir.posterior.predict import Predictor
 from bayes_seir.study.angles import turns, unwrapped
@@ -38,9 +38,9 @@ def completed(family: Family, observations: Observations, posterior: xr.Dataset)
     added |= family.derived({**sampled, **added}, observations)
     posterior = posterior.drop_vars([name for name in sampled if name.endswith("__")])
     for name in sampled.keys() - family.spec.priors.keys():
-        if name.endswith("_unit"):
+        if name.endswith(("_unit", "_steps")):
             posterior[name].attrs[AUXILIARY] = 1
-    return posterior.merge(as_dataset(added, shape, family))
+    return posterior.merge(as_dataset(added, shape, family, observations))
 
 
 def checks(predictor: Predictor, chains: int, rng: np.random.Generator) -> dict[str, xr.Dataset]:
@@ -60,7 +60,7 @@ def checks(predictor: Predictor, chains: int, rng: np.random.Generator) -> dict[
     fitted = predictor.moments()
     prior_draws = {**prior.draws, **family.derived(prior.draws, seen)}
     return {
-        "prior": as_dataset(prior_draws, (1, PRIOR_DRAWS), family),
+        "prior": as_dataset(prior_draws, (1, PRIOR_DRAWS), family, seen),
         "prior_predictive": by_report(prior.replicate(assumed, rng), 1),
         "posterior_predictive": by_report(predictor.replicate(fitted, rng), chains),
         "log_likelihood": by_report(predictor.log_likelihood(fitted), chains),
@@ -76,11 +76,26 @@ def checks(predictor: Predictor, chains: int, rng: np.random.Generator) -> dict[
     }
 
 
-def as_dataset(draws: Draws, shape: tuple[int, int], family: Family) -> xr.Dataset:
+def as_dataset(
+    draws: Draws, shape: tuple[int, int], family: Family, seen: Observations | None = None
+) -> xr.Dataset:
+    """A walk's path needs `seen` for its dates, and is summarised at its knots alone."""
     coords: dict[str, Any] = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
-    variables = {}
+    variables, paths = {}, {f"{name}_path": x for name, x in family.spec.equations.drift.items()}
     for name, values in draws.items():
-        dims = family.dims(name)
+        dims, attrs = family.dims(name), {}
         coords |= {dim: family.coords()[dim] for dim in dims}
-        variables[name] = (("chain", "draw", *dims), values.reshape(*shape, *values.shape[1:]))
+        if seen and name in paths:
+            dims, attrs, coords["date"] = (
+                ("date",),
+                {KNOTS: paths[name].every},
+                seen.setup.training.dates,
+            )
+        elif values.ndim > 1 + len(dims):
+            dims, attrs = (f"{name}_dim_0",), {AUXILIARY: 1}
+        variables[name] = (
+            ("chain", "draw", *dims),
+            values.reshape(*shape, *values.shape[1:]),
+            attrs,
+        )
     return xr.Dataset(variables, coords)

@@ -25,7 +25,7 @@ from bayes_seir.series.counts import Counts
 from bayes_seir.series.hubverse import ORACLE, is_hub, target_file
 from bayes_seir.series.options import ReadOptions
 from bayes_seir.study.defaults import DATA_STOP
-from bayes_seir.study.forecasters import Forecaster, has_fixed_rates, spec_of
+from bayes_seir.study.forecasters import Forecaster, spec_of, takes_train
 from bayes_seir.study.pooling import PooledSpec
 from bayes_seir.study.selection import Selection
 from bayes_seir.study.settings import Settings
@@ -148,7 +148,7 @@ class ForecastPlan:
                 self.companies.setdefault(known, []).append(entry)
             notes = [line for line in setup.counts.notes if line not in counts.notes]
             # Drifting rates come with their own window and α, so notes on those would mislead.
-            notes += [n for n in setup.notes if has_fixed_rates(model) or n.startswith(DATA_STOP)]
+            notes += [n for n in setup.notes if takes_train(model) or n.startswith(DATA_STOP)]
             self.notes[entry] = notes + self._late_vintage(setup, entry.origin)
             for line in (f"{region}, {entry.origin}: {note}" for note in self.notes[entry]):
                 if line not in said:
@@ -170,7 +170,7 @@ class ForecastPlan:
         spec = spec_of(model)
         pools = spec is not None and spec.options.get("pooling", 0) > 0
         own = spec.name if spec and (spec.equations.observe or spec.equations.inputs) else None
-        return self.study.train if has_fixed_rates(model) else None, pools, own
+        return self.study.train if takes_train(model) else None, pools, own
 
     def _setup(self, region: str, counts: Counts, origin: date, model: Forecaster) -> Setup:
         known, (train, pools, _) = self.known(counts, origin), self._needs(model)

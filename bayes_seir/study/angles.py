@@ -36,13 +36,13 @@ def turn(equations: Equations, name: str, known: Mapping[str, float]) -> float |
 
 
 def turns(spec: ModelSpec) -> dict[str, float]:
-    """The period of each estimated angle. One that is pooled, or has limits declared, has ends."""
+    """The period of each estimated angle. One that is pooled, drifts or has limits, has ends."""
     equations, pooled = spec.equations, getattr(spec, "pool", ())
     fixed = {name: prior.value for name, prior in spec.priors.items() if prior.fixed}
     return {
         name: period
         for name in spec.priors
-        if name not in (*fixed, *pooled)
+        if name not in (*fixed, *pooled, *equations.drift)
         and not equations.domain(name).model_fields_set & {"lower", "upper"}
         and (period := turn(equations, name, fixed))
     }

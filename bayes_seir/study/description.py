@@ -21,7 +21,7 @@ def describe(spec: ModelSpec) -> str:
         ),
         f"Equations, in {model.time} time": [*notation.equations(model), *_where(spec)],
         "Schedule, by the phase of a lockdown": _schedule(model),
-        "First state": [] if spec.drifts else list(_first_state(model)),
+        "First state": [] if spec.family == "curves" else list(_first_state(model)),
         "Observations": _observations(spec),
         "Derived": [f"{symbol(name)} = {written(text)}" for name, text in model.derived.items()],
         "Priors": columns((name, str(prior)) for name, prior in spec.priors.items()),
@@ -50,7 +50,11 @@ def _where(spec: ModelSpec) -> Iterator[str]:
         yield f"{symbol(name)} is the column {given.column or name} of {given.file or 'the data'}."
     for name in model.settings:
         yield f"{symbol(name)} is the setting {name}."
-    if spec.drifts:
+    for name, drift in model.drift.items():
+        memory = f", plus {drift.memory:g} of the step before" * bool(drift.memory)
+        step = f"a step every {drift.every} days, of sd {written(drift.sd)}"
+        yield f"{symbol(name)} drifts: {step}{memory}."
+    if spec.family == "curves":
         yield "The rates drift from day to day."
 
 
@@ -75,8 +79,6 @@ def _first_state(model: Equations) -> Iterator[str]:
 
 def _observations(spec: ModelSpec) -> list[str]:
     model = spec.equations
-    if spec.drifts:
-        return ["New confirmed cases, deaths and recoveries, each negative binomial."]
     if not model.restarts:
         lines = columns((name, _observation(seen)) for name, seen in model.observe.items())
         return lines or ["None, so it can be simulated but not fitted."]
@@ -87,7 +89,8 @@ def _observations(spec: ModelSpec) -> list[str]:
         "recovered": f"{recovered}/α2",
     }
     lines = columns((name, f"the total {total}") for name, total in totals.items())
-    return [*lines, "Each report's rise is negative binomial."]
+    weekday = ", with weekday effects" * bool(model.observables["confirmed"].weekday)
+    return [*lines, f"Each report's rise is negative binomial{weekday}."]
 
 
 def _observation(seen: Observed) -> str:
@@ -99,9 +102,13 @@ def _observation(seen: Observed) -> str:
     }[seen.kind]
     parts = [what if seen.share == 1 else f"a share {written(seen.share)} of {what}"]
     if seen.delay:
-        parts.append(f"{seen.delay.mean:g} days late (gamma, shape {seen.delay.shape:g})")
-    poisson = seen.dispersion is None
-    parts.append("Poisson" if poisson else f"negative binomial of size {written(seen.dispersion)}")
+        parts.append(f"{written(seen.delay.mean)} days late (gamma, shape {seen.delay.shape:g})")
+    noise = {"poisson": "Poisson", "binomial": f"binomial, out of {seen.of}, of that over N"}
+    if seen.dispersion is not None:
+        noise["negative-binomial"] = f"negative binomial of size {written(seen.dispersion)}"
+    if seen.log_sd is not None:
+        noise["lognormal"] = f"lognormal around that median, with log sd {written(seen.log_sd)}"
+    parts += ["with weekday effects"] * seen.weekday + [noise[seen.distribution]]
     if seen.or_columns:
         parts.append(f"or from the column {' or '.join(seen.or_columns)}")
     return "; ".join(parts + ["optional"] * seen.optional)

@@ -47,8 +47,9 @@ def spec_of(model: Forecaster) -> ModelSpec | None:
     return model.spec if isinstance(model, Predictor) else model
 
 
-def has_fixed_rates(model: Forecaster) -> bool:
-    return isinstance(model, Predictor) or not model.drifts
+def takes_train(model: Forecaster) -> bool:
+    """Whether `--train` applies to it. The drifting curves choose their own window."""
+    return isinstance(model, Predictor) or model.family != "curves"
 
 
 def _named(name: str) -> Forecaster | str:

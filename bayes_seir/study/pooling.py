@@ -65,7 +65,7 @@ def pooled_specs(
 
 def _obstacle(spec: ModelSpec, pool: Sequence[str]) -> str | None:
     if spec.drifts:
-        return "its rates drift, and pooling is for fixed rates."
+        return "its rates drift, and pooling needs the same unknowns in every region."
     free = [name for name, prior in spec.priors.items() if not prior.fixed]
     for name in pool:
         if name in spec.priors and name not in free:

@@ -110,6 +110,26 @@ class Prior(Frozen):
         return self.value + 0 * level if self.fixed else self.scipy().ppf(level)
 
 
+def unconstrained(prior: Prior, value: Any, library: Any = np) -> Any:
+    """The logit or logarithm that PyMC samples for a variable with this prior's limits."""
+    lower, upper = prior.support
+    if np.isfinite(upper - lower):
+        return library.log((value - lower) / (upper - value))
+    if np.isfinite(lower) or np.isfinite(upper):
+        return library.log(value - lower if np.isfinite(lower) else upper - value)
+    return value
+
+
+def constrained(prior: Prior, value: Any, library: Any = np) -> Any:
+    """The inverse of `unconstrained`. `library` is NumPy or `pytensor.tensor`."""
+    lower, upper = prior.support
+    if np.isfinite(upper - lower):
+        return lower + (upper - lower) / (1 + library.exp(-value))
+    if np.isfinite(lower) or np.isfinite(upper):
+        return lower + library.exp(value) if np.isfinite(lower) else upper - library.exp(value)
+    return value
+
+
 def log_density(x: Any, above: Any, below: Any, terms: Any) -> tuple[Any, Any, Any]:
     """Any prior's log-density up to a constant, and its two derivatives, on arrays or in kernels.
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayes_seir.arrays import Floats, Ints
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.series.cleaning import quality
@@ -15,32 +16,47 @@ from bayes_seir.series.counts import SERIES, Counts, ordinals
 
 
 def reports_of(counts: Counts, equations: Equations) -> pd.DataFrame:
-    """`series, first, last, value, t0, t1`: every usable report, by observable and day.
+    """`series, first, last, value, sample, t0, t1`: every usable report, by observable and day.
 
     A new count covers the dates from `first` to `last`, both included, which is the time from `t0`
     to `t1` in days from the first of `counts`. A level or a total is of one day. Holes are left
     out, as is whatever cleaning rejects. That judges by `counts` alone, so give it
-    `setup.training` for what is fitted.
+    `setup.training` for what is fitted. `sample` is a binomial's size, and else 1.
     """
     if equations.reports:
         table = quality.reports(counts).set_axis(["series", "t0", "t1", "value"], axis="columns")
+        table["sample"] = 1.0
     else:
         table = _candidates(counts, equations).query("fault == ''").reset_index(drop=True)
     last = counts.dates[table["t1"]]
     first = last - pd.to_timedelta(table["t1"] - table["t0"] - 1, "D").to_numpy()
-    table = table.assign(first=first, last=last, value=table["value"].astype(float).round())
-    return table[["series", "first", "last", "value", "t0", "t1"]]
+    table = table.assign(first=first, last=last, value=table["value"].astype(float))
+    return table[["series", "first", "last", "value", "sample", "t0", "t1"]]
+
+
+def samples_by_day(counts: Counts, equations: Equations) -> dict[str, Floats]:
+    """For each binomial, the size of its nearest earlier sample on each day, or of its first."""
+    samples = {}
+    for name, seen in equations.observe.items():
+        if seen.of:
+            sizes = counts.values(_spelled(counts, seen.of) or seen.of)
+            samples[name] = sizes.where(sizes > 0).ffill().bfill().fillna(1).to_numpy()
+    return samples
 
 
 def columns_of(counts: Counts, equations: Equations) -> dict[str, str]:
     """The series of `counts` that each observable reads, for those that have any number."""
-    names = {name.casefold(): name for name in counts.names} | {name: name for name in counts.names}
     wanted = {name: (name, *seen.or_columns) for name, seen in equations.observe.items()}
     found = {
-        name: next(filter(None, (names.get(c) or names.get(c.casefold()) for c in columns)), "")
+        name: next(filter(None, (_spelled(counts, column) for column in columns)), "")
         for name, columns in (wanted or {name: (name,) for name in SERIES}).items()
     }
     return {name: column for name, column in found.items() if column}
+
+
+def _spelled(counts: Counts, column: str) -> str | None:
+    names = {name.casefold(): name for name in counts.names}
+    return column if column in counts.names else names.get(column.casefold())
 
 
 def with_titles(counts: Counts, wanted: Iterable[str]) -> Counts:
@@ -97,32 +113,57 @@ def left_out_notes(counts: Counts, equations: Equations) -> list[str]:
 def _candidates(counts: Counts, equations: Equations) -> pd.DataFrame:
     """Every report of `[observe]`, with its `column`, and the `fault` if it is of no use."""
     parts, zero = [], ordinals(counts.dates[:1])
+    # With a first state to estimate, people may have flowed before t = 0.
+    under_way = bool(
+        equations.parameters_in(equations.formulas[f"initial.{n}"] for n in equations.initial)
+    )
     for name, column in columns_of(counts, equations).items():
-        kind, rows = equations.observe[name].kind, counts.of(column)
+        seen, rows = equations.observe[name], counts.of(column)
+        kind, whole = seen.kind, seen.distribution != "lognormal"
         rows = rows[rows["value"].notna()]
         values, t1 = rows["value"].to_numpy(), ordinals(rows["last"]) - zero
         t0 = ordinals(rows["first"]) - zero - 1 if kind == "flow" else t1 - 1
-        if (broken := np.flatnonzero(np.abs(values - values.round()) > 1e-6)).size:
+        if (broken := np.flatnonzero(np.abs(values - values.round()) > 1e-6)).size and whole:
             raise InputError(
                 f"{counts.region}: {column} is {values[broken[0]]:g} on "
                 f"{counts.dates[t1[broken[0]]].date()}. It looks like rates or averages, and "
-                f"{equations.name} needs counts of people."
+                f"{equations.name} needs counts of people, unless its distribution is lognormal."
             )
         if kind == "flow" and counts.is_total(column):
             values, t0 = np.diff(values, prepend=np.nan), np.append(t1[0] - 1, t1[:-1])
         elif kind == "total" and column in counts.incident:
             values = counts.bridged[column].to_numpy()[t1]
+        values = values.round() if whole else values
+        sample = _sample(counts, seen.of, column, values, t1) if seen.of else np.ones(len(t1))
         cut = counts.earlier is not None and column in counts.earlier.dropna()["series"].array
         faults = {
             "negative, as a revision is": values < 0,
+            "0, which a lognormal cannot be": (values == 0) & (not whole),
+            "of an empty sample": sample == 0,
             "the first total, whose rise is not known": np.isnan(values),
             "of t = 0, before anything has flowed; days_before moves that": (t1 == 0)
             & (kind != "level"),
-            "partly of days before t = 0": (t0 < 0) & (kind == "flow") & cut,
+            "partly of days before t = 0": (t0 < 0) & (kind == "flow") & (cut or under_way),
         }
         fault = np.select(list(faults.values()), list(faults), "")
         t0 = t0.clip(0) if kind == "flow" else t0
         cells = {"series": name, "column": column, "t0": t0, "t1": t1, "value": values}
-        parts.append(pd.DataFrame(cells | {"fault": fault}))
-    empty = pd.DataFrame(0, [], ["series", "column", "t0", "t1", "value", "fault"])
+        parts.append(pd.DataFrame(cells | {"sample": sample, "fault": fault}))
+    empty = pd.DataFrame(0, [], ["series", "column", "t0", "t1", "value", "sample", "fault"])
     return pd.concat(parts or [empty], ignore_index=True)
+
+
+def _sample(counts: Counts, of: str, column: str, positive: Floats, days: Ints) -> Floats:
+    """The size of the sample behind each of a binomial's reports."""
+    if (name := _spelled(counts, of)) is None:
+        hint = did_you_mean(of, counts.names) or f" They have {', '.join(counts.names)}."
+        raise InputError(f"{counts.region}: {column} is out of {of!r}, which the data lack.{hint}")
+    sizes = counts.values(name).to_numpy()[days]
+    if (wrong := np.flatnonzero(~(positive <= sizes) | (sizes % 1 != 0))).size:
+        size, day = sizes[wrong[0]], counts.dates[days[wrong[0]]].date()
+        raise InputError(
+            f"{counts.region}: on {day} {column} is {positive[wrong[0]]:g} and {name} is "
+            f"{'blank' if np.isnan(size) else f'{size:g}'}. A sample's size must be a whole "
+            "number, and at least its count."
+        )
+    return sizes

@@ -13,6 +13,7 @@ import pandas as pd
 from bayes_seir.dynamics.equations import Equations, shipped_equations
 from bayes_seir.dynamics.expressions import nodes_in, uses
 from bayes_seir.dynamics.mapping import ReportMapping
+from bayes_seir.dynamics.observables import COUNTS
 from bayes_seir.dynamics.reproduction import infection_of
 from bayes_seir.dynamics.schedule import CONTACTS, PHASES, Schedule
 from bayes_seir.dynamics.system import System
@@ -358,6 +359,8 @@ def _for_observations(setup: Setup, spec: ModelSpec, earliest: date | None) -> S
     remarks = []
     for series, rows in fitted.groupby("series"):
         column, kind = columns[str(series)], equations.observe[str(series)].kind
+        if equations.observe[str(series)].distribution not in COUNTS:
+            continue
         _check_population(setup, _people(rows["value"], str(series), equations), f"of {column}")
         if kind == "flow":
             remarks += incomplete_totals(_running(rows), str(series))

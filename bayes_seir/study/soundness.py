@@ -47,6 +47,12 @@ def faults(model: Equations, priors: Mapping[str, Prior]) -> Iterator[str]:
         "lockdown"
     }:
         yield f"dates.{name}: --set {name} has a meaning of its own; choose another name"
+    for name in model.drift:
+        if priors[name].fixed:
+            yield (
+                f"drift.{name}: a fixed value does not say between which limits {name} may drift. "
+                "Give it a prior, as narrow as you like"
+            )
     yield from _never_seen(model)
     if model.reports and "dispersion" not in priors:
         yield "priors.dispersion is missing, which [reports] needs"
@@ -138,9 +144,9 @@ def impossible(
                 yield key, names, "divides by a value that must be above 0"
         elif not 0 <= value.lower < math.inf and (fault := _shown(model, formula, values, known)):
             yield key, names, fault
-        elif key.startswith("observe.") and value.upper == 0:
+        elif key.startswith(("observe.", "drift.")) and value.upper == 0:
             yield key, names, "is 0, and must be above 0"
-        elif key.endswith(".share") and value.lower > 1:
+        elif key.endswith(".share") and value.lower > 1 and not model.observe[key[8:-6]].log_sd:
             yield key, [], "is above 1; a share of 60% is written 0.6"
         elif _singular_at_start(formula, values):
             yield key, [], "has no finite value at t = 0, where the model starts"

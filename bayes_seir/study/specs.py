@@ -19,11 +19,14 @@ from bayes_seir.study import soundness
 from bayes_seir.study.priors import Prior as Prior
 from bayes_seir.validation import Frozen, read_toml, validate
 
-_MERGED = ("priors", "options", "sampler", "initial", "derived", "parameters")
+_MERGED = ("priors", "options", "sampler", "initial", "derived", "parameters", "drift")
 """The tables in which a file with a `kind` gives only what differs."""
 
 _OWN = ("time", "compartments", "flows", "schedule", "settings", "reports", "family")
 """What a `kind` stands for, and so cannot be changed beside it."""
+
+_FOR_WALKS = {"target_accept": 0.95, "draws": 2000}
+"""A walk lets the model follow the counts closely, which makes its posterior thin and curved."""
 
 _EQUATIONS = [key for key in KEYS if key not in ("name", "kind")]
 _CURVES = "the drifting curves of {} need its own equations, unchanged, and all of its options."
@@ -84,13 +87,13 @@ class ModelSpec(Frozen):
 
     @property
     def drifts(self) -> bool:
-        """Whether the rates change freely in time, so that the model chooses its own window."""
-        return self.family == "curves"
+        """Whether the rates change freely in time, by its curves or by `[drift]`."""
+        return self.family == "curves" or bool(self.equations.drift)
 
     @property
     def has_season(self) -> bool:
         """Whether it learns a yearly rhythm, and so needs all the earlier years."""
-        return self.drifts and "season_width" in self.options
+        return "season_width" in self.options
 
     @property
     def contact_floor(self) -> float:
@@ -101,14 +104,17 @@ class ModelSpec(Frozen):
     def observes(self) -> tuple[str, ...]:
         """The columns that the data must have; none for the papers' reports."""
         seen = self.equations.observe
-        return tuple(name for name in seen if not (seen[name].optional or seen[name].or_columns))
+        needed = [name for name in seen if not (seen[name].optional or seen[name].or_columns)]
+        return *needed, *filter(None, (seen[name].of for name in needed))
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
-        if self.drifts:
+        if self.family == "curves":
             _check_adaptive(self)
         elif unknown := self.options.keys() - {"contact_floor"}:
-            raise ValueError(f"options.{min(unknown)}: a model with fixed rates has no such option")
+            raise ValueError(
+                f"options.{min(unknown)}: only the drifting curves of adaptive have such options"
+            )
         elif self.contact_floor < 0:
             raise ValueError("options.contact_floor must be 0 or more")
         if self.sampler.pivot not in (None, *self.priors):
@@ -118,7 +124,7 @@ class ModelSpec(Frozen):
                 raise ValueError(f"spreads.{name}: {name} is not estimated, so it cannot be pooled")
             if spread.fixed or spread.support[0] < 0:
                 raise ValueError(f"spreads.{name} must be a distribution of positive values")
-        check = soundness.impossible_priors if self.drifts else soundness.faults
+        check = soundness.impossible_priors if self.family == "curves" else soundness.faults
         if fault := next(check(self.equations, self.priors), None):
             raise ValueError(fault)
         return self
@@ -175,6 +181,8 @@ def load_spec(
         if isinstance(given, dict) and isinstance(given.get("file"), str):
             given["file"] = str(path.absolute().parent / Path(given["file"]).expanduser())
     equations = validate(Equations, declared | {"name": declared.get("kind", name)}, str(model))
+    if equations.drift and isinstance(given := content.get("sampler", {}), dict):
+        content["sampler"] = _FOR_WALKS | given
     if "equations" in content:
         raise InputError(f"{model}: unknown key 'equations'. Did you mean 'flows'?")
     return validate(ModelSpec, content | {"name": name, "equations": equations}, str(model))
@@ -227,7 +235,7 @@ def _content(path: Path, keys: dict[str, Any] | None = None) -> dict[str, Any]:
         base.pop("days_before", None)
     if "family" in base and (own := [key for key in _EQUATIONS if key in content]):
         raise InputError(f"{path}: {own[0]}: {_CURVES.format(kind)}")
-    extended = content.keys() & {"initial", "observe", "derived"}
+    extended = content.keys() & {"initial", "observe", "derived", "drift"}
     for section in _MERGED:
         given, known = content.get(section, {}), base.get(section, {})
         if not isinstance(given, dict):

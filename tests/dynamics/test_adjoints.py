@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayes_seir.dynamics import negative_binomial, noise
+from bayes_seir.dynamics import densities, noise
+
+
+def negative_binomial(means, sizes, counts):
+    return densities.forward(means, sizes, np.zeros(len(counts), int), counts)
 
 
 def check(kernel, variables, data):
@@ -32,35 +36,35 @@ def check(kernel, variables, data):
 def test_negative_binomial_gradient():
     counts = np.array([0, 1, 5, 11, 12, 40, 3000])
     means, sizes = np.array([0.3, 4, 2, 30, 9, 50, 2500]), np.array([0.4, 0.4, 3, 3, 12, 80, 5])
-    check(negative_binomial, [means, sizes], [counts])
+    check(densities, [means, sizes], [0 * counts, counts])
 
 
 def test_negative_binomial_matches_scipy():
     grid = np.meshgrid([0.02, 3, 700, 4e6], [0.01, 0.9, 11.9, 12, 500], [0, 1, 11, 12, 999, 10**6])
     means, sizes, counts = (np.ascontiguousarray(x.ravel()) for x in grid)
-    ours = negative_binomial.forward(means, sizes, counts.astype(np.int64))[0]
+    ours = negative_binomial(means, sizes, counts.astype(np.int64))[0]
     exact = stats.nbinom.logpmf(counts, sizes, sizes / (sizes + means))
     np.testing.assert_allclose(ours, exact, rtol=1e-9, atol=1e-8)
 
 
 def test_an_infinite_size_is_poisson():
     means, counts = np.array([0.02, 3, 700, 4e6]), np.array([0, 11, 650, 4_001_000])
-    logp, slopes = negative_binomial.forward(means, np.full(4, np.inf), counts)
+    logp, slopes = negative_binomial(means, np.full(4, np.inf), counts)
     np.testing.assert_allclose(logp, stats.poisson.logpmf(counts, means), rtol=1e-8)
     np.testing.assert_allclose(slopes, [counts / means - 1, np.zeros(4)])
 
 
 @pytest.mark.parametrize("bad", [0.0, -1.0, -np.inf, np.nan])
 def test_an_impossible_mean_or_size_has_no_probability(bad):
-    logp = negative_binomial.forward(np.array([bad, 5]), np.array([5, bad]), np.array([3, 30]))[0]
+    logp = negative_binomial(np.array([bad, 5]), np.array([5, bad]), np.array([3, 30]))[0]
     assert not np.isfinite(logp).any()
-    endless = negative_binomial.forward(np.array([np.inf]), np.array([5.0]), np.array([3]))[0]
+    endless = negative_binomial(np.array([np.inf]), np.array([5.0]), np.array([3]))[0]
     assert not np.isfinite(endless).any()
 
 
 def test_simulated_counts_have_the_right_distribution():
     means, sizes = np.full((20_000, 1), 30.0), np.full((20_000, 1), 4.0)
-    counts = noise.draw_counts(means, sizes, np.random.default_rng(0)).ravel()
+    counts = noise.draw_reports(means, sizes, 0, np.random.default_rng(0)).ravel()
     points = np.arange(0, 100, 10)
     expected = stats.nbinom.cdf(points, 4, 4 / 34)
     np.testing.assert_allclose([(counts <= k).mean() for k in points], expected, atol=0.012)

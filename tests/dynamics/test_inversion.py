@@ -7,7 +7,7 @@ from scipy.optimize import approx_fprime
 from bayes_seir.dynamics.adaptive import coordinates, inversion
 from bayes_seir.dynamics.adaptive.coordinates import COMPLETENESS, KNOTS, LEVEL, STEADY, WEEKDAYS
 from bayes_seir.posterior.adaptive.curves import Drift
-from bayes_seir.posterior.revisions import Revisions
+from bayes_seir.study.revisions import Revisions
 from bayes_seir.study.specs import load_spec
 
 N, ORIGIN, DAYS, LEAD, COUNT = 1e6, 30, 44, 5, 8

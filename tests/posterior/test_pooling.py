@@ -11,15 +11,14 @@ from bayes_seir.posterior.calibration import simulated
 from bayes_seir.posterior.diagnostics import convergence, diagnose
 from bayes_seir.posterior.fit import fit_setup
 from bayes_seir.posterior.models.priors import (
-    constrained,
     parameter_of,
     parameters_of,
-    unconstrained,
 )
 from bayes_seir.posterior.pooling.hierarchy import Hierarchy
 from bayes_seir.posterior.pooling.sampling import JointModel, fit_pooled
 from bayes_seir.posterior.transforms.pilot import form_of, log_prior
 from bayes_seir.study.pooling import pooled_specs
+from bayes_seir.study.priors import constrained, unconstrained
 from bayes_seir.study.setup import prepare
 from bayes_seir.study.specs import Prior, load_spec
 

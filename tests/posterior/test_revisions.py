@@ -6,17 +6,18 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bayes_seir.dynamics.equations import shipped_equations
 from bayes_seir.errors import InputError
 from bayes_seir.evaluation.forecasting.rates import rates
 from bayes_seir.posterior.fit import fit_setup
 from bayes_seir.posterior.nowcast import nowcast
-from bayes_seir.posterior.revisions import revisions_of
 from bayes_seir.series.counts import Counts
+from bayes_seir.study.revisions import revisions_of
 from bayes_seir.study.setup import prepare
 
 DATES = pd.date_range("2022-01-01", periods=211, name="date")
 GROWTH = 0.02
-ASKED = {"inc case": "confirmed"}, [0.025, 0.5, 0.975]
+ASKED = {"inc case": ("confirmed", "confirmed")}, [0.025, 0.5, 0.975]
 FINAL = np.random.default_rng(0).poisson(100 * np.exp(GROWTH * np.arange(len(DATES))))
 
 
@@ -27,6 +28,10 @@ def published(shares, days=211, weekly=False):
     if weekly:
         table[np.arange(days) % 7 != 0] = np.nan
     return Counts("Testland", table.assign(deaths=np.nan, recovered=np.nan), 10**8)
+
+
+def of_adaptive(setup):
+    return revisions_of(setup, shipped_equations("adaptive"))
 
 
 def with_vintages(shares, count=16, weekly=False, **settings):
@@ -40,7 +45,7 @@ def with_vintages(shares, count=16, weekly=False, **settings):
 
 def test_each_days_share_is_learned():
     shares = [0.2, 0.5, 0.8, 0.95]
-    learned = revisions_of(with_vintages(lambda _: shares))
+    learned = of_adaptive(with_vintages(lambda _: shares))
     np.testing.assert_allclose(np.exp(learned.mean[0, :6]), [*shares, 1, 1], rtol=0.02)
     assert not learned.mean[1:].any()
 
@@ -49,28 +54,28 @@ def test_the_spread_is_that_of_the_vintages_and_one_outlier_does_not_rule():
     def shares(days):
         return [0.01 if days == 141 else 0.8 * np.exp(0.15 * (-1) ** days)] * 7
 
-    learned = revisions_of(with_vintages(shares, weekly=True))
+    learned = of_adaptive(with_vintages(shares, weekly=True))
     assert learned.weekly_shares[:2] == pytest.approx([0.8, 1], abs=0.04)
     assert 0.14 < learned.spread[0, 0] < 0.22
     assert learned.spread[0, 7] < 0.02
 
 
 def test_a_silent_last_day_is_no_revision():
-    learned = revisions_of(with_vintages(lambda days: [0.0 if days < 211 else 1.0]))
+    learned = of_adaptive(with_vintages(lambda days: [0.0 if days < 211 else 1.0]))
     assert not learned.mean.any()
 
 
 def test_the_first_vintage_has_only_doubt_and_old_days_have_none():
-    first = revisions_of(with_vintages(lambda _: [0.5], count=0))
+    first = of_adaptive(with_vintages(lambda _: [0.5], count=0))
     assert not first.mean.any()
     assert first.spread[0, 0] == pytest.approx(0.05)
-    assert not revisions_of(with_vintages(lambda _: [0.5], holdout=40)).spread.any()
+    assert not of_adaptive(with_vintages(lambda _: [0.5], holdout=40)).spread.any()
 
 
 def test_a_stated_share_comes_first_and_counts_from_the_end_of_the_data():
-    stated = revisions_of(with_vintages(lambda _: [0.5], completeness="0.6,0.9"))
+    stated = of_adaptive(with_vintages(lambda _: [0.5], completeness="0.6,0.9"))
     assert stated.weekly_shares == pytest.approx([0.6, 0.9, 1, 1])
-    held_out = revisions_of(with_vintages(lambda _: [0.5], completeness=[0.6, 0.9], holdout=7))
+    held_out = of_adaptive(with_vintages(lambda _: [0.5], completeness=[0.6, 0.9], holdout=7))
     assert held_out.weekly_shares == pytest.approx([0.9, 1, 1, 1])
 
 

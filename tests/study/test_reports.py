@@ -184,3 +184,12 @@ def test_column_names_the_column_of_any_observation(hospital):
 def test_a_column_that_nothing_would_read_is_refused(hospital, model, columns, message):
     with pytest.raises(bs.InputError, match=message):
         Selection.of(hospital, columns=columns, specs=[load_spec(model)]).read("hospital")
+
+
+def test_a_first_week_is_not_fitted_as_one_day_of_an_epidemic_under_way():
+    weeks = pd.date_range("2021-01-02", periods=8, freq="7D")
+    counts = bs.load(pd.DataFrame({"date": weeks, "admissions": 700}), population=10**6)
+    setup = prepare(counts, spec=(spec := load_spec("seihr")))
+    table = reports_of(setup.counts, spec.equations)
+    assert (table["t1"] - table["t0"]).tolist() == [7] * 7
+    assert "admissions is left out on 2021-01-02: it is partly of days before t = 0." in setup.notes

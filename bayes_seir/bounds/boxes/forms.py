@@ -204,6 +204,11 @@ def _uncovered(equations: Equations) -> str:
     steps = any(node.head == "after" for node in nodes_in(equations.rates.values()))
     if steps or equations.dates or equations.inputs or equations.rationed:
         return "the proofs do not cover after, between, [dates], [inputs] or flows in people"
+    if equations.drift:
+        return "the proofs do not cover [drift]"
+    for name, seen in equations.observables.items():
+        if not seen.lags or uses(seen.share, ["t", *equations.known_by_day]):
+            return f"the proofs do not cover the estimated delay or the changing share of {name}"
     return ""
 
 
@@ -226,7 +231,7 @@ def with_twins(equations: Equations, twins: tuple[str, ...]) -> Equations:
 
 def availability(spec: ModelSpec) -> str:
     """Whether a model has bounds, as far as its file tells, in one sentence."""
-    if spec.drifts:
+    if spec.family == "curves":
         return "Only around a posterior, in `compare`."
     if uncovered := _uncovered(spec.equations):
         return f"None: {uncovered}."

@@ -42,6 +42,8 @@ class Envelope:
 class Quantity:
     """What envelopes are stated in, so that a flow that is reported weekly has weekly ones.
 
+    A binomial's are in the share of its sample that is positive.
+
     Attributes:
         name: In the tables, where `confirmed`, `deaths` and `recovered` mean totals.
         series: In `Courses`.
@@ -79,7 +81,8 @@ def quantities_of(setup: Setup, equations: Equations) -> list[Quantity]:
     found = []
     for series, rows in reports_of(setup.counts, equations).groupby("series", sort=False):
         new = series in SERIES and equations.observables[str(series)].rises
-        first, last, values = (rows[column].to_numpy() for column in ("t0", "t1", "value"))
+        first, last = rows["t0"].to_numpy(), rows["t1"].to_numpy()
+        values = (rows["value"] / rows["sample"]).to_numpy()
         if last[0] <= setup.origin:
             name = f"new_{series}" if new else str(series)
             found.append(Quantity(name, str(series), first, last, values, values * np.nan))

@@ -45,7 +45,7 @@ def side_by_side(fit: Fit) -> Estimates:
         with suppress(InputError):
             table["least_squares"] = pd.Series(identify(fit.setup, kind).rates)
     try:
-        points = () if fit.spec.drifts else point_fits(fit.setup, fit.spec)
+        points = () if fit.spec.family == "curves" else point_fits(fit.setup, fit.spec)
     except InputError as error:
         failed = {method: {"error": str(error)} for method in ("nls", "map")}
         return Estimates(table.reset_index(), pd.DataFrame(), failed)

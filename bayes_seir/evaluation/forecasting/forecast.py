@@ -16,6 +16,7 @@ from bayes_seir.arrays import Floats
 from bayes_seir.bounds.box import delta_box
 from bayes_seir.bounds.boxes.estimates import central_estimate
 from bayes_seir.dynamics.equations import shipped_equations
+from bayes_seir.dynamics.observables import COUNTS
 from bayes_seir.errors import InputError, UnusableRegion
 from bayes_seir.evaluation.forecasting.origin import last_reported, setup_at
 from bayes_seir.evaluation.forecasting.rates import rates
@@ -30,9 +31,9 @@ from bayes_seir.series.counts import Counts
 from bayes_seir.study.forecasters import (
     Forecaster,
     Predictor,
-    has_fixed_rates,
     load_forecasters,
     spec_of,
+    takes_train,
 )
 from bayes_seir.study.pooling import PooledSpec
 from bayes_seir.study.settings import Settings, validate
@@ -105,7 +106,7 @@ def forecast(
     assert day is not None
     if train is not None and train < MIN_TRAINING_DAYS:
         raise InputError(f"train must be {MIN_TRAINING_DAYS} days or more, not {train}.")
-    train = train if has_fixed_rates(forecaster) else None
+    train = train if takes_train(forecaster) else None
     setup = setup_at(counts, day, preset, settings, train, spec_of(forecaster))
     result = forecast_setup(setup, day, forecaster, seed)
     if failures := result.details.get("failures"):
@@ -168,9 +169,12 @@ def _from_posterior(fit: Fit, origin: date, wanted: list[Weeks]) -> Forecast:
         "seconds": fit.seconds,
         "attempts": fit.attempts,
     }
-    table = _hub_table(setup.region, model, origin, list(targets), values.astype(np.int64))
+    whole = all(model.equations.observables[each.series].distribution in COUNTS for each in wanted)
+    table = _hub_table(
+        setup.region, model, origin, list(targets), values.astype(int) if whole else values
+    )
     drift, record["reproduction"] = rates(fit)
-    now = nowcast(fit, {name: target.column for name, target in targets.items()}, LEVELS)
+    now = nowcast(fit, {each.name: (each.series, each.target.column) for each in wanted}, LEVELS)
     return Forecast(setup.region, model.name, origin, fit.status, table, drift, record, nowcast=now)
 
 

@@ -14,7 +14,7 @@ from bayes_seir.bounds.proof.quantities import reports_of as bounded_name
 from bayes_seir.dynamics.courses import Courses
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.mapping import ReportMapping
-from bayes_seir.errors import UnusableRegion
+from bayes_seir.errors import InputError, UnusableRegion
 from bayes_seir.evaluation.forecasting.weekly import HORIZONS, STALE_DAYS, TARGETS, WEEK, Target
 from bayes_seir.posterior.data import Observations, observe
 from bayes_seir.study.reports import columns_of
@@ -76,7 +76,14 @@ def weeks_of(setup: Setup, equations: Equations, origin: date) -> list[Weeks]:
     """For each series that is still reported at the origin. Raises if there is none."""
     seen, day, weeks = observe(setup, equations), setup.day_of(origin), []
     columns, ends = columns_of(setup.counts, equations), day + WEEK * np.append(0, HORIZONS)
-    for k in np.unique(seen.spans[:, 0]):
+    # A sample's count depends on its size, which is not known ahead.
+    wanted = [k for k in np.unique(seen.spans[:, 0]) if seen.distributions[k] != "binomial"]
+    if not wanted:
+        raise InputError(
+            f"{equations.name} has only samples to go by, whose future sizes are not known. "
+            "`Fit.project` gives the share that would be positive."
+        )
+    for k in wanted:
         series, observable = seen.series[k], equations.observables[seen.series[k]]
         first, last = seen.spans[seen.spans[:, 0] == k, 1:].T
         if observable.restarts:

@@ -18,7 +18,7 @@ from scipy.special import gammainc
 from bayes_seir.arrays import Floats
 from bayes_seir.dynamics.adaptive.coordinates import COMPLETENESS, KNOTS, LEVEL, STEADY, WEEKDAYS
 from bayes_seir.posterior.adaptive.season import Season, burnout, waning
-from bayes_seir.posterior.revisions import Revisions
+from bayes_seir.study.revisions import Revisions
 from bayes_seir.study.specs import ModelSpec
 
 CURVES = ("growth", "fatality", "recovery")

@@ -24,7 +24,7 @@ from bayes_seir.posterior.adaptive.curves import CURVES, LEVELS, WEEK, Drift
 from bayes_seir.posterior.adaptive.window import Recent, recent
 from bayes_seir.posterior.data import Observations
 from bayes_seir.posterior.models import ops
-from bayes_seir.posterior.models.family import Draws, Family, declare_counts
+from bayes_seir.posterior.models.family import Draws, Family
 from bayes_seir.posterior.models.priors import declare, draw_priors
 from bayes_seir.posterior.transforms.whitening import draw_units, pilot_table
 from bayes_seir.series.counts import SERIES
@@ -85,7 +85,12 @@ class Adaptive(Family):
             "calendar": self._calendar(observations, observations.setup.origin),
         }
 
-    def variables(self, data: Mapping[str, Any]) -> None:
+    def shares(self, observations: Observations) -> Floats:
+        return np.array(
+            observations.revisions.of_reports(observations.spans, observations.setup.origin)
+        )
+
+    def variables(self, data: Mapping[str, Any], latent: Mapping[str, int]) -> None:
         sigma, dispersion, drift = (
             declare(name, self.spec.priors[name], *self.dims(name))
             for name in ("sigma", "dispersion", "drift")
@@ -106,13 +111,12 @@ class Adaptive(Family):
         states = ops.following_states(curves, pt.atleast_1d(sigma), data["calendar"])
         states = pm.Deterministic("states", states)
         means, sizes, _ = self.expected([dispersion, curves, states], data)
-        declare_counts(means, sizes, data["report_counts"])
+        self.likelihood(means, sizes, data)
 
     def prior(self, observations: Observations, size: int, rng: np.random.Generator) -> Draws:
         drift, priors = self.drift(observations), self.spec.priors
-        draws = draw_priors(
-            {n: priors[n] for n in ("sigma", "dispersion")}, self.coords(), size, rng
-        )
+        shapes = {"sigma": [], "dispersion": [len(SERIES)]}
+        draws = draw_priors({name: priors[name] for name in shapes}, shapes, size, rng)
         draws["drift"] = priors["drift"].quantile(rng.uniform(size=(size, len(CURVES))))
         coefficients = rng.standard_normal((len(CURVES), size, STEADY + drift.weeks))
         coefficients[..., STEADY:] *= draws["drift"].T[..., None]

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from bayes_seir.posterior.adaptive.season import WEEK, Season, learn_season
-from bayes_seir.posterior.revisions import revisions_of
 from bayes_seir.series.cleaning.quality import reports
+from bayes_seir.study.revisions import revisions_of
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec
 
@@ -35,7 +35,7 @@ def recent(setup: Setup, spec: ModelSpec) -> Recent:
 
     season, notes = None, setup.notes
     if spec.has_season:
-        season = learn_season(training, options, revisions_of(setup).weekly_shares)
+        season = learn_season(training, options, revisions_of(setup, spec.equations).weekly_shares)
         if season is None:
             notes += (
                 f"There is under a year of weekly counts, so {spec.name} learns no yearly rhythm "

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -14,7 +14,7 @@ from bayes_seir.compiling import module_digest
 from bayes_seir.dynamics.accuracy import TOLERANCE
 from bayes_seir.dynamics.expectation import Expectation
 from bayes_seir.dynamics.expressions import Formula, evaluate
-from bayes_seir.dynamics.negative_binomial import POISSON
+from bayes_seir.dynamics.noise import draw_reports
 from bayes_seir.dynamics.scheme import CONSTANTS
 from bayes_seir.posterior.data import Observations, observe
 from bayes_seir.posterior.models import ops
@@ -31,14 +31,16 @@ Draws = Mapping[str, Floats]
 class Family(ABC):
     """One model file, for any region.
 
-    The graph that `variables` builds may depend on `spec` alone. Whatever is the region's goes
-    through `data`, so that one compilation serves every region.
+    The graph that `variables` builds may depend on `spec` and `latent` alone. Whatever else is the
+    region's goes through `data`, so that one compilation serves every region.
     """
 
     spec: ModelSpec
 
-    UNSTORED: ClassVar[tuple[str, ...]] = ("states", "expected_reports")
-    """Variables whose length is the region's own, and which compiled code recomputes faster."""
+    @property
+    def unstored(self) -> list[str]:
+        """Variables whose length is the region's own, and which compiled code recomputes faster."""
+        return ["states", "expected_reports", *(f"{n}_path" for n in self.spec.equations.drift)]
 
     def window(self, setup: Setup) -> Setup:
         """The part of the series that this model is fitted to."""
@@ -73,30 +75,54 @@ class Family(ABC):
     def data(self, observations: Observations) -> dict[str, np.ndarray]:
         """The region's arrays, which become `pm.Data`."""
         numbers, layout = self._packed(observations)
-        return {"numbers": numbers, "layout": layout, "report_counts": observations.counts}
+        reports = {"report_counts": observations.counts, "report kinds": observations.kinds}
+        return {"numbers": numbers, "layout": layout} | reports
 
-    def identity(self) -> str:
+    def latent(self, observations: Observations) -> dict[str, int]:
+        """The size of each variable without a prior in the file, if that can differ by region."""
+        return {}
+
+    @abstractmethod
+    def shares(self, observations: Observations) -> Floats:
+        """(2, reports): a × completenessᵇ of each is in."""
+
+    def identity(self, observations: Observations) -> str:
         """All that the compiled graph depends on, the package's own source included.
 
         Naming the kernels also loads them, which a graph from the cache needs.
         """
         kernels = self.expectation.forward.symbol + self.expectation.adjoint.symbol
         priors = self.spec.model_dump_json(include={"priors"})
-        return f"{kernels} {priors} {self.coords()} {module_digest(type(self).__module__)}"
+        shapes = self.coords(), self.latent(observations), observations.distributions
+        drift = self.spec.equations.drift, self.spec.equations.derived
+        return f"{kernels} {priors} {shapes} {drift} {module_digest(type(self).__module__)}"
 
     def model(self, observations: Observations) -> pm.Model:
         with pm.Model(coords=self.coords(), check_bounds=False) as model:
             data = {name: pm.Data(name, value) for name, value in self.data(observations).items()}
-            self.variables(data)
+            self.variables(data, self.latent(observations))
         return model
 
     @abstractmethod
-    def variables(self, data: Mapping[str, Any]) -> None:
+    def variables(self, data: Mapping[str, Any], latent: Mapping[str, int]) -> None:
         """Declare the priors, `states` and `reports` in the current model."""
 
     def expected(self, blocks: list[Any], data: Mapping[str, Any]) -> list[Any]:
         """Each report's mean and size, and the daily states, from `blocks` that are tensors."""
         return Expected(self.expectation)(*blocks, data["numbers"], data["layout"])[:3]
+
+    def likelihood(self, means: Any, sizes: Any, data: Mapping[str, Any]) -> None:
+        """Declare `reports`, each with the distribution of its series."""
+        pm.CustomDist(
+            "reports",
+            pm.Deterministic("expected_reports", means),
+            sizes,
+            data["report kinds"],
+            logp=_logp,
+            random=_random,
+            dtype="float64" if "float" in str(data["report_counts"].dtype) else "int64",
+            observed=data["report_counts"],
+        )
 
     @abstractmethod
     def prior(self, observations: Observations, size: int, rng: np.random.Generator) -> Draws:
@@ -172,7 +198,7 @@ class Family(ABC):
     def _flat(self, draws: Draws) -> dict[str, Floats]:
         flat: dict[str, Floats] = {}
         for name, values in draws.items():
-            if not name.endswith("__"):  # PyMC's own unconstrained copies.
+            if values.ndim == 1 + len(self.dims(name)):
                 flat |= zip(self.entries(name), values.reshape(len(values), -1).T, strict=True)
         return flat
 
@@ -187,27 +213,16 @@ class Family(ABC):
 
     def _packed(self, seen: Observations) -> tuple[Floats, np.ndarray]:
         system, given = seen.setup.system(self.spec.equations), self._given(seen)
-        arrays = seen.spans, seen.shares, seen.active
+        shares = self.shares(seen) * [seen.samples, np.ones(len(seen.samples))]
+        arrays = seen.spans, shares, seen.active
         return self.expectation.packed(system, given, *arrays, seen.steps)
 
 
-def declare_counts(mean: Any, size: Any, counts: Any) -> None:
-    """The likelihood: negative binomial, or Poisson where the size is infinite."""
-    pm.CustomDist(
-        "reports",
-        pm.Deterministic("expected_reports", mean),
-        size,
-        logp=_logp,
-        random=_random,
-        dtype="int64",
-        observed=counts,
-    )
+def _logp(counts: Any, mean: Any, size: Any, kinds: Any) -> Any:
+    return ops.report_logp(mean, size, kinds, counts)
 
 
-def _logp(counts: Any, mean: Any, size: Any) -> Any:
-    return ops.report_logp(mean, size, counts)
-
-
-def _random(mean: Floats, shape: Floats, rng: np.random.Generator, size: Any = None) -> np.ndarray:
-    shape = np.minimum(shape, POISSON)
-    return rng.poisson(np.nan_to_num(rng.gamma(shape, mean / shape, size=size)).clip(0, 1e15))
+def _random(
+    mean: Floats, shape: Floats, kinds: Any, rng: np.random.Generator, size: Any = None
+) -> Any:
+    return draw_reports(mean if size is None else np.broadcast_to(mean, size), shape, kinds, rng)

@@ -12,7 +12,8 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
 from bayes_seir.compiling import module_digest
-from bayes_seir.dynamics import negative_binomial
+from bayes_seir.dynamics import densities
+from bayes_seir.dynamics import product as matrix_product
 from bayes_seir.dynamics.adaptive import coordinates, inversion
 from bayes_seir.posterior.backend.compat import DifferentiableOp
 
@@ -31,7 +32,8 @@ class _Layout:
 
 
 _KERNELS = {
-    "negative_binomial": _Layout(negative_binomial, (1, 2), 2),
+    "densities": _Layout(densities, (1, 2), 2),
+    "product": _Layout(matrix_product, (1,), 1),
     "coordinates": _Layout(coordinates, (2, 2), 3),
     "inversion": _Layout(inversion, (2, 2), 2),
 }
@@ -97,6 +99,7 @@ def _as_numba(op: _Compiled, **_: Any) -> tuple[Any, int]:
     return op.function, int(module_digest(op.layout.module.__name__), 16)
 
 
-report_logp = Kernel("negative_binomial")
+report_logp = Kernel("densities")
+product = Kernel("product")
 drifting_curves = Kernel("coordinates")
 following_states = Kernel("inversion")

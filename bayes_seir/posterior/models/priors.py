@@ -1,7 +1,7 @@
 """A model file's priors as PyMC variables."""
 
 import re
-from collections.abc import Mapping, Sized
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_seir.arrays import Floats
-from bayes_seir.study.specs import Prior
+from bayes_seir.study.priors import Prior, unconstrained
 
 DIMS = {"dispersion": "series", "contact_factor": "contact"}
 """The priors that stand for several independent variables, in a model that has the dimension."""
@@ -46,32 +46,13 @@ def declare(name: str, prior: Prior, dims: str | tuple[str, ...] | None = None) 
 
 
 def draw_priors(
-    priors: Mapping[str, Prior], coords: Mapping[str, Sized], size: int, rng: np.random.Generator
+    priors: Mapping[str, Prior],
+    shapes: Mapping[str, list[int]],
+    size: int,
+    rng: np.random.Generator,
 ) -> dict[str, Floats]:
-    """`size` draws of each prior, with no graph to compile."""
-    lengths = {name: [len(coords[dim])] for name, dim in DIMS.items() if dim in coords}
-    shapes = {name: (size, *lengths.get(name, ())) for name in priors}
-    return {name: prior.quantile(rng.uniform(size=shapes[name])) for name, prior in priors.items()}
-
-
-def unconstrained(prior: Prior, value: Any, library: Any = np) -> Any:
-    """The logit or logarithm that PyMC samples for a variable with this prior's limits."""
-    lower, upper = prior.support
-    if np.isfinite(upper - lower):
-        return library.log((value - lower) / (upper - value))
-    if np.isfinite(lower) or np.isfinite(upper):
-        return library.log(value - lower if np.isfinite(lower) else upper - value)
-    return value
-
-
-def constrained(prior: Prior, value: Any, library: Any = np) -> Any:
-    """The inverse of `unconstrained`. `library` is NumPy or `pytensor.tensor`."""
-    lower, upper = prior.support
-    if np.isfinite(upper - lower):
-        return lower + (upper - lower) / (1 + library.exp(-value))
-    if np.isfinite(lower) or np.isfinite(upper):
-        return lower + library.exp(value) if np.isfinite(lower) else upper - library.exp(value)
-    return value
+    """`size` draws of each prior, in its shape, with no graph to compile."""
+    return {n: prior.quantile(rng.uniform(size=(size, *shapes[n]))) for n, prior in priors.items()}
 
 
 def parameter_of(value_name: str) -> str:

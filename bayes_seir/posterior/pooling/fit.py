@@ -15,12 +15,12 @@ import xarray as xr
 from bayes_seir.posterior.data import Observations
 from bayes_seir.posterior.diagnostics import against_prior, scalars
 from bayes_seir.posterior.fit import Fit, Sampled
-from bayes_seir.posterior.models.priors import unconstrained
 from bayes_seir.posterior.pooling.hierarchy import REGION, Hierarchy
 from bayes_seir.posterior.predict import Predictor
 from bayes_seir.posterior.sampling import GRAPH_LOCK, Sample
 from bayes_seir.posterior.trace import PRIOR_DRAWS, as_dataset, flat_draws
 from bayes_seir.study.pooling import SHARED, PooledSpec, days_ahead
+from bayes_seir.study.priors import unconstrained
 
 _ENDS = (0.025, 0.5, 0.975)
 _WORST = ("r_hat_max", "ess_bulk_min", "ess_tail_min")

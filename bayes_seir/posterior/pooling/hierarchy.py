@@ -6,7 +6,7 @@ and every other parameter is each region's own.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,10 +19,11 @@ from bayes_seir.arrays import Floats
 from bayes_seir.posterior.data import Observations
 from bayes_seir.posterior.diagnostics import AUXILIARY
 from bayes_seir.posterior.models.declared import Declared
-from bayes_seir.posterior.models.family import Draws, declare_counts
-from bayes_seir.posterior.models.priors import constrained, declare, unconstrained
+from bayes_seir.posterior.models.family import Draws
+from bayes_seir.posterior.models.priors import declare
 from bayes_seir.study.pooling import SHARED, PooledSpec
-from bayes_seir.study.priors import Prior
+from bayes_seir.study.priors import Prior, constrained, unconstrained
+from bayes_seir.study.setup import Setup
 
 REGION = "region"
 
@@ -43,6 +44,11 @@ class Hierarchy(Declared):
         """By default, regions may differ by about as much as the centre is in doubt."""
         width = float(f"{outline(self.spec.priors[name])[1]:.3g}")
         return self.spec.spreads.get(name) or Prior(distribution="halfnormal", sd=width)
+
+    def observe(self, setup: Setup) -> Observations:
+        """All regions share one graph, so the completeness of their reports is taken as known."""
+        seen = super().observe(setup)
+        return replace(seen, revisions=replace(seen.revisions, spread=0 * seen.revisions.spread))
 
     def dims(self, name: str) -> tuple[str, ...]:
         stem, _, part = name.rpartition("_")
@@ -67,12 +73,18 @@ class Hierarchy(Declared):
         coords = self.coords() | {REGION: [seen.setup.region for seen in regions]}
         with pm.Model(coords=coords, check_bounds=False) as model:
             values = {name: self._declare(name) for name in self.spec.priors}
+            for name in self.latent(regions[0]):
+                values[name] = pm.Normal(name, dims=(REGION, *self.dims(name)))
             parts = [
                 self.expected(self.tensors({n: x[k] for n, x in values.items()}), self.data(seen))
                 for k, seen in enumerate(regions)
             ]
             means, sizes = (pt.concatenate([part[k] for part in parts]) for k in range(2))
-            declare_counts(means, sizes, np.concatenate([seen.counts for seen in regions]))
+            keys = "report_counts", "report kinds"
+            joined = {
+                key: np.concatenate([self.data(seen)[key] for seen in regions]) for key in keys
+            }
+            self.likelihood(means, sizes, joined)
         return model
 
     def auxiliaries(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:

@@ -17,7 +17,7 @@ from bayes_seir.limits import MAX_STEPS
 from bayes_seir.posterior.backend import compat
 from bayes_seir.posterior.data import Observations
 from bayes_seir.posterior.models.declared import Declared
-from bayes_seir.posterior.models.priors import constrained, parameters_of
+from bayes_seir.posterior.models.priors import parameters_of
 from bayes_seir.posterior.pooling.fit import PooledFit
 from bayes_seir.posterior.pooling.hierarchy import REGION, Hierarchy
 from bayes_seir.posterior.pooling.joint import joint
@@ -27,6 +27,7 @@ from bayes_seir.posterior.transforms.modes import LogDensity, mass_shares
 from bayes_seir.posterior.transforms.pilot import Pilot, Shared, pilot, standing_in
 from bayes_seir.posterior.transforms.rotation import Rotation
 from bayes_seir.study.pooling import SHARED, PooledSpec
+from bayes_seir.study.priors import constrained
 from bayes_seir.study.setup import Setup
 
 _TARGET_ACCEPT, _THINNING = 0.95, 2
@@ -145,6 +146,7 @@ class JointModel:
             draws = {
                 n: constrained(priors[n], columns(block, names, n)) for n in priors if n in names
             }
+            draws |= {name: columns(block, names, name) for name in family.latent(seen)}
             regions.append(completed(Declared(family.spec), seen, as_dataset(draws, shape, family)))
         labels = xr.DataArray(
             [seen.setup.region for seen in self.regions], dims=REGION, name=REGION

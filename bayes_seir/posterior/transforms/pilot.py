@@ -13,10 +13,9 @@ import numpy as np
 from scipy.special import softmax
 
 from bayes_seir.arrays import Floats, Ints
-from bayes_seir.posterior.models.priors import constrained, unconstrained
 from bayes_seir.posterior.pooling.hierarchy import outline
 from bayes_seir.posterior.transforms.modes import LogDensity, Mode, find_modes
-from bayes_seir.study.priors import Prior, log_density
+from bayes_seir.study.priors import Prior, constrained, log_density, unconstrained
 
 _ROUNDS = 3
 _FOLLOWED = 3

@@ -69,7 +69,7 @@ def _pilots(drift: Drift, seen: Observations) -> list[_Pilot]:
     curve[:, LEVEL], curve[:, KNOTS:] = 1, drift.accumulation().T
     design = averaged @ curve
     design[:, WEEKDAYS:KNOTS] = _weekday_shares(seen)
-    share, design[:, COMPLETENESS] = seen.shares
+    share, design[:, COMPLETENESS] = drift.revisions.of_reports(seen.spans, days)
     usual_size = float(drift.spec.priors["dispersion"].quantile(0.5))
 
     def pilot(series: int, base: Floats) -> _Pilot:

@@ -1,7 +1,7 @@
-"""The negative binomial's log-probability together with its derivatives.
+"""A report's log-probability together with its derivatives, and its variance.
 
-This is most of a gradient's cost. Stirling's series lets the log-gamma and the digamma share one
-logarithm, and leaves a main loop with no calls or branches, which runs in SIMD lanes.
+The negative binomial is most of a gradient's cost. Stirling's series lets the log-gamma and the
+digamma share one logarithm, and leaves a main loop with no calls or branches, for SIMD lanes.
 """
 
 import math
@@ -12,8 +12,11 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from bayes_seir.arrays import Floats
+from bayes_seir.arrays import Floats, Ints
 from bayes_seir.compiling import inlined, kernel
+from bayes_seir.dynamics.observables import KINDS
+
+BINOMIAL, LOGNORMAL = KINDS["binomial"], KINDS["lognormal"]
 
 _LARGE = 12
 """From here on the series below are exact to 1e-12."""
@@ -92,8 +95,26 @@ def _log_gamma_and_digamma(x: float) -> tuple[float, float]:
     return log_gamma - _log(product), digamma - slope / product
 
 
+@_part
+def _binomial(y: float, mean: float, size: float) -> tuple[float, float, float]:
+    rest, missed = size - mean, size - y
+    if not (mean > _TINY and (rest > 0 or rest == missed == 0)):
+        return -np.inf, 0.0, 0.0
+    logp = math.lgamma(size + 1) - math.lgamma(y + 1) - math.lgamma(missed + 1)
+    logp += y * math.log(mean / size) + (missed * math.log(rest / size) if missed else 0.0)
+    return logp, y / mean - (missed / rest if missed else 0.0), 0.0
+
+
+@_part
+def _lognormal(y: float, median: float, sd: float) -> tuple[float, float, float]:
+    if not (_TINY < median < _HUGE and _TINY < sd < _HUGE and y > 0):
+        return -np.inf, 0.0, 0.0
+    z = math.log(y / median) / sd
+    return -z * z / 2 - math.log(y * sd) - _HALF_LOG_TWO_PI, z / (sd * median), (z * z - 1) / sd
+
+
 @_kernel
-def forward(means: Floats, sizes: Floats, counts: Floats) -> tuple[Floats, Floats]:
+def forward(means: Floats, sizes: Floats, kinds: Ints, counts: Floats) -> tuple[Floats, Floats]:
     """Each count's log-probability, and its derivatives (2, reports) in the mean and the size."""
     logp, slopes = np.empty(len(counts)), np.empty((2, len(counts)))
     by_mean, by_size = slopes[0], slopes[1]
@@ -126,7 +147,11 @@ def forward(means: Floats, sizes: Floats, counts: Floats) -> tuple[Floats, Float
         by_size[n] += log_failure + (mean - y) * inverse
 
     for n in range(len(counts)):
-        if sizes[n] >= POISSON and counts[n] >= 0 and _TINY < means[n] < _HUGE:
+        if kinds[n] == BINOMIAL:
+            logp[n], by_mean[n], by_size[n] = _binomial(values[n], means[n], sizes[n])
+        elif kinds[n] == LOGNORMAL:
+            logp[n], by_mean[n], by_size[n] = _lognormal(values[n], means[n], sizes[n])
+        elif sizes[n] >= POISSON and counts[n] >= 0 and _TINY < means[n] < _HUGE:
             y, mean = values[n], means[n]
             logp[n] = y * _log(mean) - mean - math.lgamma(y + 1)
             by_mean[n], by_size[n] = y / mean - 1, 0.0
@@ -135,7 +160,13 @@ def forward(means: Floats, sizes: Floats, counts: Floats) -> tuple[Floats, Float
 
 @_kernel
 def adjoint(
-    means: Floats, sizes: Floats, counts: Floats, logp: Floats, slopes: Floats, weights: Floats
+    means: Floats,
+    sizes: Floats,
+    kinds: Ints,
+    counts: Floats,
+    logp: Floats,
+    slopes: Floats,
+    weights: Floats,
 ) -> tuple[Floats, Floats]:
     """The gradient of Σ `weights` · `logp` in `means` and `sizes`."""
     d_means, d_sizes = np.empty(len(counts)), np.empty(len(counts))
@@ -145,11 +176,17 @@ def adjoint(
 
 
 @_kernel
-def forward_many(means: Floats, sizes: Floats, counts: Floats) -> Floats:
+def forward_many(means: Floats, sizes: Floats, kinds: Ints, counts: Floats) -> Floats:
     """The log-probabilities of `forward` over a leading axis of draws."""
     logp = np.empty(means.shape)
     for k in range(len(means)):
-        row = forward(means[k], sizes[k], counts)[0]
+        row = forward(means[k], sizes[k], kinds, counts)[0]
         for n in range(len(row)):
             logp[k, n] = row[n]
     return logp
+
+
+def variance(means: Floats, sizes: Floats, kinds: Ints) -> Floats:
+    """Its inverse is the information on the mean. For a lognormal it holds to first order."""
+    relative = np.select([kinds == BINOMIAL, kinds == LOGNORMAL], [-1 / sizes, sizes**2], 1 / sizes)
+    return means * (kinds != LOGNORMAL) + means**2 * relative
