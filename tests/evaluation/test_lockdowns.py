@@ -23,6 +23,7 @@ from bayes_seir.evaluation.scenarios.lockdowns import (
     parse_plans,
 )
 from bayes_seir.evaluation.scenarios.outcomes import within_box
+from bayes_seir.evaluation.scenarios.plans import Change
 from bayes_seir.evaluation.scenarios.study import compare_lockdowns
 from bayes_seir.report.scenarios import figures as scenario_figures
 from bayes_seir.report.scenarios.words import answers, assumptions, warnings
@@ -136,6 +137,18 @@ def test_a_box_of_no_width_gives_the_least_squares_course(immediate, vary_p):
         )
         bounds = bounds_of(cycles, plan, paper, "active")
         np.testing.assert_allclose([bounds[0], bounds[1]], [active] * 2)
+
+
+@pytest.mark.parametrize("change", [{"value": 0.08}, {"times": 1.3}])
+def test_a_change_to_a_factor_of_the_contacts_stays_within_its_bounds(change):
+    horizon = cycles_of(days=21).horizon
+    guarantee = horizon.posterior_guarantee()
+    inside = guarantee.box.contains(horizon.draws.parameters, horizon.draws.states[:, 0])
+    scenario = horizon.scenario("a", [Change(parameter="b", **change)])
+    paths = horizon.run(scenario).path("active")[inside]
+    lower, _, upper = within_box(horizon, scenario, guarantee, ["active"], {})["active"].curve
+    assert ((lower <= paths) & (paths <= upper)).all()
+    assert lower[-1] > paths[:, -1].min() / 2
 
 
 def test_the_march_mapping_gives_no_negative_cases():

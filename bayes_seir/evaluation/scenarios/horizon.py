@@ -89,10 +89,15 @@ def outputs_of(model: Equations) -> dict[str, Output]:
 
 @dataclass(frozen=True, eq=False)
 class Guarantee:
-    """A box, which serves every scenario, and the mapping from its states to reports."""
+    """A box, which serves every scenario, and the mapping from its states to reports.
+
+    A posterior's box may hold only the products of one parameter and the contacts. `apart` then
+    holds the same draws with an interval for each, for a scenario that sets one of them.
+    """
 
     box: Box
     mapping: ReportMapping | None
+    apart: Box | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,26 +254,29 @@ class Horizon:
         chosen = replace(system, schedule=schedule or system.schedule)
         box = posterior_box(chosen, values, states, self.start, LEVEL, self.last_day - self.start)
         box, past = replace(box, system=system), {}
+        inside = box.contains(values, states)
         # Delays and totals reach back before the box.
         if self.start and not self.model.restarts:
-            earlier = self.run(Scenario("")).observable[box.contains(values, states), : done + 1]
+            earlier = self.run(Scenario("")).observable[inside, : done + 1]
             for name, seen in self.model.observables.items():
                 kind = "level" if seen.kind == "level" else "flow"
                 plain = replace(seen, kind=kind, share=1.0, lags=(1.0,))
                 daily = daily_values(system, plain, earlier, {})
                 past[name] = np.maximum(daily.min(axis=0), 0), np.maximum(daily.max(axis=0), 0)
-        return Guarantee(replace(box, past=past), self.draws.mapping)
+        box = replace(box, past=past)
+        if not box.form.scale:
+            return Guarantee(box, self.draws.mapping)
+        factors = {name: values[name][inside] for name in (box.form.scale, *box.form.phased)}
+        ends = {name: (x.min(axis=0), x.max(axis=0)) for name, x in factors.items()}
+        apart = replace(box, parameters={**box.parameters, **ends})
+        return Guarantee(box, self.draws.mapping, apart)
 
-    def box_under(self, scenario: Scenario, box: Box) -> Box:
+    def box_under(self, scenario: Scenario, guarantee: Guarantee) -> Box:
         """The same uncertainty, with this scenario's orders and edits."""
-        form = box.form
-        products = {form.scale, *form.phased} if form.scale else set()
-        for edit in scenario.edits:
-            if edit.value and edit.parameter in products:
-                raise InputError(
-                    f"Its box holds only the products of {form.scale} and the contacts, so "
-                    f"{edit.parameter} cannot be set in it. Use times in place of value."
-                )
+        box = guarantee.box
+        factors = box.form.scale, *box.form.phased
+        if any(edit.value and edit.parameter in factors for edit in scenario.edits):
+            box = guarantee.apart or box
         lower, upper = (
             _edited(
                 {name: ends[side] for name, ends in box.parameters.items()},

@@ -92,7 +92,7 @@ def within_box(
 
     Each of `capacities` is enclosed alone, so that a search and a table get the very same bounds.
     """
-    box, mapping = horizon.box_under(scenario, guarantee.box), guarantee.mapping
+    box, mapping = horizon.box_under(scenario, guarantee), guarantee.mapping
     wanted = {name: horizon.quantities[name] for name in names}
     flows = {n: q.bounded for n, q in wanted.items() if q.kind == "flow" and not q.observed}
     summed = {n: q.bounded for n, q in wanted.items() if q.kind != "level"}

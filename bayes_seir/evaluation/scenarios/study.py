@@ -70,7 +70,7 @@ class Scenarios:
         quantities: All that are stated. `capacities` has the ones that the summary is about.
         guarantees: The boxes, by the name of their envelope.
         unavailable: For each box that gives no bounds, under some or all scenarios, the reason.
-        scenarios: Those asked for, and then those that a search chose.
+        scenarios: The `given` number that were asked for, and then those that a search chose.
         found: By scenario, envelope and quantity.
     """
 
@@ -85,6 +85,7 @@ class Scenarios:
     scenarios: dict[str, Scenario] = field(default_factory=dict)
     found: dict[tuple[str, str, str], Outcome] = field(default_factory=dict)
     search: pd.DataFrame = field(default_factory=pd.DataFrame)
+    given: int = 0
 
     TABLES = ("outcomes", "bounds", "envelopes", "search")
 
@@ -134,6 +135,11 @@ class Scenarios:
             for key, outcome in self.found.items()
         )
         return self.marked(pd.concat(map(pd.DataFrame, curves), ignore_index=True))
+
+    @property
+    def asked(self) -> list[str]:
+        """The scenarios that the user named, and `unchanged`."""
+        return list(self.scenarios)[: self.given]
 
     def marked(self, table: pd.DataFrame) -> pd.DataFrame:
         return table.assign(**self._marks)[[*self._marks, *table]]
@@ -324,7 +330,8 @@ def compare_plans(
 ) -> Scenarios:
     """`scenarios` of a plan file, for plain draws."""
     outputs = horizon.quantities
-    shown = [name for name in outputs if outputs[name].observed] or list(outputs)[1:2]
+    observed = [name for name in outputs if outputs[name].observed]
+    shown = [name for name in observed if outputs[name].kind != "total"] or observed
     capacities: dict[str, float | None] = {**plans.capacity} or dict.fromkeys(shown)
     result = Scenarios(horizon, model or horizon.model.name, list(outputs), capacities, **doubts)
     wanted = [horizon.scenario(UNCHANGED, [])]
@@ -332,6 +339,7 @@ def compare_plans(
     sought = [horizon.scenario("search", [plans.search])] if plans.search else []
     for scenario in (*wanted, *sought):
         horizon.check(scenario)
+    result.given = len(wanted)
     result.enclose(boxes)
     with working("Running the scenarios", len(wanted)) as step:
         for scenario in wanted:
@@ -391,7 +399,7 @@ def compare_lockdowns(
     result.frontier = result.marked(pd.DataFrame(steps, columns=list(_step_row("", None))))
     result.search = result.marked(_answers(frontiers, chosen))
     result.phases = result.marked(cycles.phase_table([*result.plans, *candidates]))
-    result.searched = len(candidates)
+    result.given, result.searched = len(plans), len(candidates)
     return result
 
 

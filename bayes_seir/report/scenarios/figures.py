@@ -106,7 +106,7 @@ def _frame(ax: Axes, result: Scenarios, quantity: str, curves: pd.DataFrame) -> 
     style.count_axis(ax, log=log)
     ends = date2num([horizon.setup.counts.dates[first].date(), horizon.end])
     ax.set(xlim=ends, ylim=(bottom, top), autoscale_on=False)
-    style.date_axis(ax, 4)
+    style.date_axis(ax, 6)
     daily = " a day" * (horizon.quantities[quantity].kind == "flow")
     style.y_label(
         ax, style.plain(wording.quantity_label(quantity), 24) + daily + ", log scale" * log

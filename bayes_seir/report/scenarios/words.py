@@ -68,12 +68,14 @@ def estimate(ends: Ends) -> str:
 def headline(result: Scenarios) -> str:
     """The answer in two sentences: under the first scenario, and then under the others."""
     name, capacity = next(iter(result.capacities.items()))
-    first, *others = result.scenarios
+    first, *others = result.asked
     measures = {each: result.found[each, CREDIBLE, name].measures for each in result.scenarios}
     own, horizon = measures[first], result.horizon
     opening = "With nothing changed" if first == UNCHANGED else f"Under {_spoken(first)}"
     peak = f"{estimate(own['peak'])} around {day(horizon.date_of(own['peak_day'][1]))}"
-    if own["peak_day"][1] == horizon.days:
+    if own["peak_day"][1] == 0:
+        peak = f"{estimate(own['peak'])}, which is most likely now"
+    elif own["peak_day"][1] == horizon.days:
         peak = f"{estimate(own['peak'])} or more, as it is still rising on {day(horizon.end)}"
     if capacity is None:
         text = f"{opening}, the peak of {quantity(name)} is {peak}."
@@ -88,13 +90,16 @@ def headline(result: Scenarios) -> str:
         text += f", first around {day(horizon.date_of(own['first_day_over'][1]))}"
     told = [f"{chance(measures[n]['p_over_capacity'][1])} under {_spoken(n)}" for n in others]
     rows = result.bounds.query("quantity == @name and envelope == 'posterior-box'")
+    rows = rows[rows["scenario"].isin(result.asked)]
     safe = listed(map(_spoken, rows.loc[rows["verdict"] == "stays under", "scenario"]), 4)
-    proven = f"the posterior's bounds stay under it only for {safe}"
+    proven = f"staying under is proven, for the posterior's box, only of {safe}"
     if not safe:
-        proven = "no scenario is proven to stay under it"
-    elif (rows["verdict"] == "stays under").sum() == len(result.scenarios):
-        proven = "the posterior's bounds stay under it in every scenario"
-    second = f"That probability is {listed(told, 4)}; {proven}" if others else proven.capitalize()
+        proven = "none is proven to stay under the capacity"
+    elif (rows["verdict"] == "stays under").sum() == len(result.asked):
+        proven = "staying under is proven, for the posterior's box, of every scenario"
+    second = f"That probability is {listed(told, 4)}; {proven}"
+    if not others:
+        second = f"Staying under is {'not ' * (not safe)}proven for the posterior's box"
     return f"{text}, with a peak of {peak}. {second}."
 
 
