@@ -103,7 +103,7 @@ def _of_renewal(fit: Fit) -> _Estimate:
     seen, settings = fit._predictor.observations, fit.setup.settings
     own, days = seen.spans[:, 0] == 0, np.arange(fit.setup.origin)
     _, first, last = seen.spans[own].T[..., None]
-    (share, power), revisions = seen.shares[:, own], seen.revisions
+    (share, power), revisions = fit._predictor.family.shares(seen)[:, own], seen.revisions
     sigma = float(fit.posterior["sigma"].median())
     geometric = 0.0, *(sigma * (1 - sigma) ** np.arange(200))
     model = Renewal(

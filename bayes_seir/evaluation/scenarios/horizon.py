@@ -260,7 +260,7 @@ class Horizon:
             earlier = self.run(Scenario("")).observable[inside, : done + 1]
             for name, seen in self.model.observables.items():
                 kind = "level" if seen.kind == "level" else "flow"
-                plain = replace(seen, kind=kind, share=1.0, lags=(1.0,))
+                plain = replace(seen, kind=kind, share=1.0, delay=None)
                 daily = daily_values(system, plain, earlier, {})
                 past[name] = np.maximum(daily.min(axis=0), 0), np.maximum(daily.max(axis=0), 0)
         box = replace(box, past=past)
