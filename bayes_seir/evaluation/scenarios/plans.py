@@ -10,6 +10,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, StrictInt, field_validator, model_validator
 
 from bayes_seir.dynamics.equations import Equations
+from bayes_seir.dynamics.expressions import uses
 from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.validation import Frozen, read_toml, validate
 
@@ -133,6 +134,8 @@ def read_plans(plans: str | Path | Mapping[str, Any] | Plans, **overrides: Any) 
 
 def _unchangeable(name: str, model: Equations) -> str | None:
     known = (*model.parameters, *model.inputs)
+    if any(seen.delay and uses(seen.delay[0], [name]) for seen in model.observables.values()):
+        return f"{name} sets a delay of reporting, which cannot change from one day to the next."
     if name in known:
         return None
     if name in model.derived or name in model.schedule:

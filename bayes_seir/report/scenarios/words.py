@@ -93,7 +93,9 @@ def headline(result: Scenarios) -> str:
     rows = rows[rows["scenario"].isin(result.asked)]
     safe = listed(map(_spoken, rows.loc[rows["verdict"] == "stays under", "scenario"]), 4)
     proven = f"staying under is proven, for the posterior's box, only of {safe}"
-    if not safe:
+    if rows.empty:
+        proven = "there are no bounds for the posterior's box"
+    elif not safe:
         proven = "none is proven to stay under the capacity"
     elif (rows["verdict"] == "stays under").sum() == len(result.asked):
         proven = "staying under is proven, for the posterior's box, of every scenario"
