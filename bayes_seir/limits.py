@@ -7,6 +7,8 @@ MAX_DAYS = 10_000
 MAX_REGIONS = 5_000
 MAX_HORIZON = 2_000
 MIN_TRAINING_DAYS = 8
+USUAL_WEEKS, MAX_WEEKS = 4, 52
+"""Of a forecast. The hubs take the usual four."""
 
 # Of a model file.
 MAX_COMPARTMENTS = 20

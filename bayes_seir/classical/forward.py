@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.arrays import Floats
+from bayes_seir.classical.synthetic import noise_names, reports
 from bayes_seir.dynamics import stochastic as whole_people
 from bayes_seir.dynamics.courses import daily_values
 from bayes_seir.dynamics.equations import Equations
@@ -25,6 +26,7 @@ from bayes_seir.limits import MAX_DAYS, MAX_RUN_DAYS, runs_of
 from bayes_seir.study.setup import without_counts
 from bayes_seir.study.soundness import impossible
 from bayes_seir.study.specs import Model, ModelSpec, load_spec
+from bayes_seir.study.walks import walks
 
 EXAMPLE = {"population": 65_256_000, "beta": 0.5, "sigma": 0.02, "gamma": 0.01, "E": 5000}
 """The forward example of Taghizadeh and Mohammad-Djafari."""
@@ -41,6 +43,7 @@ def simulate(
     start: date | str | None = None,
     *,
     observed: bool = False,
+    noise: bool = False,
     stochastic: bool = False,
     runs: int | None = None,
     seed: int | None = None,
@@ -54,6 +57,8 @@ def simulate(
         initial: Compartments in people, in place of the file's `[initial]`. The first is the rest.
         start: By default the file's own, or else 2020-01-01.
         observed: Add the expected value of each `[observe]`, on each day.
+        noise: Give the reports alone, with their noise, as a table that `load` reads. Parameters
+            that drift then take a random walk; otherwise they keep their value.
         stochastic: Make `runs` runs in whole people, by chance. The table is then by run and date,
             and its `attrs` have the `seed`, and each run's `final_size` and whether it has `ended`.
         settings: Keys of `Settings`, and the file's dates. `population` is needed, and the papers'
@@ -69,8 +74,19 @@ def simulate(
     if "sigma" in settings or (spec.equations.reports and "sigma" not in values):
         values |= {"sigma": settled.sigma} if "sigma" in spec.priors else {}
     values |= parameters or {}
+    seed = secrets.randbelow(2**31) if seed is None else seed
+    system, paths = setup.system(spec.equations), {}
+    for k, walk in enumerate(walks(spec) if noise else ()):
+        keys = [f"drift.{walk.name}.sd"]
+        _check_values(system, {n: x for n, x in values.items() if n in spec.priors}, keys)
+        if walk.name in values:
+            units = np.random.default_rng([seed, 2, k]).standard_normal(walk.count(length))
+            [sd] = evaluate([walk.sd], values | system.known)
+            paths[walk.name] = walk.paths(values[walk.name], sd * units, length)
+    for name in () if noise else spec.equations.drift:
+        _LOG.warning(f"{name} keeps its first value. With --noise it takes a random walk.")
     course = values, initial or {}, days, dates[0], 0, observed
-    return run(setup.system(spec.equations), *course, runs_of(stochastic, runs), seed)
+    return run(system, *course, runs_of(stochastic, runs), seed, paths, noise)
 
 
 def simulable(model: Model) -> ModelSpec:
@@ -97,24 +113,37 @@ def run(
     observed: bool = False,
     runs: int | None = None,
     seed: int | None = None,
+    paths: Mapping[str, Floats] | None = None,
+    noise: bool = False,
 ) -> pd.DataFrame:
-    """As `simulate`, for a `system` whose day `first_day` is `start`. No `runs` means no chance."""
-    model = system.equations
+    """As `simulate`, for a `system` whose day `first_day` is `start`. No `runs` means no chance.
+
+    `paths` have some of the parameters for each day from there on.
+    """
+    model, seed = system.equations, secrets.randbelow(2**31) if seed is None else seed
     if not 0 <= days <= MAX_DAYS:
         raise InputError(f"A simulation runs for 0 to {MAX_DAYS:,} days, not {days}.")
     steady = {name: (value,) for name, value in parameters.items() if name in model.inputs}
     system = replace(system, inputs={**system.inputs, **steady})
-    parameters = {name: value for name, value in parameters.items() if name not in steady}
+    of_noise = {name: parameters[name] for name in noise_names(model) if name in parameters}
+    parameters = {name: x for name, x in parameters.items() if name not in (*steady, *of_noise)}
+    if noise and (first_day or observed or not model.observables):
+        raise InputError(
+            "--noise needs a model that observes something, run from its first day. It gives the "
+            "reports alone, so leave out --observed."
+        )
     if observed and (first_day or not model.observe):
         raise InputError("--observed needs a model with [observe], run from its first day.")
     keys = [f"flows.{name}.{flow.key}" for name, flow in model.flows.items()]
     keys += [f"initial.{name}" for name in model.initial if name not in initial]
-    keys += [f"observe.{name}.share" for name in model.observe if observed]
+    wanted = ("share", "mean") * observed + ("share", "mean", "dispersion", "log_sd") * noise
+    keys += [key for key in model.formulas if key.startswith("observe.") and key.endswith(wanted)]
     _check_values(system, parameters, keys)
-    values = dict(parameters) | system.known
+    values: dict[str, Any] = dict(parameters) | system.known
     _check_speeds(system, values)
-    counted = model.counted if observed else ()
-    course = parameters, _state(model, values, initial), days, first_day
+    counted = model.counted if observed or noise else ()
+    course = {**parameters, **(paths or {})}, _state(model, values, initial), days, first_day
+    values |= paths or {}
     dates = pd.date_range(start, periods=days + 1, name="date")
     attrs: dict[str, Any] = {}
     if runs is None:
@@ -125,6 +154,14 @@ def run(
     else:
         index = pd.MultiIndex.from_product([range(1, runs + 1), dates], names=["run", "date"])
         states, attrs = _by_chance(system, *course, runs, seed)
+    if noise:
+        table = reports(
+            system, values | of_noise, states.reshape(-1, *states.shape[-2:]), dates, seed
+        )
+        table.attrs = {"seed": seed}
+        return table
+    if runs is not None:  # A path is the same in every run.
+        values |= {name: path[None] for name, path in (paths or {}).items()}
     people = states[..., : len(model.compartments)].reshape(len(index), -1)
     table = pd.DataFrame(people, index, model.compartments, float if runs is None else int)
     for name in model.observe if observed else ():
@@ -136,17 +173,18 @@ def run(
 
 def _by_chance(
     system: System,
-    parameters: Mapping[str, float],
+    parameters: Mapping[str, Any],
     first: Floats,
     days: int,
     first_day: int,
     runs: int,
-    seed: int | None,
+    seed: int,
 ) -> tuple[Floats, dict[str, Any]]:
     """Each run's `Equations.columns`, and what became of its outbreak."""
     if runs * (days + 1) > MAX_RUN_DAYS:
         raise InputError(f"Runs × days may be {MAX_RUN_DAYS:,} at most. Lower --runs or --days.")
-    model, seed = system.equations, secrets.randbelow(2**31) if seed is None else seed
+    model = system.equations
+    parameters = {name: np.atleast_2d(value) for name, value in parameters.items()}
     starts, names = np.tile(first, (runs, 1)), [*model.compartments, *model.flows]
     columns = whole_people.simulate(system, parameters, starts, days, first_day, [seed])
     attrs: dict[str, Any] = {"seed": seed}

@@ -92,9 +92,10 @@ class _Backtest(opt.ManyFits):
         int | None,
         typer.Option(
             metavar="DAYS",
-            help="Give every model with fixed rates, and all bounds, only these last days.",
+            help="Give all models and bounds but adaptive and seasonal only these last days.",
         ),
     ] = None
+    weeks: Annotated[int | None, typer.Option(metavar="N", help="Weeks ahead. Default: 4.")] = None
     target: Annotated[
         str | None, typer.Option(metavar="NAME", help="The hub's target, where it has several.")
     ] = None
@@ -114,7 +115,7 @@ def forecast(
     team: _Team = None,
     round_date: _Round = None,
 ) -> None:
-    """Forecast the next four weeks' cases and deaths, and write a report."""
+    """Forecast the next weeks' cases and deaths, and write a report."""
     run = _run("forecast", given, calibration_run=calibrate, team=team, round=round_date)
     if 0 < len(run.regions) <= _SHOWN_REGIONS:
         for (region, model), latest in run.reproduction().items():
@@ -157,7 +158,7 @@ def _run(command: str, given: _Backtest, **flags: Any) -> ForecastRun:
     from bayes_seir.runs.study import ForecastStudy
 
     flags |= given.flags() | {"command": command, "train": given.train, "target": given.target}
-    flags |= {"hub": given.hub, "locations": given.locations}
+    flags |= {"hub": given.hub, "locations": given.locations, "weeks": given.weeks}
     study = ForecastStudy.load(given.study, flags)
     if "out" not in study.model_fields_set:
         study = study.model_copy(update={"out": Path(f"bayes-seir-{study.command}")})

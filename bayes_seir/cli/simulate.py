@@ -45,6 +45,9 @@ def simulate(
     observed: Annotated[
         bool, typer.Option("--observed", help="Add the expected value of each observed series.")
     ] = False,
+    noise: Annotated[
+        bool, typer.Option("--noise", help="Print only the reports, with their noise, for `fit`.")
+    ] = False,
     stochastic: options.Stochastic = False,
     runs: options.Runs = None,
     seed: options.Seed = None,
@@ -56,7 +59,7 @@ def simulate(
     """
     from bayes_seir.classical.forward import simulable
 
-    settings, chance = source.settings, (runs_of(stochastic, runs), seed)
+    settings, chance = source.settings, (runs_of(stochastic, runs), seed, noise)
     with_data = source.named
     spec = simulable(model or _USUAL) if model or not with_data else None
     given = _given(spec, settings, options.pairs(parameter, "--parameter"))
@@ -77,6 +80,9 @@ def simulate(
     from bayes_seir.runs.files import csv_text
 
     table = states.reset_index()
+    if noise:
+        sys.stdout.write(csv_text(table))
+        return options.note([f"These reports are simulated, with the seed {states.attrs['seed']}."])
     table.insert(int(stochastic), "day", table.index % (days + 1))
     sys.stdout.write(csv_text(table))
     if stochastic:
@@ -160,6 +166,7 @@ def _from_parameters(
     settings: dict[str, Any],
     runs: int | None,
     seed: int | None,
+    noise: bool,
 ) -> pd.DataFrame:
     from bayes_seir.classical import forward
     from bayes_seir.study.settings import Settings, validate, with_dates
@@ -186,6 +193,7 @@ def _from_parameters(
         people,
         days,
         observed=observed,
+        noise=noise,
         stochastic=bool(runs),
         runs=runs,
         seed=seed,
@@ -209,16 +217,20 @@ def _from_counts(
     settings: Mapping[str, Any],
     runs: int | None,
     seed: int | None,
+    noise: bool,
 ) -> pd.DataFrame:
     from bayes_seir.classical import forward, least_squares, optimise
 
-    equations = spec.equations
+    equations, paths = spec.equations, {}
     if model in least_squares.KINDS:
         found = least_squares.identify(setup, model)
         estimates, states, notes = found.parameters, found.states, found.notes
     else:
         fit = optimise.point_fit(setup, spec, "map")
         estimates, states = fit.parameters, fit.states().iloc[: setup.origin + 1]
+        paths = {
+            name: path.to_numpy() for name, path in fit.paths(days).items() if name not in given
+        }
         notes = (*fit.notes, *fit.warnings, "What was not given is the MAP estimate.")
         if "sigma" in settings and "sigma" in equations.all_parameters:
             # Least squares reads the setting, but a MAP estimate would replace it.
@@ -235,6 +247,6 @@ def _from_counts(
     known = {name: estimates[name] for name in equations.all_parameters if name in estimates}
     parameters, people = _apart(spec, known | first | given)
     system = setup.system(equations)
-    return forward.run(
-        system, parameters, people, days, states.index[day], day, observed, runs, seed
-    )
+    course = parameters, people, days, states.index[day], day, observed
+    ahead = {str(name): path[day:] for name, path in paths.items()}
+    return forward.run(system, *course, runs, seed, ahead, noise)

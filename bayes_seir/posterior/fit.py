@@ -17,6 +17,7 @@ import xarray as xr
 from bayes_seir.dynamics.courses import Courses
 from bayes_seir.dynamics.schedule import Schedule
 from bayes_seir.errors import InputError
+from bayes_seir.limits import MAX_HORIZON
 from bayes_seir.posterior.adaptive.model import Adaptive
 from bayes_seir.posterior.diagnostics import (
     Diagnostics,
@@ -29,6 +30,7 @@ from bayes_seir.posterior.idata import as_idata
 from bayes_seir.posterior.models.declared import Declared
 from bayes_seir.posterior.models.family import Family
 from bayes_seir.posterior.predict import Predictor
+from bayes_seir.posterior.projection import Projection, projection
 from bayes_seir.posterior.sampling import GRAPH_LOCK, Sample, sample, with_pilots
 from bayes_seir.posterior.trace import checks, flat_draws
 from bayes_seir.study.criticism import forewarnings, prior_conflicts
@@ -136,12 +138,7 @@ class Fit(Sampled):
         groups = {"posterior": self._sample.posterior, "sample_stats": self._sample.sample_stats}
         groups |= checks(self._predictor, self.spec.sampler.chains, self._random(_CHECKS))
         tree = xr.DataTree.from_dict(groups)
-        tree.attrs = {
-            "region": self.setup.region,
-            "model": self.spec.name,
-            "status": self.status,
-            "simulated": int(self.setup.counts.simulated),
-        }
+        tree.attrs = self._about
         return tree
 
     def summary(self) -> pd.DataFrame:
@@ -187,10 +184,29 @@ class Fit(Sampled):
         """Every draw over the training days, run freely from day 0."""
         return self._predictor.hindcast(self._random(_HINDCAST))
 
-    def project(self, days: int, schedule: Schedule | None = None) -> Courses:
-        """Every draw up to `days` after the last training day, from the last totals or day 0."""
+    def project(self, days: int, schedule: Schedule | None = None) -> Projection:
+        """Every compartment, flow and observation, from t = 0 to `days` after the last fitted day.
+
+        An observation NAME has its expected value, and `NAME_reported` with reporting noise.
+        """
+        if not 0 <= days <= MAX_HORIZON:
+            raise InputError(f"A projection runs for 0 to {MAX_HORIZON:,} days, not {days}.")
         last_day = self.setup.origin + days
-        return self._predictor.project(last_day, self._random(_PROJECTION), schedule)
+        ahead = self._predictor.project(last_day, self._random(_PROJECTION), schedule)
+        dates, chains = self.setup.dates(last_day), self.posterior.sizes["chain"]
+        attrs = self._about | {"last_fitted_day": str(dates[self.setup.origin].date())}
+        return projection(
+            self.hindcast() if ahead.first_day else ahead, ahead, dates, chains, attrs
+        )
+
+    @property
+    def _about(self) -> dict[str, Any]:
+        return {
+            "region": self.setup.region,
+            "model": self.spec.name,
+            "status": self.status,
+            "simulated": int(self.setup.counts.simulated),
+        }
 
     def _random(self, purpose: int) -> np.random.Generator:
         return _random(self.seed, self.setup, self.spec, purpose)

@@ -142,7 +142,9 @@ class ForecastPlan:
                 self.reasons[entry] = self._reason(setup)
                 continue
             model, earlier = self.models[entry.model], vintages_digest(setup.counts)
-            self.keys[entry] = fit_key(setup, spec_of(model), self.study.seed, *entry, earlier)
+            self.keys[entry] = fit_key(
+                setup, spec_of(model), self.study.seed, *entry, earlier, self.study.weeks
+            )
             if isinstance(model, PooledSpec):
                 known = entry.model, entry.origin, as_of(setup.counts)
                 self.companies.setdefault(known, []).append(entry)

@@ -84,20 +84,20 @@ def _make(plan: ForecastPlan, resources: Resources) -> dict[Entry, Record]:
 
     groups = [company for company in plan.companies.values() if len(company) > 1]
     groups += [[e] for e in plan.keys if not isinstance(plan.models[e.model], PooledSpec)]
-    work = partial(_run, calibrates=study.calibrates)
+    work = partial(_run, calibrates=study.calibrates, weeks=study.weeks)
     records |= resume(study.out, plan.keys, groups, jobs, work, resources, plan.say, needs)
     return {entry: records[entry] for entry in plan.entries}
 
 
-def _run(job: Job, calibrates: bool) -> dict[str, Results]:
+def _run(job: Job, calibrates: bool, weeks: int) -> dict[str, Results]:
     setups, origin = list(job.setups.values()), next(iter(job.setups)).origin
     assert origin is not None
     deltas = list(DELTAS) if calibrates and isinstance(job.model, Predictor) else []
     try:
         if isinstance(job.model, PooledSpec):
-            results = forecast_pooled(setups, origin, job.model, job.seed, job.timeout)
+            results = forecast_pooled(setups, origin, job.model, job.seed, job.timeout, weeks)
             return {setup.region: _stored(setup, results[setup.region]) for setup in setups}
-        result = forecast_setup(setups[0], origin, job.model, job.seed, job.timeout, deltas)
+        result = forecast_setup(setups[0], origin, job.model, job.seed, job.timeout, deltas, weeks)
     except InputError as error:
         return {setup.region: _stored(setup, error) for setup in setups}
     return {setups[0].region: _stored(setups[0], result)}

@@ -237,6 +237,10 @@ class StoredFit:
             raise InputError(f"{self.folder / POSTERIOR} is damaged. Run the same command again.")
         return xr.open_datatree(self.folder / POSTERIOR, engine="netcdf4")
 
+    def project(self, days: int) -> xr.Dataset:
+        """As `Fit.project`."""
+        return self.restore().project(days)
+
     def restore(self) -> Fit:
         """The `Fit` as it was made, to project or to run scenarios from, with no sampling."""
         from bayes_seir.runs.restore import restored

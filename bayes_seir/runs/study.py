@@ -14,7 +14,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AliasChoices, Field, field_validator, model_validator
 
 from bayes_seir.errors import InputError
-from bayes_seir.limits import MAX_DAYS, MIN_TRAINING_DAYS
+from bayes_seir.limits import MAX_DAYS, MAX_WEEKS, MIN_TRAINING_DAYS, USUAL_WEEKS
 from bayes_seir.series.options import DOWNLOADS
 from bayes_seir.study.forecasters import CALIBRATED, Forecaster, load_forecasters, spec_of
 from bayes_seir.study.lags import from_folder
@@ -94,6 +94,7 @@ class ForecastStudy(Study):
     models: Annotated[tuple[str, ...], Field(min_length=1)] = ("adaptive",)
     origins: Annotated[tuple[date, ...], Field(max_length=MAX_DAYS)] = ()
     train: Annotated[int, Field(ge=MIN_TRAINING_DAYS, le=MAX_DAYS)] | None = None
+    weeks: Annotated[int, Field(ge=1, le=MAX_WEEKS)] = USUAL_WEEKS
     calibrate: bool = False
     calibration_run: Path | None = Field(
         None, validation_alias=AliasChoices("calibration_run", "lessons")
@@ -126,6 +127,8 @@ class ForecastStudy(Study):
             self.locations or self.round or (self.target and not self.against)
         ):
             raise ValueError("--target, --round and --locations are a hub's, so they need --hub")
+        if self.hub and self.weeks < USUAL_WEEKS:
+            raise ValueError(f"a hub takes {USUAL_WEEKS} weeks, so --weeks cannot be fewer")
         return self
 
     @property

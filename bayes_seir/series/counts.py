@@ -118,7 +118,8 @@ class Counts:
 
     @property
     def simulated(self) -> bool:
-        return self.truth is not None
+        """Whether they have a known truth, or their region says so, as `simulate` writes it."""
+        return self.truth is not None or self.region.endswith("(simulated)")
 
     @cached_property
     def names(self) -> tuple[str, ...]:

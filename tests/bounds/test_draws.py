@@ -164,7 +164,7 @@ def test_every_peak_lies_between_the_optimistic_and_the_pessimistic(france):
 def test_sampled_draws_inside_the_box_stay_inside_its_bounds(france):
     from bayes_seir.posterior.fit import fit_setup
 
-    future = fit_setup(france[0], "periodic", seed=1).project(DAYS)
+    future = fit_setup(france[0], "periodic", seed=1).courses(DAYS)
     draws = future.parameters, future.states[:, 0]
     box = posterior_box(future.system, *draws, future.first_day, days=DAYS)
     inside = box.contains(*draws)

@@ -90,3 +90,14 @@ def test_weekly_bounds_hold_every_trajectory_and_close_on_one(preset, eta):
     for _ in range(40):
         weeks = rises({name: rng.choice(ends) for name, ends in box.parameters.items()}, box)
         assert ((lower <= weeks) & (weeks <= upper)).all()
+
+
+def test_more_weeks_only_add_to_a_forecast():
+    counts = example("Italy (simulated)")
+    usual, longer = (
+        forecast(counts, "tight", counts.dates[45], preset="efimov-june", weeks=weeks).table
+        for weeks in (4, 6)
+    )
+    assert longer["horizon"].max() == 6
+    assert longer["target_end_date"].max() == counts.dates[45] + pd.Timedelta(weeks=6)
+    np.testing.assert_allclose(longer.query("horizon <= 4")["value"], usual["value"], rtol=0.01)

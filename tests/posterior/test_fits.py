@@ -164,3 +164,20 @@ def test_ranks_of_the_truth_are_uniform():
 def test_the_rank_test_notices_a_biased_posterior():
     biased = pd.DataFrame({"status": "ok", "b": np.arange(40) + 55})
     assert uniformity(biased)["b"] < 1e-4
+
+
+def test_a_projection_is_a_dataset_from_the_first_day_that_adds_up(seird):
+    found, last = seird.project(10), seird.setup.counts.dates[seird.setup.origin]
+    assert isinstance(found, xr.Dataset)
+    assert found["S"].dims == ("chain", "draw", "date")
+    assert found.indexes["date"].equals(seird.setup.dates(seird.setup.origin + 10))
+    assert (found.attrs["status"], found.attrs["last_fitted_day"]) == ("ok", str(last.date()))
+    np.testing.assert_allclose(sum(found[name] for name in "SEIRD"), seird.setup.population)
+    ahead = found.isel(date=slice(-9, None))
+    np.testing.assert_allclose(ahead["D"].diff("date"), ahead["death"][..., 1:], rtol=1e-6)
+    np.testing.assert_array_equal(
+        ahead["deaths_reported"].values.reshape(-1, 9), seird.courses(10).noisy("deaths")[:, -9:]
+    )
+    assert found.mean(("chain", "draw"))["active"].shape == (seird.setup.origin + 11,)
+    with pytest.raises(bs.InputError, match="0 to 2,000 days"):
+        seird.project(-1)

@@ -62,7 +62,7 @@ def compare_fit(fit: Fit, point: PointFit | None = None) -> HeldOut:
         raise InputError("A comparison needs days to test on. Fit with a holdout of 1 or more.")
     held_out = np.arange(setup.origin + 1, len(setup.counts))
     quantities = {each.name: each for each in quantities_of(setup, fit.spec.equations)}
-    projection = fit.project(len(held_out))
+    projection = fit.courses(len(held_out))
     hindcast = fit.hindcast() if projection.first_day else projection
     # A model fitted to a recent window counts its days from that window's start.
     late = setup.origin - fit.setup.origin

@@ -22,11 +22,10 @@ from bayes_seir.evaluation.forecasting.origin import last_reported, setup_at
 from bayes_seir.evaluation.forecasting.rates import rates
 from bayes_seir.evaluation.forecasting.targets import Weeks, bounded_weeks, weeks_of
 from bayes_seir.evaluation.forecasting.weekly import (
-    HORIZONS,
     LEVELS,
     WEEK,
 )
-from bayes_seir.limits import MIN_TRAINING_DAYS
+from bayes_seir.limits import MAX_WEEKS, MIN_TRAINING_DAYS, USUAL_WEEKS
 from bayes_seir.series.counts import Counts
 from bayes_seir.study.forecasters import (
     Forecaster,
@@ -58,7 +57,7 @@ HUB_COLUMNS = (
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """Weekly counts for the four weeks after `origin`. Read `status` before anything else.
+    """Weekly counts for the weeks after `origin`. Read `status` before anything else.
 
     Attributes:
         status: `ok`, or `unconverged` if the fit failed its diagnostics.
@@ -90,12 +89,13 @@ def forecast(
     preset: str | None = None,
     seed: int = 0,
     train: int | None = None,
+    weeks: int = USUAL_WEEKS,
     **settings: Any,
 ) -> Forecast:
     """Fit `model` up to `origin` (default: the last day), on the newest vintage of the counts.
 
-    Bounds are `published`, `tight` or `MODEL-own-box`. They and the models with fixed rates are
-    given only the last `train` days, if that is set. `settings` are those of `--set`.
+    Bounds are `published`, `tight` or `MODEL-own-box`. They, and all models but the drifting
+    curves, are given only the last `train` days, if that is set. `settings` are those of `--set`.
     """
     if decided := sorted({"end", "holdout"} & settings.keys()):
         raise InputError(f"A forecast takes an origin in place of {decided[0]}.")
@@ -106,9 +106,11 @@ def forecast(
     assert day is not None
     if train is not None and train < MIN_TRAINING_DAYS:
         raise InputError(f"train must be {MIN_TRAINING_DAYS} days or more, not {train}.")
+    if not 1 <= weeks <= MAX_WEEKS:
+        raise InputError(f"weeks must be from 1 to {MAX_WEEKS}, not {weeks}.")
     train = train if takes_train(forecaster) else None
     setup = setup_at(counts, day, preset, settings, train, spec_of(forecaster))
-    result = forecast_setup(setup, day, forecaster, seed)
+    result = forecast_setup(setup, day, forecaster, seed, weeks=weeks)
     if failures := result.details.get("failures"):
         warnings.warn(f"{counts.region}: unconverged: {'; '.join(failures)}.", stacklevel=2)
     for line in result.details.get("warnings", ()):
@@ -123,19 +125,25 @@ def forecast_setup(
     seed: int,
     timeout: float | None = None,
     deltas: Sequence[float] = (),
+    weeks: int = USUAL_WEEKS,
 ) -> Forecast:
     """From a result of `setup_at`. Raises `InputError` if the counts give nothing to go on."""
     if isinstance(model, Predictor):
-        return _bounded(setup, origin, model, deltas)
+        return _bounded(setup, origin, model, deltas, weeks)
     # Imported here, so that the interval predictor and a finished run never load PyMC.
     from bayes_seir.posterior.fit import family_of, fit_setup
 
-    wanted = weeks_of(family_of(model).window(setup), model.equations, origin)
+    wanted = weeks_of(family_of(model).window(setup), model.equations, origin, weeks)
     return _from_posterior(fit_setup(setup, model, seed, timeout), origin, wanted)
 
 
 def forecast_pooled(
-    setups: Sequence[Setup], origin: date, model: PooledSpec, seed: int, timeout: float | None
+    setups: Sequence[Setup],
+    origin: date,
+    model: PooledSpec,
+    seed: int,
+    timeout: float | None,
+    weeks: int,
 ) -> dict[str, Forecast | InputError]:
     """Each region's forecast from one joint fit, or why it was left out. All end by `origin`."""
     from bayes_seir.posterior.pooling.sampling import fit_pooled
@@ -143,7 +151,7 @@ def forecast_pooled(
     wanted, results = {}, dict[str, Forecast | InputError]()
     for setup in setups:
         try:
-            wanted[setup.region] = weeks_of(setup, model.equations, origin)
+            wanted[setup.region] = weeks_of(setup, model.equations, origin, weeks)
         except InputError as error:
             results[setup.region] = error
     joint = fit_pooled([setup for setup in setups if setup.region in wanted], model, seed, timeout)
@@ -157,7 +165,7 @@ def _from_posterior(fit: Fit, origin: date, wanted: list[Weeks]) -> Forecast:
     from bayes_seir.posterior.nowcast import nowcast
 
     setup, model, targets = fit.setup, fit.spec, {each.name: each.target for each in wanted}
-    courses = fit.project(setup.day_of(origin) + WEEK * int(HORIZONS[-1]) - setup.origin)
+    courses = fit.courses(setup.day_of(origin) + WEEK * (len(wanted[0].edges) - 1) - setup.origin)
     weeks = [each.drawn(courses, fit.seed) for each in wanted]
     values = np.moveaxis(np.quantile(weeks, LEVELS, axis=1, method="inverted_cdf"), 0, -1)
     record = {
@@ -178,10 +186,12 @@ def _from_posterior(fit: Fit, origin: date, wanted: list[Weeks]) -> Forecast:
     return Forecast(setup.region, model.name, origin, fit.status, table, drift, record, nowcast=now)
 
 
-def _bounded(setup: Setup, origin: date, model: Predictor, deltas: Sequence[float]) -> Forecast:
+def _bounded(
+    setup: Setup, origin: date, model: Predictor, deltas: Sequence[float], count: int
+) -> Forecast:
     """Each δ has a box of its own. Those of the ladder are rounded outward to whole counts."""
     equations = model.spec.equations if model.spec else shipped_equations(setup.settings.equations)
-    wanted = weeks_of(setup, equations, origin)
+    wanted = weeks_of(setup, equations, origin, count)
     targets = {each.name: each.target for each in wanted}
     centre = central_estimate(setup, model.spec)
 
@@ -201,9 +211,9 @@ def _bounded(setup: Setup, origin: date, model: Predictor, deltas: Sequence[floa
         )
     table = _hub_table(setup.region, model, origin, list(targets), values).dropna(ignore_index=True)
     names = ["delta", "target", "horizon"]
-    ladder = pd.MultiIndex.from_product([deltas, list(targets), HORIZONS], names=names).to_frame(
-        False
-    )
+    ladder = pd.MultiIndex.from_product(
+        [deltas, list(targets), range(1, count + 1)], names=names
+    ).to_frame(False)
     ladder[["lower", "upper"]] = np.column_stack(
         [np.floor(rungs[..., 0]).flat, np.ceil(rungs[..., 1]).flat]
     )
@@ -220,7 +230,9 @@ def _hub_table(
     bounded = isinstance(model, Predictor)
     kind, ids = ("bound", ["lower", "upper"]) if bounded else ("quantile", [*LEVELS])
     names = ["target", "horizon", "output_type_id"]
-    table = pd.MultiIndex.from_product([targets, HORIZONS, ids], names=names).to_frame(index=False)
+    table = pd.MultiIndex.from_product(
+        [targets, range(1, values.shape[1] + 1), ids], names=names
+    ).to_frame(index=False)
     return table.assign(
         model_id=model.name,
         reference_date=pd.Timestamp(origin),

@@ -15,7 +15,8 @@ from typing import Any
 import pandas as pd
 
 from bayes_seir.errors import InputError, did_you_mean
-from bayes_seir.evaluation.forecasting.weekly import HORIZONS, LEVELS, WEEK
+from bayes_seir.evaluation.forecasting.weekly import LEVELS, WEEK
+from bayes_seir.limits import USUAL_WEEKS
 from bayes_seir.series.hubverse import LOCATIONS, TASKS, read_frame, read_locations
 from bayes_seir.shipped import DATA
 
@@ -154,7 +155,7 @@ class Task:
                 "Choose the origin with --end."
             )
         weeks = {}
-        for horizon in map(int, HORIZONS):
+        for horizon in range(1, USUAL_WEEKS + 1):
             end = origin + timedelta(weeks=horizon)
             ids = {name: values[0] if values else "NA" for name, values in self.allowed.items()}
             ids |= {name: str(end) for name in _END_DATES if self.allowed.get(name)}

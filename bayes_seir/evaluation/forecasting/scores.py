@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayes_seir.arrays import Floats
 from bayes_seir.evaluation.forecasting.weekly import (
-    HORIZONS,
     LEVELS,
     TARGETS,
     Target,
@@ -16,6 +15,7 @@ from bayes_seir.evaluation.forecasting.weekly import (
     side_by_side,
     weekly_counts,
 )
+from bayes_seir.limits import USUAL_WEEKS
 from bayes_seir.series.counts import Counts
 
 
@@ -104,8 +104,8 @@ def score(
         observed[rows.index] = weeks.reindex(rows["target_end_date"])
         last_week[rows.index] = weeks.get(origin, np.nan)
         past = weekly_counts(known(origin.date()), series, origin) if known else weeks
-        flat = baseline_quantiles(past.loc[:origin])
-        baseline[rows.index] = flat[np.searchsorted(HORIZONS, rows["horizon"])]
+        flat = baseline_quantiles(past.loc[:origin], max(rows["horizon"].max(), USUAL_WEEKS))
+        baseline[rows.index] = flat[rows["horizon"] - 1]
     columns = {
         "observed": observed,
         "median": quantiles[:, len(LEVELS) // 2],

@@ -15,7 +15,8 @@ from bayes_seir.dynamics.courses import Courses
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.errors import InputError, UnusableRegion
-from bayes_seir.evaluation.forecasting.weekly import HORIZONS, STALE_DAYS, TARGETS, WEEK, Target
+from bayes_seir.evaluation.forecasting.weekly import STALE_DAYS, TARGETS, WEEK, Target
+from bayes_seir.limits import USUAL_WEEKS
 from bayes_seir.posterior.data import Observations, observe
 from bayes_seir.study.reports import columns_of
 from bayes_seir.study.setup import Setup
@@ -55,16 +56,16 @@ class Weeks:
         A total's week is whatever is reported in it. Days still unreported at the origin fall into
         the first, and each later report is as far behind as in one of the recent weeks.
         """
-        lags = np.random.default_rng(seed).choice(self.lags, (draws, len(HORIZONS)))
+        lags = np.random.default_rng(seed).choice(self.lags, (draws, len(self.edges) - 1))
         return np.maximum.accumulate(self.edges - np.insert(lags, 0, self.lags[0], axis=1), axis=1)
 
     def drawn(self, courses: Courses, seed: int) -> Floats:
         """(draws, horizons): each week's new count, or the level on its last day."""
         edges, draws = self.edges, len(courses.columns)
         if self.target.kind == "flow":
-            cuts = np.linspace(edges[0], edges[-1], len(HORIZONS) * self.reports + 1).astype(int)
+            cuts = np.linspace(edges[0], edges[-1], (len(edges) - 1) * self.reports + 1).astype(int)
             counts = courses.drawn(self.series, cuts[:-1], cuts[1:])
-            return counts.reshape(draws, len(HORIZONS), -1).sum(axis=2)
+            return counts.reshape(draws, -1, self.reports).sum(axis=2)
         days = np.unique(ends := self.ends(draws, seed).clip(courses.first_day))
         values = courses.drawn(self.series, days - 1, days)
         values = np.take_along_axis(values, days.searchsorted(ends), axis=1)
@@ -72,10 +73,12 @@ class Weeks:
         return values[:, 1:] if self.target.kind == "level" else np.maximum(np.diff(values), 0)
 
 
-def weeks_of(setup: Setup, equations: Equations, origin: date) -> list[Weeks]:
+def weeks_of(
+    setup: Setup, equations: Equations, origin: date, count: int = USUAL_WEEKS
+) -> list[Weeks]:
     """For each series that is still reported at the origin. Raises if there is none."""
     seen, day, weeks = observe(setup, equations), setup.day_of(origin), []
-    columns, ends = columns_of(setup.counts, equations), day + WEEK * np.append(0, HORIZONS)
+    columns, ends = columns_of(setup.counts, equations), day + WEEK * np.arange(count + 1)
     # A sample's count depends on its size, which is not known ahead.
     wanted = [k for k in np.unique(seen.spans[:, 0]) if seen.distributions[k] != "binomial"]
     if not wanted:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.arrays import Floats
+from bayes_seir.limits import USUAL_WEEKS
 from bayes_seir.series.counts import SERIES, Counts
 
 
@@ -19,7 +20,6 @@ class Target(NamedTuple):
 
 
 TARGETS = {"inc case": Target("confirmed"), "inc death": Target("deaths")}
-HORIZONS = np.arange(1, 5)
 LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
 WEEK = 7
 STALE_DAYS = 28
@@ -67,7 +67,7 @@ def side_by_side(forecasts: pd.DataFrame) -> pd.DataFrame:
     return wide.reindex(index=order, columns=[*LEVELS.astype(str), "lower", "upper"]).astype(float)
 
 
-def baseline_quantiles(past: pd.Series) -> Floats:
+def baseline_quantiles(past: pd.Series, weeks: int = USUAL_WEEKS) -> Floats:
     """(horizons, levels), from the weekly counts up to the origin; NaN with under two known weeks.
 
     The median is the last week's count. Around it lies the sum of `horizon` draws from the past
@@ -75,8 +75,8 @@ def baseline_quantiles(past: pd.Series) -> Floats:
     """
     changes = past.diff().dropna().to_numpy()
     if not len(changes) or np.isnan(past.iloc[-1]):
-        return np.full((len(HORIZONS), len(LEVELS)), np.nan)
-    shape = len(HORIZONS), _BASELINE_DRAWS // 2
+        return np.full((weeks, len(LEVELS)), np.nan)
+    shape = weeks, _BASELINE_DRAWS // 2
     sums = np.random.default_rng(0).choice(np.append(changes, -changes), shape).cumsum(axis=0)
     spread = np.quantile(np.sort(np.hstack([sums, -sums])), LEVELS, axis=1).T
     return np.maximum(past.iloc[-1] + spread, 0)
