@@ -167,8 +167,10 @@ class Function:
         return Memory(self._builder, self._builder.bitcast(table, _REAL.as_pointer()), _REAL)
 
     @contextmanager
-    def loop(self, first: Any, end: Any, backward: bool = False) -> Iterator[Any]:
-        """`for k in range(first, end)`, or the same reversed."""
+    def loop(
+        self, first: Any, end: Any, backward: bool = False, going: Memory | None = None
+    ) -> Iterator[Any]:
+        """`for k in range(first, end)`, or the same reversed, until `going[0]` is 0."""
         builder, before = self._builder, self._builder.block
         start, stop = _as(_WHOLE, first), _as(_WHOLE, end)
         test, body, after = (builder.append_basic_block() for _ in range(3))
@@ -176,7 +178,10 @@ class Function:
         builder.position_at_end(test)
         counter = builder.phi(_WHOLE)
         counter.add_incoming(start, before)
-        builder.cbranch(builder.icmp_signed("<", counter, stop), body, after)
+        more = builder.icmp_signed("<", counter, stop)
+        if going is not None:
+            more = builder.and_(more, builder.fcmp_ordered("!=", going[0].value, _REAL(0)))
+        builder.cbranch(more, body, after)
         builder.position_at_end(body)
         index = Register(builder, counter)
         yield first + end - 1 - index if backward else index

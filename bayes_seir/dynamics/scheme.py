@@ -103,6 +103,20 @@ class Scheme:
         return gradient(total, self.equations.parameters)
 
     @cached_property
+    def drains(self) -> dict[str, Formula]:
+        """The people a day that each source of flows in `people` loses, in the names of `amounts`.
+
+        What other such flows bring is left out, since it may stop at any time.
+        """
+        flows = self.equations.flows.items()
+        return {
+            source: sum(self.amounts[name] for name, flow in flows if flow.source == source)
+            - sum(self.amounts[n] for n, flow in flows if flow.to == source and flow.key == "rate")
+            for source in self.equations.rationed
+            if self.settles
+        }
+
+    @cached_property
     def breaks_move(self) -> bool:
         """Whether a gradient must allow for the steps themselves moving with the parameters."""
         return any(uses(self.coefficients[name], self.equations.parameters) for name in self.breaks)

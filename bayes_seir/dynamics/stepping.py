@@ -5,7 +5,8 @@
 Discrete time is Euler's method with one step a day. Continuous time is Dormand and Prince's method
 of order 5, whose error constant is so small that it needs about half the evaluations of the
 classical order-4 method. The scheme's breaks cut a day into pieces, and each piece has as many
-steps as a whole day. These functions write the code of those loops into a `Function`.
+steps as a whole day. So do further cuts that close in on the moment at which a source runs out.
+These functions write the code of those loops into a `Function`.
 """
 
 from collections.abc import Callable, Iterator
@@ -33,10 +34,20 @@ _DORMAND_PRINCE = (
 _NODES = (0.0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0)
 _TIMING = ("start", "h")
 
+_GRID, _CUTS = 128, 8
+"""Cuts near an emptying source lie on a grid of so many points a day, and are so many at most.
+
+On a grid they do not move with the parameters, so the adjoint stays exact.
+"""
+
 
 def tape_width(scheme: Scheme) -> int:
     """How many numbers the adjoint may need for each of a day's steps, in all of its pieces."""
-    return _step_width(scheme) * (len(scheme.breaks) + 1)
+    return _step_width(scheme) * _most_pieces(scheme)
+
+
+def _most_pieces(scheme: Scheme) -> int:
+    return 1 + len(scheme.breaks) + _CUTS * scheme.settles
 
 
 def _step_width(scheme: Scheme) -> int:
@@ -46,7 +57,7 @@ def _step_width(scheme: Scheme) -> int:
 
 
 def _record_width(scheme: Scheme) -> int:
-    return 3 + 2 * len(scheme.breaks) if scheme.breaks else 0
+    return 3 + 2 * len(scheme.breaks) if _most_pieces(scheme) > 1 else 0
 
 
 @dataclass(frozen=True)
@@ -99,9 +110,9 @@ class Course:
         turns = [code.local([0.0] * len(scheme.turning), states.dual) for _ in _NODES]
         states.write(initial)
         with code.loop(0, self.days) as day:
-            known = self._coefficients(day)[1]
-            with self._pieces(day, known, tape, states.dual) as piece:
-                with nullcontext() if scheme.breaks else code.when_below(day, self.rows):
+            inputs, known = self._coefficients(day)
+            with self._pieces(day, inputs | known, state, tape) as piece:
+                with nullcontext() if _most_pieces(scheme) > 1 else code.when_below(day, self.rows):
                     for k, (frequency, offset) in enumerate(scheme.waves):
                         now = known[frequency] * piece.start + known[offset]
                         angles.at(2 * k).write(_sine_and_cosine(now))
@@ -129,7 +140,7 @@ class Course:
 
     @contextmanager
     def _pieces(
-        self, day: Any, known: dict[str, Any], tape: Memory | None, dual: bool
+        self, day: Any, known: dict[str, Any], state: Memory, tape: Memory | None
     ) -> Iterator[_Piece]:
         """A loop over a day's pieces, each of which ends at the next break or with the day.
 
@@ -138,16 +149,15 @@ class Course:
         passed, and the one that is the end.
         """
         code, whole = self.code, self._whole(day)
-        if not self.scheme.breaks:
+        if _most_pieces(self.scheme) == 1:
             yield whole
             return
         dawn, dusk = whole.start, whole.start + 1.0
         times = [apply("min", apply("max", known[n], dawn - 1.0), dusk) for n in self.scheme.breaks]
         passed = code.local([_below(time, dawn) for time in times])
-        count = 1.0 + sum(_below(time, dusk) - passed[k] for k, time in enumerate(times))
-        start = code.local([dawn], dual)
-        with code.loop(0, code.whole(count)) as index:
-            end, ends_at = dusk, list[Any]()
+        start, going = code.local([dawn], state.dual), code.local([1.0])
+        with code.loop(0, _most_pieces(self.scheme), going=going) as index:
+            end, ends_at = dawn + self._cut(known, state, dawn, start[0], index), list[Any]()
             for k, time in enumerate(times):
                 sooner = (1.0 - passed[k]) * _below(time, end)
                 end = sooner * time + (1.0 - sooner) * end
@@ -155,10 +165,29 @@ class Course:
             flags = passed.read(len(times))
             piece = self._piece(day, index, start[0], (end - start[0]) * whole.h, flags)
             if tape is not None:
-                self._record(tape, piece).write([count, piece.start, piece.h, *flags, *ends_at])
+                self._record(tape, piece).at(1).write([piece.start, piece.h, *flags, *ends_at])
+                self._record(tape, whole)[0] = index + 1
             yield piece
-            start[0] = end
+            start[0], going[0] = end, _below(end, dusk)
             passed.add(ends_at)
+
+    def _cut(self, known: dict[str, Any], state: Memory, dawn: Any, now: Any, index: Any) -> Any:
+        """The share of the day at which a piece must end: most of the way to an empty source."""
+        scheme, soonest = self.scheme, 1.0
+        if not scheme.settles:
+            return soonest
+        values = known | state.row(0, scheme.columns) | {"t": now}
+        values = {name: _value(x) for name, x in values.items()}
+        gone = values["t"] - dawn
+        for source, drain in zip(
+            scheme.drains, evaluate(scheme.drains.values(), values), strict=True
+        ):
+            left = values[source] / apply("max", drain, 1e-100) + 2.0 * (
+                1.0 - _below(0.0, values[source])
+            )
+            soonest = apply("min", soonest, gone + 0.9 * left)
+        point = apply("max", self.code.whole(soonest * _GRID), self.code.whole(gone * _GRID) + 1)
+        return apply("max", apply("min", point * (1 / _GRID), 1.0), 1.0 - _below(index, _CUTS))
 
     def backward(
         self, tape: Memory, weights: Memory, add: Callable[[Any, list[Any]], None]
@@ -191,7 +220,7 @@ class Course:
     def _pieces_back(self, day: Any, tape: Memory, sums: Memory) -> Iterator[_Piece]:
         """`_pieces` in reverse. The adjoints of `_TIMING`, which end `sums`, pass to the breaks."""
         code, scheme, whole = self.code, self.scheme, self._whole(day)
-        if not scheme.breaks:
+        if _most_pieces(scheme) == 1:
             yield whole
             return
         timing, d_next_start = sums.at(len(scheme.coefficients)), code.local([0.0])
@@ -293,7 +322,11 @@ class Course:
 
 def _below(a: Any, b: Any) -> Any:
     """1 if a < b, else 0, with no derivative."""
-    return apply("<", *(x.value if isinstance(x, Dual) else x for x in (a, b)))
+    return apply("<", _value(a), _value(b))
+
+
+def _value(x: Any) -> Any:
+    return x.value if isinstance(x, Dual) else x
 
 
 def _sine_and_cosine(angle: Any) -> list[Any]:

@@ -163,6 +163,7 @@ def test_flows_in_people_stop_when_their_source_is_empty(time):
         np.testing.assert_allclose(ours, rationed(time, values), rtol=2e-5, atol=1e-4)
         assert ours.min() >= 0
         emptied += ours[:, 0].min() <= values["wane"] * N
+        assert system.steps_needed(values, START, DAYS) <= 4
         check_gradients(system, values, rng, 3)
     assert emptied >= 4
 
