@@ -41,7 +41,10 @@ def restored(record: Mapping[str, Any], setup: str, trace: xr.DataTree) -> Fit:
     effort = (record[key] for key in ("attempts", "seconds", "modes", "steps"))
     sample = Sample(posterior, stats, convergence(posterior), Diagnostics(**measured), *effort)
     predictor = Predictor(family, seen, flat_draws(posterior))
-    return Fit(seen.setup, whole, spec, record["seed"], sample, predictor)
+    fit = Fit(seen.setup, whole, spec, record["seed"], sample, predictor)
+    # Working them out again would take all the predictive draws.
+    vars(fit)["warnings"] = tuple(record["warnings"])
+    return fit
 
 
 def _encoded(value: Any) -> Any:

@@ -131,6 +131,9 @@ def test_outcomes_are_scipys_on_the_same_draws(result):
     for name, paths in wanted.items():
         beds = paths["beds"][:, TODAY:]
         np.testing.assert_allclose(row(result, name, "beds", "peak"), spread(beds.max(1)), 1e-4)
+        np.testing.assert_allclose(
+            result.found[name, "credible", "beds"].curve, spread(beds, axis=0), 1e-4
+        )
         days = spread(beds.argmax(1), method="inverted_cdf")
         np.testing.assert_array_equal(row(result, name, "beds", "peak_day"), days)
         assert row(result, name, "beds", "p_over_capacity")[1] == (beds.max(1) > 1000).mean()

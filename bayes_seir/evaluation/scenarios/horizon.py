@@ -57,6 +57,12 @@ class Scenario:
     edits: tuple[Edit, ...] = ()
     schedule: Schedule | None = None
 
+    @property
+    def idle(self) -> bool:
+        """Whether it is plain that nothing is changed."""
+        kept = (edit.value is edit.phase is None and edit.times == 1 for edit in self.edits)
+        return self.schedule is None and all(kept)
+
 
 @dataclass(frozen=True)
 class Output:

@@ -78,7 +78,11 @@ def among_draws(horizon: Horizon, path: Floats, name: str, capacity: float | Non
         if passing.any():
             first = ahead[over[passing].argmax(axis=1)]
             measures["first_day_over"] = _spread(first, "inverted_cdf")
-    return Outcome(np.quantile(path, TAILS, axis=0), measures, totals)
+    # NumPy sorts rows several times as fast as it selects from columns.
+    by_day = np.sort(np.ascontiguousarray(path.T))
+    places = np.multiply(TAILS, len(path) - 1)
+    below, above = (by_day[:, way(places).astype(int)] for way in (np.floor, np.ceil))
+    return Outcome((below + (above - below) * (places % 1)).T, measures, totals)
 
 
 def within_box(

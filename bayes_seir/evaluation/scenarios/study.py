@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -151,38 +152,57 @@ class Scenarios:
             except InputError as error:
                 self.unavailable[name] = str(error)
 
-    def add(self, scenario: Scenario) -> None:
-        """Work out one more. What it averts is against `unchanged`, if that was added before."""
+    def add(self, scenarios: Sequence[Scenario]) -> None:
+        """Work these out. What each averts is against `unchanged`, if that comes first of all.
+
+        Their bounds are proven in a second thread meanwhile, as those kernels hold no lock.
+        """
+        prover = ThreadPoolExecutor(1)
+        prove = partial(within_box, self.horizon, names=self.quantities, capacities=self.capacities)
+        proofs = {
+            (scenario.name, name): prover.submit(prove, scenario, guarantee)
+            for scenario in scenarios
+            for name, guarantee in self.guarantees.items()
+            if scenario.name == UNCHANGED or not scenario.idle
+        }
+        try:
+            with working("Running the scenarios", len(scenarios)) as step:
+                bands = [self._among_draws(scenario) for scenario in scenarios]
+                for scenario, outcomes in zip(scenarios, bands, strict=True):
+                    self.scenarios[scenario.name] = scenario
+                    self._keep(scenario.name, CREDIBLE, outcomes)
+                    for name in self.guarantees:
+                        self._keep_proof(scenario.name, name, proofs.get((scenario.name, name)))
+                    step.done += 1
+        finally:
+            prover.shutdown(wait=False, cancel_futures=True)
+
+    def _among_draws(self, scenario: Scenario) -> dict[str, Outcome]:
         horizon, run = self.horizon, self.horizon.run(scenario)
-        self.scenarios[scenario.name] = scenario
-        paths = {name: run.path(name) for name in self.quantities}
-        found = {
-            CREDIBLE: {
-                n: among_draws(horizon, x, n, self.capacities.get(n)) for n, x in paths.items()
-            }
+        outcomes = {
+            name: among_draws(horizon, run.path(name), name, self.capacities.get(name))
+            for name in self.quantities
         }
         if horizon.seed is not None and (infected := infection_of(horizon.model).infected):
             gone = sum(run.path(name)[:, -1] for name in infected) == 0
-            own = found[CREDIBLE][infected[-1]].measures
-            own["p_extinct"] = np.nan, float(np.mean(gone)), np.nan
-        for name, guarantee in self.guarantees.items():
-            try:
-                found[name] = self._within(scenario, name, guarantee)
-            except InputError as error:
-                self.unavailable.setdefault(name, f"Under {scenario.name}: {error}")
-        for envelope, outcomes in found.items():
-            for quantity, outcome in outcomes.items():
-                self.found[scenario.name, envelope, quantity] = outcome
-                if unchanged := self.found.get((UNCHANGED, envelope, quantity)):
-                    self.found[scenario.name, envelope, quantity] = outcome.against(unchanged)
+            outcomes[infected[-1]].measures["p_extinct"] = np.nan, float(np.mean(gone)), np.nan
+        return outcomes
 
-    def _within(self, scenario: Scenario, name: str, guarantee: Guarantee) -> dict[str, Outcome]:
-        same = {q: self.found.get((UNCHANGED, name, q)) for q in self.quantities}
-        if all(edit.value is None and edit.times == 1 for edit in scenario.edits) and all(
-            same.values()
-        ):
-            return {quantity: outcome for quantity, outcome in same.items() if outcome}
-        return within_box(self.horizon, scenario, guarantee, self.quantities, self.capacities)
+    def _keep_proof(
+        self, scenario: str, box: str, proof: Future[dict[str, Outcome]] | None
+    ) -> None:
+        """A scenario with no `proof` of its own has the bounds of `unchanged`."""
+        same = {key[2]: one for key, one in self.found.items() if key[:2] == (UNCHANGED, box)}
+        try:
+            self._keep(scenario, box, proof.result() if proof else same)
+        except InputError as error:
+            self.unavailable.setdefault(box, f"Under {scenario}: {error}")
+
+    def _keep(self, scenario: str, envelope: str, outcomes: Mapping[str, Outcome]) -> None:
+        for quantity, outcome in outcomes.items():
+            self.found[scenario, envelope, quantity] = outcome
+            if unchanged := self.found.get((UNCHANGED, envelope, quantity)):
+                self.found[scenario, envelope, quantity] = outcome.against(unchanged)
 
     @property
     def _marks(self) -> Row:
@@ -341,10 +361,7 @@ def compare_plans(
         horizon.check(scenario)
     result.given = len(wanted)
     result.enclose(boxes)
-    with working("Running the scenarios", len(wanted)) as step:
-        for scenario in wanted:
-            result.add(scenario)
-            step.done += 1
+    result.add(wanted)
 
     rows = []
     if plans.search:
@@ -361,7 +378,7 @@ def compare_plans(
                 while name != UNCHANGED and name in plans.scenario:
                     name += " (found)"
                 if name not in result.scenarios:
-                    result.add(horizon.scenario(name, [change]))
+                    result.add([horizon.scenario(name, [change])])
             times = change.times if change else np.nan
             rows.append((criterion, plans.search.parameter, times, plans.search.times, name))
     columns = ["criterion", "parameter", "times", "furthest", "scenario"]
@@ -393,8 +410,7 @@ def compare_lockdowns(
     frontiers = {name: cycles.frontier(candidates, ceiling) for name, ceiling in ceilings.items()}
     chosen = {name: cheapest(steps, capacity or 0) for name, steps in frontiers.items()}
     result.plans = list(dict.fromkeys([*plans, *(step.plan for step in chosen.values() if step)]))
-    for plan in result.plans:
-        result.add(cycles.scenario(plan))
+    result.add([cycles.scenario(plan) for plan in result.plans])
     steps = [_step_row(name, step) for name, found in frontiers.items() for step in found]
     result.frontier = result.marked(pd.DataFrame(steps, columns=list(_step_row("", None))))
     result.search = result.marked(_answers(frontiers, chosen))
