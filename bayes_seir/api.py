@@ -189,6 +189,7 @@ def guaranteed_bounds(
     method: Literal["published", "tight"] = "tight",
     origin: Literal["start", "end"] = "start",
     intervals: Mapping[str, tuple[float, float]] | None = None,
+    constant: bool = False,
     preset: str | None = None,
     **settings: Any,
 ) -> pd.DataFrame:
@@ -196,9 +197,11 @@ def guaranteed_bounds(
 
     `intervals` replace ±δ for the parameters or compartments that they name. A model file whose
     parameters all have a fixed prior or an interval needs no `counts`, but a `population`. The
-    result has the reported quantities too, and its certificate in `.attrs["certificate"]`. Bounds
-    promise nothing about reporting noise or a wrong model.
+    result has the reported quantities too, and in `.attrs` its `certificate` and bounds on the
+    `peak` and the `final_size`. Parameters may move in time unless they are said to be `constant`.
+    Bounds promise nothing about reporting noise or a wrong model.
     """
+    from bayes_seir.bounds.analysis import outcomes
     from bayes_seir.bounds.box import delta_box
     from bayes_seir.bounds.boxes import estimates
     from bayes_seir.bounds.tabulate import bounds_table
@@ -210,9 +213,10 @@ def guaranteed_bounds(
         fits = spec and spec.equations.observables
         setup = _prepared(counts, preset, settings, spec if fits else None, whole=True)
     estimate = estimates.central_estimate(setup, model, intervals)
-    box = delta_box(setup, estimate, origin, intervals=intervals)
+    box = delta_box(setup, estimate, origin, intervals=intervals, constant=constant)
     table, enclosure = bounds_table(setup, estimate, box, days, method, reported=True)
     table.attrs = {"certificate": enclosure.certificate, "simulated": setup.counts.simulated}
+    table.attrs |= outcomes(enclosure)
     return table
 
 

@@ -1,7 +1,8 @@
 """Speed and slack of the enclosures: `python -m benchmarks.bounds [--data efimov-june]`.
 
 Without --data the eight June regions are the shipped, simulated ones. `--flu FILE` adds `seirs` on
-the row `US` of a table of weekly influenza admissions.
+the row `US` of a table of weekly influenza admissions. `--epidemics` measures four whole
+epidemics in their place, with parameters that may switch and with constant ones.
 """
 
 import argparse
@@ -12,15 +13,22 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
+from bayes_seir.bounds.analysis import peaks
 from bayes_seir.bounds.box import Box, delta_box
 from bayes_seir.bounds.boxes.estimates import central_estimate
+from bayes_seir.bounds.boxes.intervals import Interval
 from bayes_seir.bounds.enclose import Method, enclose, enclose_rises
 from bayes_seir.bounds.inner import inner_hull, slack
+from bayes_seir.bounds.proof.quantities import FINAL_SIZE
+from bayes_seir.dynamics.equations import Equations
+from bayes_seir.dynamics.system import System
 from bayes_seir.study.presets import SIMULATED, load_preset
 from bayes_seir.study.selection import Selection
 from bayes_seir.study.setup import Setup
@@ -29,10 +37,14 @@ from bayes_seir.study.specs import load_spec
 DELTA = 0.075
 DAYS = [40, 80, 120]
 MODELS = ("seird", "continuous", "periodic", "seihr", "seirs")
+EPIDEMICS, YEAR = ("slow", "fast", "three ages", "waning"), 365
+AGE_SHARES = (0.3, 0.45, 0.25)
+CONTACTS = np.array([[1.6, 0.9, 0.3], [0.7, 1.5, 0.5], [0.3, 0.7, 0.8]])
 US_POPULATION = 335_000_000
 
 FIRST_BOUNDS = """
 from bayes_seir.bounds.box import Box, System
+from bayes_seir.bounds.boxes.intervals import Interval
 from bayes_seir.bounds.enclose import enclose
 state = dict(S=(8, 9), E=(0, 0), I=(1, 2), R=(0, 0), D=(0, 0))
 enclose(Box(System("sir", 10), dict(beta=(0.2, 0.3), gamma=(0.1, 0.2)), state), 5, "tight")
@@ -92,11 +104,61 @@ def slacks(boxes: dict[str, tuple[Setup, Box]]) -> dict[tuple[str, int], float]:
     return row
 
 
+def epidemic(name: str) -> Box:
+    """An SEIR epidemic among a million, from 100 exposed and 100 infectious, all ±δ."""
+    shares = dict(zip("123", AGE_SHARES, strict=True)) if name == "three ages" else {"": 1.0}
+    contacts = CONTACTS / np.abs(np.linalg.eigvals(CONTACTS)).max() if len(shares) > 1 else [[1]]
+    values = {"beta": 0.5 if name == "fast" else 0.3, "sigma": 0.25, "gamma": 0.2}
+    around, flows = np.array([1 - DELTA, 1 + DELTA]), {}
+    initial: dict[str, Interval] = {}
+    for (age, share), row in zip(shares.items(), contacts, strict=True):
+        met = " + ".join(f"{c / shares[j]:.4f} * I{j}" for j, c in zip(shares, row, strict=True))
+        rates = {"infection": f"beta * ({met}) / N", "onset": "sigma", "recovery": "gamma"}
+        for (flow, rate), source, to in zip(rates.items(), "SEI", "EIR", strict=True):
+            flows[flow + age] = {"from": source + age, "to": to + age, "rate": rate}
+        counts = 1e6 - 200 * around[::-1], 100 * around, 100 * around, 0 * around
+        initial |= {c + age: tuple(share * x) for c, x in zip("SEIR", counts, strict=True)}
+    if name == "waning":
+        values |= {"immunity": 180, "mu": 1 / (70 * 365)}
+        flows["waning"] = {"from": "R", "to": "S", "rate": "1 / immunity"}
+        flows["birth"] = {"to": "S", "rate": "mu * N"}
+        flows |= {f"death_{c}": {"from": c, "rate": "mu"} for c in "SEIR"}
+    content = {"name": name, "time": "continuous", "compartments": list(initial), "flows": flows}
+    system = System(Equations.model_validate(content), 1e6)
+    return Box(system, {n: tuple(x * around) for n, x in values.items()}, initial)
+
+
+def through_the_peak(box: Box) -> dict[str, float]:
+    """Upper bounds over what the inner search attains in a year; the worst of the age groups."""
+    names = box.form.infectious
+    enclose(box, 1, "tight")
+    start = time.process_time()
+    bounds = enclose(box, YEAR, "tight", quantities=[*box.initial, FINAL_SIZE])
+    tops = {name: peaks(bounds, name).pessimistic for name in names}
+    seconds = time.process_time() - start
+    found = inner_hull(box, YEAR, quantities=[*names, FINAL_SIZE], checkpoints=73).upper
+    return {
+        "peak": max(tops[n] / found[n].max() for n in names),
+        "final size": bounds.upper[FINAL_SIZE][-1] / found[FINAL_SIZE][-1],
+        "daily excess": max((bounds.upper[n] - found[n]).max() / found[n].max() for n in names),
+        "cases": bounds.certificate["cases"],
+        "pieces": bounds.certificate.get("split", {}).get("pieces", 1),
+        "CPU seconds": seconds,
+    }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", help="efimov-june, or a table of the same regions")
     parser.add_argument("--flu", help="a table with the columns region, date and admissions")
+    parser.add_argument("--epidemics", nargs="*", choices=EPIDEMICS, help="all, if none is named")
     given = parser.parse_args()
+    if given.epidemics is not None:
+        for constant, name in product((False, True), given.epidemics or EPIDEMICS):
+            row = through_the_peak(replace(epidemic(name), constant=constant))
+            figures = ", ".join(f"{key} {value:.4g}" for key, value in row.items())
+            print(f"{name}, {'constant' if constant else 'switching'}: {figures}", flush=True)
+        return
     suffix = "" if given.data else SIMULATED
     regions = [name + suffix for name in load_preset("efimov-june").regions]
     june = Selection.of(given.data, regions, "efimov-june", settings={"holdout": 0})

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from bayes_seir.bounds.box import Box, Estimate, delta_box, start_of
 from bayes_seir.bounds.boxes.intervals import by_day, remainder
 from bayes_seir.bounds.enclose import Enclosure, Method, enclose
 from bayes_seir.bounds.inner import inner_hull
-from bayes_seir.bounds.proof.quantities import reports_of
+from bayes_seir.bounds.proof.quantities import FINAL_SIZE, reports_of
 from bayes_seir.bounds.proof.run import Proof
 from bayes_seir.dynamics.mapping import QUANTITIES, ReportMapping
 from bayes_seir.errors import InputError
@@ -163,9 +163,10 @@ def _next_trial(tried: list[tuple[int, Floats]], too_small: int, enough: int) ->
 
 @dataclass(frozen=True)
 class Peaks:
-    """The peaks of the lower and upper bound. Days count from day 0 of the data.
+    """Bounds on the peak, and the days on which the daily bounds peak.
 
-    Over the guaranteed days, every trajectory's greatest value lies between the two heights, at a
+    Days count from day 0 of the data. Over the guaranteed days,
+    every trajectory's greatest value lies between the two heights, at a
     time from `earliest_day` to `latest_day`. In continuous time that includes the moments between
     whole days. The bounds' own peak days promise nothing.
 
@@ -190,11 +191,12 @@ def peaks(enclosure: Enclosure, quantity: str | None = None) -> Peaks:
     days = enclosure.days[proven]
     lower, upper = enclosure.lower[quantity][proven], enclosure.upper[quantity][proven]
     between = _between_days(enclosure, quantity, days, upper.max())
-    possible = upper >= lower.max()
-    possible[:-1] |= between >= lower.max()
-    possible[1:] |= between >= lower.max()
+    least = max(float(lower.max()), enclosure.least_peaks.get(quantity, -np.inf))
+    possible = upper >= least
+    possible[:-1] |= between >= least
+    possible[1:] |= between >= least
     return Peaks(
-        optimistic=float(lower.max()),
+        optimistic=least,
         optimistic_day=int(days[lower.argmax()]),
         pessimistic=float(between.max(initial=upper.max())),
         pessimistic_day=int(days[upper.argmax()]),
@@ -202,6 +204,21 @@ def peaks(enclosure: Enclosure, quantity: str | None = None) -> Peaks:
         latest_day=int(days[possible][-1]),
         still_rising=bool(upper.argmax() == len(upper) - 1),
     )
+
+
+def outcomes(enclosure: Enclosure) -> dict[str, Any]:
+    """The `peak` of the infectious and, if it was enclosed, the `final_size`, ready for JSON.
+
+    That is all infections from the box's first day to the last guaranteed one.
+    """
+    found = {"peak": {"compartment": enclosure.box.form.focus} | asdict(peaks(enclosure))}
+    if FINAL_SIZE in enclosure.lower:
+        last = int(enclosure.guaranteed.sum()) - 1
+        lower, upper = (
+            float(side[FINAL_SIZE][last]) for side in (enclosure.lower, enclosure.upper)
+        )
+        found["final_size"] = {"lower": lower, "upper": upper, "day": int(enclosure.days[last])}
+    return found
 
 
 def _between_days(enclosure: Enclosure, quantity: str, days: np.ndarray, top: float) -> Floats:
@@ -213,7 +230,7 @@ def _between_days(enclosure: Enclosure, quantity: str, days: np.ndarray, top: fl
     if not box.system.continuous or reading.observed or len(days) < 2:
         return np.full(len(days) - 1, -np.inf)
     start, end = int(days[0] - box.first_day), int(days[-1] - box.first_day)
-    rough = Proof(box, end, "tight", [reading]).within_each_day()[1, 0]
+    rough = enclosure.within[quantity][:end].copy()
     doubtful = [day for day in np.argsort(-rough).tolist() if day >= start and rough[day] > top]
     if doubtful := doubtful[: _FINER_WORK // 2]:
         steps = min(2 ** int(np.log2(_FINER_WORK / len(doubtful))), _MAX_FINER_STEPS)

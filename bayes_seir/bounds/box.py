@@ -40,7 +40,8 @@ class Box:
     """Every trajectory of `system` that starts in `initial` and keeps to `parameters`.
 
     A parameter may move freely inside its interval, from day to day or, in continuous time, from
-    moment to moment. Only those in the angle of a sine or cosine of t are constants.
+    moment to moment. Only those in the angle of a sine or cosine of t are constants, unless the
+    box says that all are `constant`.
 
     Attributes:
         parameters: (lower, upper) for each parameter of the flows, and for those of any
@@ -60,6 +61,7 @@ class Box:
     first_day: int = 0
     phase_day: int = 0
     past: Mapping[str, Interval] = field(default_factory=dict)
+    constant: bool = False
 
     def __post_init__(self) -> None:
         system, equations, form = self.system, self.system.equations, self.form
@@ -80,7 +82,8 @@ class Box:
         names = [n for n in dict.fromkeys((*equations.parameters, *optional)) if n in given]
         fields = {
             "parameters": {
-                n: checked(n, given[n], *form.limits(n), form.is_steady(n)) for n in names
+                n: checked(n, given[n], *form.limits(n), self.constant or form.is_steady(n))
+                for n in names
             },
             "initial": {n: checked(n, self.initial[n], constant=True) for n in system.compartments},
             "past": {name: checked(name, ends) for name, ends in self.past.items()},
@@ -98,7 +101,8 @@ class Box:
 
     def __reduce__(self) -> tuple[Any, ...]:
         days = self.first_day, self.phase_day
-        return Box, (self.system, dict(self.parameters), dict(self.initial), *days, dict(self.past))
+        intervals = dict(self.parameters), dict(self.initial)
+        return Box, (self.system, *intervals, *days, dict(self.past), self.constant)
 
     @property
     def form(self) -> Form:
@@ -174,7 +178,9 @@ class Box:
         for name, value, ends in _comparisons(self, values, span, every_phase=not days):
             if value.shape[1] == 1:
                 ends = np.array([[ends[0].max()], [ends[1].min()]])
-            found &= ((ends[0] <= value) & (value <= ends[1])).all(axis=1) | (name in untested)
+            kept = (ends[0] <= value) & (value <= ends[1])
+            kept &= (value == value[:, :1]) | (not self.constant)
+            found &= kept.all(axis=1) | (name in untested)
         return found if np.ndim(initial) == 2 else found[0]
 
     def to_json(self) -> dict[str, Any]:
@@ -197,6 +203,7 @@ class Box:
             | {"switches": [[int(d), bool(s)] for d, s in schedule.switches]}
             if equations.schedule
             else None,
+            **({"inputs": {n: [*x] for n, x in system.inputs.items()}} if system.inputs else {}),
             "first_day": int(self.first_day),
             "phase_day": int(self.phase_day),
             "parameters": listed(self.parameters),
@@ -211,6 +218,7 @@ def delta_box(
     origin: Literal["start", "end"] = "start",
     delta: float | None = None,
     intervals: Mapping[str, Interval] | None = None,
+    constant: bool = False,
 ) -> Box:
     """The papers' box: each estimate × [1 − δ, 1 + δ], on day 0 or on the restart day.
 
@@ -223,7 +231,14 @@ def delta_box(
         raise InputError(f"delta must be at least 0 and below 1, not {delta}.")
     around = Around(setup, identification, origin, delta, dict(intervals or {}))
     system, first_day = identification.system, around.first_day
-    return Box(system, around.parameters, around.initial(), first_day, past=around.past())
+    return Box(
+        system,
+        around.parameters,
+        around.initial(),
+        first_day,
+        past=around.past(),
+        constant=constant,
+    )
 
 
 def by_draw(
@@ -253,15 +268,16 @@ def _comparisons(
 ) -> Iterator[tuple[str, Floats, Floats]]:
     """Values (draws or 1, days or 1) with the ends (2, days) that they must keep to."""
     form, schedule = box.form, box.system.equations.schedule
+    scale = None if box.constant else form.scale
     for name, used in box.in_use(days).items():
         own = schedule[form.twins[name][0]][form.twins[name][1]] if name in form.twins else name
-        if name == form.scale or own not in values:
+        if name == scale or own not in values:
             continue
         value, ends, used = values[own], box.daily(name, days), used | every_phase
-        if form.scale and own in form.phased:
+        if scale and own in form.phased:
             value, ends = (
-                daily_product(values[form.scale], value),
-                ends * box.daily(form.scale, days),
+                daily_product(values[scale], value),
+                ends * box.daily(scale, days),
             )
         elif name in form.offsets:
             turned = frequency_of(box.system, name, values) * box.phase_day

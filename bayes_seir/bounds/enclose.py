@@ -8,6 +8,7 @@ import numpy as np
 
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds.box import Box
+from bayes_seir.bounds.inner import Hull
 from bayes_seir.bounds.proof.quantities import Reading, readings, reports_of
 from bayes_seir.bounds.proof.quantities import weights_by_name as weights_by_name
 from bayes_seir.bounds.proof.run import Method as Method
@@ -17,7 +18,7 @@ from bayes_seir.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class Enclosure:
+class Enclosure(Hull):
     """Bounds from `box.first_day` on. They are NaN past the day on which the guarantee ends.
 
     Attributes:
@@ -25,13 +26,15 @@ class Enclosure:
             flows. The papers' reports add `removed` (R + D) and, with a mapping, `active`,
             `confirmed` and `deaths`.
         certificate: The box, the conditions and how long they hold, ready for JSON.
+        within, least_peaks: For all but the observations: the most from each day to the next, and
+            what every course reaches on some day.
     """
 
     box: Box
-    lower: dict[str, Floats]
-    upper: dict[str, Floats]
     certificate: dict[str, Any]
     readings: dict[str, Reading] = field(default_factory=dict, repr=False)
+    within: dict[str, Floats] = field(default_factory=dict, repr=False)
+    least_peaks: dict[str, float] = field(default_factory=dict, repr=False)
 
     @property
     def days(self) -> np.ndarray:
@@ -67,7 +70,9 @@ def enclose(
         found = proof.over(wanted[name], last - 1, last)
         bounds[name] = np.pad(found, [(0, 0), (skipped, 0)], constant_values=np.nan)
     lower, upper = ({name: bounds[name][side] for name in wanted} for side in (0, 1))
-    return Enclosure(box, lower, upper, proof.certificate(), wanted)
+    within = dict(zip(plain, proof.within_each_day()[1] if days else (), strict=False))
+    least_peaks = dict(zip(plain, proof.least_peaks().tolist(), strict=True))
+    return Enclosure(lower, upper, box, proof.certificate(), wanted, within, least_peaks)
 
 
 def enclose_reports(

@@ -13,7 +13,6 @@ import numpy as np
 
 from bayes_seir.arrays import Floats
 from bayes_seir.bounds.box import Box, frequency_of
-from bayes_seir.bounds.enclose import Enclosure
 from bayes_seir.bounds.proof.coefficients import network_for
 from bayes_seir.bounds.proof.quantities import Reading, counted_in, readings
 from bayes_seir.bounds.proof.steps import Survey
@@ -25,7 +24,7 @@ _MAX_GRID, _MAX_POINTS = 45, 9
 
 @dataclass(frozen=True, eq=False)
 class Hull:
-    """The least and greatest values found, named and shaped as in an `Enclosure`."""
+    """By quantity, the least and the greatest values (days + 1,)."""
 
     lower: dict[str, Floats]
     upper: dict[str, Floats]
@@ -60,7 +59,7 @@ def inner_hull(
     return Hull(*(dict(zip(wanted, side, strict=True)) for side in (lower, upper)))
 
 
-def slack(enclosure: Enclosure, hull: Hull) -> dict[str, Floats]:
+def slack(enclosure: Hull, hull: Hull) -> dict[str, Floats]:
     """Outer over inner width by day. 1 means that the bounds are the best possible.
 
     It covers the hull's days, and is NaN past the guarantee and where the quantity does not vary.
@@ -140,7 +139,7 @@ class _Search:
     """Courses of the box in which each Σ `seeds` · states is great, for given `constants`.
 
     A course is a row of places from 0 to 1: each compartment's in its first interval, then each
-    other parameter's on every day.
+    other parameter's on every day, or just once if the box is constant.
     """
 
     def __init__(
@@ -149,8 +148,9 @@ class _Search:
         self.box, self.seeds, self.counted, self.constants = box, seeds, counted, constants
         self.system = replace(box.system, equations=box.equations)
         self.days, self.count = max(seeds.shape[1] - 1, 1), len(box.initial)
+        self.rows = 1 if box.constant else self.days
         names = [name for name in box.equations.parameters if name not in constants]
-        self.ends = {name: box.daily(name, self.days) for name in names}
+        self.ends = {name: box.daily(name, self.rows) for name in names}
         extremes = self.ends | constants, np.tile(box.central_state, (2, 1))
         self.steps = 2 * self.system.steps_needed(*extremes, self.days, box.first_day, strict=False)
 
@@ -181,20 +181,23 @@ class _Search:
     def _starts(self) -> Floats:
         """The middle; and the fastest and the slowest epidemic, with one switch between them.
 
-        Past a peak the search has several local optima, and these lie near the best of them.
+        Past a peak the search has several local optima, and these lie near the best of them. With
+        constant parameters they are evenly spread from the fastest to the slowest.
         """
-        middle = np.full((1, self.count + len(self.ends) * self.days), 0.5)
+        middle = np.full((1, self.count + len(self.ends) * self.rows), 0.5)
         depletion = np.zeros((1, *self.seeds.shape[1:]))
         depletion[..., 0] = -1
         fast = middle + np.sign(self._follow(middle, depletion)[1]) / 2
-        day = np.append(np.zeros(self.count), np.tile(np.arange(self.days), len(self.ends)))
+        if self.box.constant:
+            return fast + np.linspace(0, 1, 2 * _SWITCHES + 1)[:, None] * (1 - 2 * fast)
+        day = np.append(np.zeros(self.count), np.tile(np.arange(self.rows), len(self.ends)))
         early = day < np.linspace(0, self.days, _SWITCHES + 1)[1:, None]
         return np.vstack([middle, np.where(early, fast, 1 - fast), np.where(early, 1 - fast, fast)])
 
     def _follow(self, places: Floats, seeds: Floats) -> tuple[Floats, Floats]:
         """The states of these courses, and the slope of Σ `seeds` · states in each place."""
         box, (low, high) = self.box, self.box.initial_ends
-        daily = places[:, self.count :].reshape(len(places), -1, self.days).swapaxes(0, 1)
+        daily = places[:, self.count :].reshape(len(places), -1, self.rows).swapaxes(0, 1)
         values = {
             name: np.minimum(least + place * (most - least), most)
             for (name, (least, most)), place in zip(self.ends.items(), daily, strict=True)

@@ -15,13 +15,17 @@ from bayes_seir.limits import MAX_COMPARTMENTS, MAX_FLOWS
 def allowance(compartments: int, flows: int) -> float:
     """A power of 2 above all the relative rounding that one summand in a kernel can meet.
 
-    The longest sum is a column's new weight in `carry_back`. Each flow adds to it at most five
-    times, and each compartment twice. No summand meets 40 operations before or after that sum.
+    The longest sums are a column's new weight in `carry_back`, and the two in `maximise`. Each flow
+    adds at most five times, and each compartment four.
+    No summand meets 40 operations besides.
     """
-    return 2.0 ** (math.ceil(math.log2(5 * flows + 2 * compartments + 40)) - 53)
+    return 2.0 ** (math.ceil(math.log2(5 * flows + 4 * compartments + 40)) - 53)
 
 
 SLACK = allowance(MAX_COMPARTMENTS, MAX_FLOWS)
+
+LONG_SLACK = SLACK * 3 * (MAX_COMPARTMENTS + 1)
+"""For a sum over three stages of all terms, of which a flow has one for each compartment and 1."""
 
 TINY = 1e-100
 """Covers underflow, and keeps later products clear of the slow subnormal numbers."""
@@ -45,7 +49,7 @@ class Outward(Range):
             if operation in ("*", "/"):
                 return cls(*_product(a, b, operation == "/"))
             near = super().compute(operation, *arguments)
-            if operation in ("min", "max"):
+            if operation in ("min", "max", "after"):
                 return near
             lower, upper = near.lower, near.upper
             if operation in ("sin", "cos"):
@@ -100,8 +104,8 @@ def weighted(weights: Floats, ends: Floats) -> Floats:
 
 
 def meet(first: Floats, second: Floats) -> Floats:
-    """The intersection of two bounds (2, …)."""
-    return np.array([np.maximum(first[0], second[0]), np.minimum(first[1], second[1])])
+    """The intersection of two bounds (2, …). An end that is NaN says nothing."""
+    return np.array([np.fmax(first[0], second[0]), np.fmin(first[1], second[1])])
 
 
 def union(parts: list[Floats]) -> Floats:

@@ -6,7 +6,13 @@ import pandas as pd
 from bayes_seir.bounds.box import Box, Estimate
 from bayes_seir.bounds.boxes.papers import counts_dead_as_removed
 from bayes_seir.bounds.enclose import Enclosure, Method, enclose
-from bayes_seir.bounds.proof.quantities import counted_in, readings, reports_of, total_of
+from bayes_seir.bounds.proof.quantities import (
+    FINAL_SIZE,
+    counted_in,
+    readings,
+    reports_of,
+    total_of,
+)
 from bayes_seir.dynamics.courses import daily_values
 from bayes_seir.dynamics.expressions import names_in
 from bayes_seir.dynamics.mapping import ReportMapping
@@ -24,12 +30,14 @@ def bounds_table(
     `lower` and `upper` are NaN.
     """
     mapping = estimate.mapping if reported else None
-    enclosure = enclose(box, days, method, mapping, _quantities(box, mapping, reported))
+    sizes = [FINAL_SIZE] if box.form.infections else []
+    enclosure = enclose(box, days, method, mapping, [*_quantities(box, mapping, reported), *sizes])
     system, equations = estimate.system, estimate.system.equations
     first_day = box.first_day
     rows = {
         n: n for n in enclosure.lower if n != "removed" or n in (*box.initial, *equations.observe)
     }
+    rows.pop(FINAL_SIZE, None)
     if counts_dead_as_removed(equations):
         rows[equations.reported[1]] = "removed"
 

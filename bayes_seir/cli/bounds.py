@@ -7,7 +7,7 @@ import math
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -42,7 +42,7 @@ def bounds(
     ] = None,
     method: Annotated[
         Method | None,
-        typer.Option(help="Default: published, or tight for the continuous models."),
+        typer.Option(help="Default: published, or tight for the continuous models and --constant."),
     ] = None,
     origin: Annotated[
         Origin, typer.Option(help="Start on the first day, or on the restart day.")
@@ -57,6 +57,12 @@ def bounds(
     ] = None,
     reported: Annotated[
         bool, typer.Option("--reported", help="Add rows for what the reports measure.")
+    ] = False,
+    constant: Annotated[
+        bool,
+        typer.Option(
+            "--constant", help="Narrower bounds, for parameters that do not move in time."
+        ),
     ] = False,
     certificate: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the certificate as JSON.")
@@ -94,16 +100,22 @@ def bounds(
     else:
         setup = without_counts(spec, source.settings)
     estimate = estimates.central_estimate(setup, model, intervals)
-    box = delta_box(setup, estimate, origin.value, intervals=intervals)
+    box = delta_box(setup, estimate, origin.value, intervals=intervals, constant=constant)
 
+    from bayes_seir.bounds.analysis import outcomes
     from bayes_seir.bounds.tabulate import bounds_table
     from bayes_seir.runs.files import csv_text, write_atomic
 
-    method = method or (Method.tight if box.system.continuous else Method.published)
+    method = method or (Method.tight if box.system.continuous or constant else Method.published)
     table, enclosure = bounds_table(setup, estimate, box, days, method.value, reported)
     sys.stdout.write(csv_text(table))
+    found = outcomes(enclosure)
     options.note(
-        [*estimate.notes, *_about_box(enclosure, setup, intervals, reported), *_remarks(enclosure)]
+        [
+            *estimate.notes,
+            *_about_box(enclosure, setup, intervals, reported),
+            *_remarks(enclosure, found),
+        ]
     )
     if certificate is not None:
         about = {
@@ -111,7 +123,9 @@ def bounds(
             "simulated": setup.counts.simulated,
             "day_0": str(setup.counts.dates[0].date()),
         }
-        write_atomic(certificate, json.dumps(about | enclosure.certificate, indent=1) + "\n")
+        write_atomic(
+            certificate, json.dumps(about | enclosure.certificate | found, indent=1) + "\n"
+        )
 
 
 def _check_target(path: Path) -> None:
@@ -147,10 +161,9 @@ def _about_box(
     return lines
 
 
-def _remarks(enclosure: Enclosure) -> list[str]:
+def _remarks(enclosure: Enclosure, found: dict[str, Any]) -> list[str]:
     import numpy as np
 
-    from bayes_seir.bounds.analysis import peaks
     from bayes_seir.bounds.boxes.papers import counts_dead_as_removed
     from bayes_seir.bounds.inner import inner_hull, slack
     from bayes_seir.bounds.proof.certificate import describe
@@ -174,12 +187,17 @@ def _remarks(enclosure: Enclosure) -> list[str]:
         lines.append(
             f"Outer over inner width of {name} (1 is the best possible): {', '.join(parts)}."
         )
-    peak = peaks(enclosure)
-    # Rounded outward, or the printed heights would not be bounds.
-    least, most = math.floor(peak.optimistic), math.ceil(peak.pessimistic)
+    peak = found["peak"]
+    # Rounded outward, or the printed numbers would not be bounds.
+    least, most = math.floor(peak["optimistic"]), math.ceil(peak["pessimistic"])
     lines.append(
-        f"Peak of {name}: optimistic {least:,} on day {peak.optimistic_day}, "
-        f"pessimistic {most:,} on day {peak.pessimistic_day}"
-        + (", and still rising." if peak.still_rising else ".")
+        f"Peak of {name}: optimistic {least:,} on day {peak['optimistic_day']}, "
+        f"pessimistic {most:,} on day {peak['pessimistic_day']}"
+        + (", and still rising." if peak["still_rising"] else ".")
     )
+    if size := found.get("final_size"):
+        lines.append(
+            f"Final size: {math.floor(size['lower']):,} to {math.ceil(size['upper']):,} infections "
+            f"from day {box.first_day} to day {size['day']}."
+        )
     return lines

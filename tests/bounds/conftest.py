@@ -65,6 +65,13 @@ def _random_box(rng, kind, spread=None, feedback=False):
     return Box(system, parameters, initial, first_day=int(rng.integers(0, 12)))
 
 
+@pytest.fixture
+def few_cases(monkeypatch, request):
+    """For tests of many wide boxes: the fewest cases if the test is slow, and else none."""
+    most = 4 if request.node.get_closest_marker("slow") else 0
+    monkeypatch.setattr("bayes_seir.bounds.proof.cases._MOST_CASES", most)
+
+
 @pytest.fixture(scope="session")
 def random_box():
     return _random_box

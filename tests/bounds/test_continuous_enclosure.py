@@ -12,6 +12,8 @@ from bayes_seir.bounds.proof.coefficients import atoms_of, network_for, values_o
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.errors import InputError
 
+pytestmark = pytest.mark.usefixtures("few_cases")
+
 KINDS = ("continuous", "periodic")
 MAPPING = ReportMapping(5.0, 6.0, 1.3, "confirmed")
 # Parameters switch three times a day, so that switches fall inside the enclosure's steps.

@@ -24,6 +24,8 @@ from bayes_seir.dynamics.expressions import evaluate, parse
 from bayes_seir.dynamics.schedule import PHASES, Schedule
 from bayes_seir.dynamics.system import System
 
+pytestmark = pytest.mark.usefixtures("few_cases")
+
 DAYS, PIECES = 16, 3
 FORMS = [
     "{k}",
@@ -44,12 +46,21 @@ SMOOTH = [
     "exp(-{j} * t / 10) * sqrt({k}) * {x} / N",
     "{k} ** (1 + f) * log(2 + {j})",
 ]
+TIMED = [
+    "3 * {k} * (1 - f * after(closure)) * {x} / N",
+    "4 * {k} * ramp(2 + 20 * lag, 9 * length) * {x} / N",
+    "{k} * between(closure, 37 / 4) + {j} * after(30 * lag)",
+    "2 * {k} * (1 + {j} * mobility * mobility) * {x} / N",
+]
+INPUTS = {"closure": (5.0,), "mobility": (0.0, -1.5, 0.5, 2.0, 0.0, 0.0, -3.0, 1.0)}
 SPANS = np.array([-1, 0, 3, 2, 9, 0]), np.array([0, 1, 10, 9, DAYS, DAYS])
 
 
-def random_box(rng, time, spread=None):
+def random_box(rng, time, spread=None, timed=False):
+    """With `timed`, rates follow dates and inputs, and in discrete time some flows are people."""
     states = list("SIDABC")[: rng.integers(3, 7)]
     forms, flows = FORMS + SMOOTH * (time == "continuous"), {}
+    forms += TIMED * 3 * timed
     for n in range(rng.integers(3, 9)):
         source, to = map(str, rng.choice(states, 2, replace=False))
         (k, j), (x, y) = rng.choice(["k0", "k1", "k2"], 2), rng.choice(states, 2)
@@ -60,6 +71,12 @@ def random_box(rng, time, spread=None):
         elif end < 0.3:
             del flow["to"]
         flows[f"f{n}"] = flow | {"feedback": bool(rng.random() < 0.2)}
+    if timed:
+        rate = "5 * k0 * (1 + mobility / 9) * (1 - f * after(closure)) * I / N"
+        flows["spread"] = {"from": "S", "to": "I", "rate": rate}
+    for source in "SI" if timed and time == "discrete" else "":
+        people = rng.choice(["N * k1 / 9", "N * k2 * after(closure) / 2", "k1 * D + N / 900"])
+        flows[f"moved{source}"] = {"from": source, "to": "D", "people": str(people)}
     delay = {"mean": rng.uniform(1, 6), "shape": rng.uniform(1, 4)}
     observe = {
         "level": {"level": " + ".join(states[-2:]), "delay": delay},
@@ -68,8 +85,10 @@ def random_box(rng, time, spread=None):
     }
     content = {"name": "random", "time": time, "compartments": states, "flows": flows}
     content["observe"] = {n: seen | {"distribution": "poisson"} for n, seen in observe.items()}
-    if any(re.search(r"\bc\b", flow["rate"]) for flow in flows.values()):
+    if any(re.search(r"\bc\b", flow.get("rate", "")) for flow in flows.values()):
         content["schedule"] = {"c": dict(zip(PHASES, ("c0", "c1", "c2", "c0"), strict=True))}
+    if timed:
+        content |= {"dates": {"closure": "2020-03-16"}, "inputs": {"mobility": {}}}
     equations, population = Equations.model_validate(content), float(10 ** rng.integers(3, 10))
     spread = rng.choice([1e-6, 0.03, 0.1, 0.3]) if spread is None else spread
 
@@ -84,7 +103,7 @@ def random_box(rng, time, spread=None):
     initial["S"] = remainder(population, initial.values())
     eta, feedback = 10 ** rng.uniform(0, 2) / population, str(rng.choice(["I", "D"]))
     system = System(equations, population, Schedule(2, 1, 4, 6, 4), eta=eta, feedback=feedback)
-    return Box(system, parameters, initial)
+    return Box(replace(system, inputs=INPUTS if timed else {}), parameters, initial)
 
 
 def changes(box, values, state):
@@ -92,7 +111,17 @@ def changes(box, values, state):
     equations, amounts = box.system.equations, {}
     known = {"max": np.maximum, "min": np.minimum, "pi": np.pi} | values | state
     known |= {name: getattr(np, name) for name in ("sin", "cos", "exp", "sqrt", "log")}
+    known["ramp"] = lambda start, days: np.clip((values["t"] - start) / days, 0, 1)
+    known["after"] = lambda start: (
+        1 * (values["t"] >= start) if equations.continuous else known["ramp"](start - 1, 1)
+    )
+    known["between"] = lambda start, end: np.maximum(known["after"](start) - known["after"](end), 0)
     for name, flow in equations.flows.items():
+        if flow.people:
+            others = [n for n in amounts if equations.flows[n].source == flow.source]
+            left = state[flow.source] - sum(amounts[n] for n in others)
+            amounts[name] = min(eval(flow.people, known), left)
+            continue
         amount = eval(flow.rate, known) * state.get(flow.source, 1)
         crowd = 1 + values["eta"] * state[box.system.feedback] * flow.feedback
         amounts[name] = amount / crowd + 0 * state["S"]
@@ -104,7 +133,8 @@ def changes(box, values, state):
 
 
 def scheduled(box, day, values):
-    row = box.system.equations.schedule.get("c")
+    row, number = box.system.equations.schedule.get("c"), type(values["N"])
+    values |= {name: number(x[min(day, len(x) - 1)]) for name, x in box.system.inputs.items()}
     return values | ({"c": values[row[PHASES[box.phases(DAYS)[day]]]]} if row else {})
 
 
@@ -150,10 +180,13 @@ def solved_courses(box, rng, switching, count):
     for n in range(DAYS * PIECES):
         now = {name: value[:, n] for name, value in values.items()}
         now = scheduled(box, n // PIECES, now | {"N": system.population, "eta": system.eta})
-        span, accuracy = np.array([n, n + 1]) / PIECES, {"rtol": 1e-12, "atol": 1e-14}
+        # A step in time cannot be passed to within 1e-14 people.
+        least = 1e-14 * (system.population if system.inputs else 1)
+        span, accuracy = np.array([n, n + 1]) / PIECES, {"rtol": 1e-12, "atol": least}
         found = solve_ivp(
             slope, span, rows[-1].ravel(), "DOP853", args=(now,), first_step=0.3, **accuracy
         )
+        assert found.success
         rows.append(found.y[:, -1].reshape(-1, count))
     return np.array(rows).transpose(2, 0, 1)
 
@@ -235,6 +268,49 @@ def test_no_solution_escapes(seeds, switching):
             found = curves(box, course[::PIECES], float(rng.choice(box.parameters["seen"])))
             assert not [fault for fault in claims.broken_by(found) if fault != ("S", 0)]
         assert courses[..., 1].max() <= peaks(claims.daily, "I").pessimistic
+
+
+@pytest.fixture
+def refined(few_cases, monkeypatch):
+    """Every box is sorted into cases every few days, and a constant one is always cut."""
+    cases = {"_WORTH_SORTING": 0, "_FIRST_SORTING": 0, "_MOST_DAYS": 5, "_MOST_CASES": 4}
+    for name, value in (cases | {"_BUDGET_A_DAY": 1e12}).items():
+        monkeypatch.setattr(f"bayes_seir.bounds.proof.cases.{name}", value)
+    monkeypatch.setattr("bayes_seir.bounds.proof.steps._MAX_FINE_STEPS", 2)
+    monkeypatch.setattr("bayes_seir.bounds.proof.run._SHORT_FORECAST", 0)
+    monkeypatch.setattr("bayes_seir.bounds.proof.pieces.TOLERANCE", -1.0)
+    monkeypatch.setattr("bayes_seir.bounds.proof.pieces._MOST_PIECES", 4)
+
+
+def steady(rng, days):
+    """The place of a parameter that never moves."""
+    return np.full(days, rng.choice([0, 1, 0.5, rng.integers(9) / 8]))
+
+
+@pytest.mark.parametrize("constant", [False, True])
+@pytest.mark.parametrize("time", ["discrete", "continuous"])
+@pytest.mark.parametrize("seeds", [range(1), pytest.param(range(1, 7), marks=pytest.mark.slow)])
+def test_no_course_escapes_its_cases_or_pieces(seeds, time, constant, switching, refined):
+    """With feedback, schedules, dates, ramps, inputs and flows in people."""
+    places, sorted_ = steady if constant else switching, 0
+    for seed in seeds:
+        rng = np.random.default_rng([6, seed])
+        box = replace(random_box(rng, time, rng.choice([0.03, 0.2]), True), constant=constant)
+        claims, share = Claims(box, "tight"), rng.choice(box.parameters["seen"])
+        certificate, peak = claims.daily.certificate, peaks(claims.daily, "I")
+        sorted_ += certificate["cases"] == 4
+        assert ("split" in certificate) == constant
+        if time == "discrete":
+            days = certificate["guaranteed_through"]
+            courses = [exact_course(box, rng, places) for _ in range(4)]
+            found = [curves(box, course, Fraction(share)) for course in courses]
+        else:
+            days, courses = DAYS * PIECES, solved_courses(box, rng, places, 12)
+            found = [curves(box, course[::PIECES], float(share)) for course in courses]
+        assert not [x for each in found for x in claims.broken_by(each) if x != ("S", 0)]
+        for course in courses:
+            assert peak.optimistic <= course[: days + 1, 1].max() <= peak.pessimistic
+    assert sorted_ >= len(seeds) / 2
 
 
 def test_the_error_of_coarse_steps_is_covered(switching, monkeypatch):

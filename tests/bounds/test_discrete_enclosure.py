@@ -17,6 +17,8 @@ from bayes_seir.dynamics.schedule import CONTACTS
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
 
+pytestmark = pytest.mark.usefixtures("few_cases")
+
 KINDS = ("sir", "seir", "seird", "adaptive")
 # Its active cases are a difference, so weights of both signs are tested.
 MAPPING = ReportMapping(5.0, 6.0, 1.3, "confirmed")

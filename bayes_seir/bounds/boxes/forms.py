@@ -13,7 +13,6 @@ from bayes_seir.dynamics.expressions import (
     evaluate,
     linear,
     names_in,
-    nodes_in,
     uses,
 )
 from bayes_seir.dynamics.ranges import Range
@@ -140,18 +139,36 @@ class Form:
         return found
 
     @cached_property
-    def focus(self) -> str:
-        """The compartment that summaries are about: the infectious, as far as the flows tell."""
+    def rationed(self) -> dict[str, str]:
+        """The source of each flow in people that has one."""
+        return {n: source for source, names in self.equations.rationed.items() for n in names}
+
+    @cached_property
+    def infections(self) -> tuple[str, ...]:
+        """The flows out of a compartment whose rate grows with another."""
+        flows, rates = self.equations.flows, self.equations.rates
+        pressed = [name for name in flows if uses(rates[name], self.equations.compartments)]
+        return tuple(name for name in pressed if flows[name].source and name not in self.rationed)
+
+    @cached_property
+    def infectious(self) -> tuple[str, ...]:
+        """The compartments that drive those flows, the `focus` last."""
         equations = self.equations
         # Not those that only the rewriting of N − S as a sum has brought in.
         pressing = {
             name
-            for flow, terms in self.coefficients.items()
-            for name in terms
-            if equations.flows[flow].source and uses(equations.rates[flow], [name])
+            for flow in self.infections
+            for name in self.coefficients[flow]
+            if uses(equations.rates[flow], [name])
         }
         names = [name for name in equations.compartments[1:] if name in pressing]
-        return (*equations.reported, *names[-1:], equations.compartments[-1])[0]
+        focus = (*equations.reported, *names[-1:], equations.compartments[-1])[0]
+        return (*(name for name in names if name != focus), focus)
+
+    @property
+    def focus(self) -> str:
+        """The compartment that summaries are about."""
+        return self.infectious[-1]
 
     def limits(self, name: str) -> tuple[float, float]:
         """What an interval for this parameter must keep within."""
@@ -190,25 +207,28 @@ class Form:
         return difference
 
     def _find_offset(self, name: str, waves: list[Node]) -> None:
+        equations = self.equations
         angles = {wave.arguments[0] for wave in waves if uses(wave, [name])}
         parts = linear(next(iter(angles)), ["t", name]) or {}
-        shares = [x for key, x in self.equations.formulas.items() if key.endswith(".share")]
-        outside = _nodes([*self.equations.rates.values(), *shares], but=waves)
+        shares = [x for key, x in equations.formulas.items() if key.endswith(".share")]
+        outside = _nodes([*equations.rates.values(), *shares], but=waves)
         alone = len(angles) == 1 and Node(name) not in outside
-        plain = not uses(next(iter(angles)), [*self.offsets, *self.equations.schedule])
+        plain = not uses(
+            next(iter(angles)), [*self.offsets, *equations.schedule, *equations.inputs]
+        )
         if alone and plain and parts.get(name) == 1.0 and "t" in parts:
             self.offsets[name] = parts["t"]
 
 
 def _uncovered(equations: Equations) -> str:
-    steps = any(node.head == "after" for node in nodes_in(equations.rates.values()))
-    if steps or equations.dates or equations.inputs or equations.rationed:
-        return "the proofs do not cover after, between, [dates], [inputs] or flows in people"
     if equations.drift:
         return "the proofs do not cover [drift]"
     for name, seen in equations.observables.items():
         if not seen.lags or uses(seen.share, ["t", *equations.known_by_day]):
             return f"the proofs do not cover the estimated delay or the changing share of {name}"
+    for name in (name for names in equations.rationed.values() for name in names):
+        if equations.flows[name].feedback:
+            return f"the proofs do not cover feedback on a flow in people, such as {name}"
     return ""
 
 

@@ -16,18 +16,21 @@ from bayes_seir.bounds.kernels.layout import (
     COLUMN,
     COUNTER,
     CROWDED,
+    HAZARD,
+    RATIONED,
     SOURCE,
     TARGET,
     IntervalModel,
 )
-from bayes_seir.bounds.kernels.predictor import FORCE, GAIN, LOSS, SHARE, START, widen
+from bayes_seir.bounds.kernels.predictor import DURING, FORCE, GAIN, LOSS, SHARE, WANTED, widen
 from bayes_seir.bounds.kernels.simd import add, broadcast, load, pick, store
-from bayes_seir.bounds.rounding import SLACK, TINY, TOTAL_TOLERANCE
+from bayes_seir.bounds.rounding import LONG_SLACK, SLACK, TINY
 from bayes_seir.compiling import inlined, kernel
 
-# Rows of the work array: p₀ = w, p₁ and p₂; H of each; each channel's net weight; ρ; and ρG.
-_CHANGE, _NET, _MISS, _FED = 3, 6, 7, 8
-WORK_ROWS = 9
+# Rows of the work array: p₀ = w, p₁ and p₂; H of each; each channel's weight on P, and its sum over
+# the stages; ρ; ρG; and for each corner, what holding the parameters there adds to the bound.
+_CHANGE, _NET, _NETS, _MISS, _FED, _HELD = 3, 6, 7, 8, 9, 10
+WORK_ROWS = 11
 
 # A bound with a greater weight is dropped, before anything can overflow.
 _HUGE = 1e100
@@ -37,6 +40,12 @@ _HUGE = 1e100
 def _up(value: Any) -> Any:
     """A summand, raised by more than all the rounding that it has met and will meet."""
     return value + SLACK * abs(value)
+
+
+@inlined(_nrt=False)
+def _far_up(value: Any) -> Any:
+    """The same, for a summand in a sum over all terms."""
+    return value + LONG_SLACK * abs(value)
 
 
 @inlined(_nrt=False)
@@ -54,18 +63,20 @@ def plane(net: Any, mix: Any, flows: Floats, n: int, c: int) -> tuple[Any, Any, 
 @kernel(_nrt=False)
 def carry_back(
     model: IntervalModel, states: Floats, flows: Floats, seeds: Floats, marks: Ints,
-    mixes: Floats, choices: Floats, work: Floats, greatest: Floats,
+    mixes: Floats, choices: Floats, work: Floats,
 ) -> None:  # fmt: skip
-    """Write to `greatest` (blocks) the most that each Σₘ `seeds[m]` · x(`marks[m]`) can be.
+    """Write to `work[block, 0]` weights w with Σₘ `seeds[m]` · x(`marks[m]`) ≤ w · x(0).
 
-    `marks` are rising step numbers. `choices` (blocks, steps, channels + groups) gets each
-    channel's net weight and the best corner of each group, and `work[block, 0]` the last weights.
+    `marks` are rising step numbers. `choices` (blocks, steps, …) gets each channel's net
+    weight, then each one's weight on P, then the best corner of each group.
     """
     channels, terms, groups, one = model.channels, model.terms, model.groups, model.one
-    stages = 3 if model.continuous else 1
+    stages, held = 3 if model.continuous else 1, model.corners.shape[1]
     for b in range(len(seeds)):
         for j in range(seeds.shape[2]):
             store(work, (b, 0, j), 0.0)
+        for corner in range(held):
+            store(work, (b, _HELD, corner), 0.0)
         mark = len(marks) - 1
         for edge in range(marks[mark], -1, -1):
             if mark >= 0 and marks[mark] == edge:
@@ -76,6 +87,7 @@ def carry_back(
             if n < 0:
                 break
 
+            granted = broadcast(0.0)
             for p in range(stages):
                 # H(p), for which p · (the change of x) ≤ H(p) · x.
                 h = _CHANGE + p
@@ -96,8 +108,14 @@ def carry_back(
                             (b, h, model.crowding),
                             spared * (channels[c, CROWDED] * model.eta),
                         )
-                        net = _up(net * share)
+                        net = _up(net * share) + _up(load(work, (b, 0, channels[c, HAZARD])))
+                    elif channels[c, RATIONED]:
+                        net = _up(net * pick(net, flows[n, SHARE, c, 1], flows[n, SHARE, c, 0]))
                     store(work, (b, _NET, c), net)
+                    store(choices, (b, n, len(channels) + c), net)
+                    if held:
+                        before = load(work, (b, _NETS, c)) if p else broadcast(0.0)
+                        store(work, (b, _NETS, c), before + _up(net))
                 for g in range(len(groups)):
                     best, where, slot = broadcast(-np.inf), broadcast(0.0), groups[g, 3]
                     for corner in range(groups[g, 2]):
@@ -112,11 +130,27 @@ def carry_back(
                             pick(best - value, best, value),
                             pick(best - value, where, corner),
                         )
-                    add(work, (b, h, terms[groups[g, 0], COLUMN]), best)
-                    store(choices, (b, n, len(channels) + g), where)
+                    column = terms[groups[g, 0], COLUMN]
+                    add(work, (b, h, column), _up(best))
+                    store(choices, (b, n, 2 * len(channels) + g), where)
+                    if held:
+                        granted += _far_up(0 - best * states[n, DURING, column, 0])
                 for j in range(one + 1 if p + 1 < stages else 0):
                     ahead = load(work, (b, 0, j)) + load(work, (b, h, j)) * (0.5 + 0.5 * p)
                     store(work, (b, p + 1, j), ahead)
+
+            # H granted each group its best corner. At a fixed one, so much less is due.
+            row = min(n, len(model.corners) - 1)
+            for corner in range(held):
+                due = granted + TINY
+                for t in range(len(terms)):
+                    net = load(work, (b, _NETS, terms[t, CHANNEL]))
+                    k = pick(
+                        net, model.corners[row, corner, t, 1], model.corners[row, corner, t, 0]
+                    )
+                    due += _far_up(net * k * states[n, DURING, terms[t, COLUMN], 0])
+                total = load(work, (b, _HELD, corner)) + _up(due * (1 / stages))
+                store(work, (b, _HELD, corner), _up(total))
 
             for j in range(one + 1):
                 change = load(work, (b, _CHANGE + stages - 1, j))
@@ -128,6 +162,7 @@ def carry_back(
                     error = SLACK * (abs(half) + abs(weight) + abs(change)) + TINY
                     miss = pick(defect, defect, 0.0) * (1 + SLACK) + error
                     kept = widen(1 - widen(states[n, LOSS, j, 1], 1), 0)
+                    kept = 0.0 if states[n, WANTED, j, 1] else kept
                     store(work, (b, _MISS, j), miss)
                     change = miss + pick(defect, 0.0, defect) * kept
                 weight = _up(weight) + change
@@ -147,14 +182,11 @@ def carry_back(
                     add(work, (b, 0, j), fed)
                     add(work, (b, 0, one), fed * states[n, GAIN, j, 1])
 
-        least = broadcast(np.inf)
-        for shifted in range(2):
-            # The compartments add up to N, so the first one's weight may be moved onto N.
-            shift = load(work, (b, 0, 0)) * shifted
-            moved = shift * (model.total if shifted else 0.0)
-            value = _up(load(work, (b, 0, one))) + _up(moved) + TOTAL_TOLERANCE * abs(moved) + TINY
-            for j in range(one):
-                weight = load(work, (b, 0, j)) - shift
-                value += _up(weight * pick(weight, states[0, START, j, 1], states[0, START, j, 0]))
-            least = pick(least - value, value, least)
-        store(greatest, (b,), least)
+        if held:
+            # The worst corner counts, and one that is NaN saves nothing.
+            saved = broadcast(np.inf)
+            for corner in range(held):
+                own = 0 - load(work, (b, _HELD, corner))
+                own = pick(own, pick(_HUGE - own, own, 0.0), 0.0)
+                saved = pick(saved - own, own, saved)
+            store(work, (b, 0, one), _up(load(work, (b, 0, one)) - saved))

@@ -8,12 +8,15 @@ from bayes_seir.bounds.kernels.layout import (
     CARRIER,
     CHANNEL,
     COLUMN,
+    COUNTER,
     CROWDED,
+    HAZARD,
+    RATIONED,
     SOURCE,
     TARGET,
     IntervalModel,
 )
-from bayes_seir.bounds.kernels.predictor import FORCE, SHARE, START
+from bayes_seir.bounds.kernels.predictor import FORCE, SHARE
 from bayes_seir.bounds.kernels.simd import add, load, pick, store
 from bayes_seir.bounds.rounding import TINY
 from bayes_seir.compiling import inlined, kernel
@@ -33,31 +36,25 @@ def _unit(value: Any) -> Any:
 
 @kernel(_nrt=False)
 def improve_mixes(
-    model: IntervalModel, states: Floats, flows: Floats, last: int,
-    mixes: Floats, paces: Floats, choices: Floats, weights: Floats, work: Floats,
+    model: IntervalModel, flows: Floats, last: int,
+    mixes: Floats, paces: Floats, choices: Floats, corners: Floats, work: Floats,
 ) -> None:  # fmt: skip
-    """Follow the worst cases that `carry_back` found, from the initial box to step `last`.
+    """Follow the worst cases that `carry_back` found, and move their `corners` to step `last`.
 
     Each mix shifts toward the plane that is nearer to the true amount on the way. Its pace has the
     sign of its last shift, grows while that stays the same, and halves when it turns.
     """
-    channels, terms, groups, one = model.channels, model.terms, model.groups, model.one
+    channels, terms, groups = model.channels, model.terms, model.groups
     stages = 2 if model.continuous else 1
     for b in range(len(mixes)):
-        shift = load(weights, (b, 0, 0)) * (1.0 if model.total > 0 else 0.0)
-        rest = 0 * shift + model.total
-        for j in range(one, -1, -1):
-            net = load(weights, (b, 0, j)) - shift
-            start = pick(net, states[0, START, j, 1], states[0, START, j, 0])
-            store(work, (_STATE, j), rest if j == 0 and model.total > 0 else start)
-            rest -= start * (1.0 if j < one else 0.0)
-
+        for j in range(corners.shape[1]):
+            store(work, (_STATE, j), load(corners, (b, j)))
         for n in range(last):
             for g in range(len(groups)):
-                best, slot = load(choices, (b, n, len(channels) + g)), groups[g, 3]
+                best, slot = load(choices, (b, n, 2 * len(channels) + g)), groups[g, 3]
                 for corner in range(groups[g, 2]):
                     for t in range(groups[g, 0], groups[g, 1]):
-                        net = load(choices, (b, n, terms[t, CHANNEL]))
+                        net = load(choices, (b, n, len(channels) + terms[t, CHANNEL]))
                         k = pick(net, model.slots[n, slot, 1], model.slots[n, slot, 0])
                         store(work, (_CHOSEN, t), pick(corner - best, load(work, (_CHOSEN, t)), k))
                         slot += 1
@@ -68,7 +65,7 @@ def improve_mixes(
                 for t in range(len(terms)):
                     part = load(work, (_CHOSEN, t)) * load(work, (stage, terms[t, COLUMN]))
                     add(work, (_PRESSURE, terms[t, CHANNEL]), part)
-                for j in range(one + 1):
+                for j in range(corners.shape[1]):
                     store(work, (_NEXT, j), load(work, (_STATE, j)))
                 for c in range(len(channels)):
                     amount = pressure = load(work, (_PRESSURE, c))
@@ -95,8 +92,15 @@ def improve_mixes(
                             )
                             store(paces, (b, n, c), pick(lean, pace, 0 - pace))
                             store(mixes, (b, n, c), _unit(mix + pace * lean))
+                    elif channels[c, RATIONED]:
+                        net = load(choices, (b, n, c))
+                        amount *= pick(net, flows[n, SHARE, c, 1], flows[n, SHARE, c, 0])
+                    add(work, (_NEXT, channels[c, HAZARD]), pressure)
                     amount *= 1.0 if final else 0.5
                     add(work, (_NEXT, channels[c, TARGET]), amount)
+                    add(work, (_NEXT, channels[c, COUNTER]), amount)
                     add(work, (_NEXT, channels[c, SOURCE]), 0 - amount)
-                for j in range(one + 1):
+                for j in range(corners.shape[1]):
                     store(work, (_STATE if final else _MIDDLE, j), load(work, (_NEXT, j)))
+        for j in range(corners.shape[1] - 1):
+            store(corners, (b, j), load(work, (_STATE, j)))

@@ -13,6 +13,8 @@ from bayes_seir.bounds.kernels.layout import (
     COLUMN,
     COUNTER,
     CROWDED,
+    HAZARD,
+    RATIONED,
     SOURCE,
     TARGET,
     IntervalModel,
@@ -20,11 +22,13 @@ from bayes_seir.bounds.kernels.layout import (
 from bayes_seir.bounds.rounding import SLACK, TINY
 from bayes_seir.compiling import inlined, kernel
 
-START, DURING, LOSS, GAIN = range(4)
-"""`states[n, kind, column]`: at the start of step n, and over it; the share lost; the inflow."""
+START, DURING, LOSS, GAIN, WANTED = range(5)
+"""`states[n, kind, column]`: at the start of step n, and over it; the share lost; the inflow; and
+what rationed channels would take."""
 
 PRESSURE, FORCE, SHARE, AMOUNT = range(4)
-"""`flows[n, kind, channel]` over step n: P, λ = P / C, y = s / C, and what the channel carries."""
+"""`flows[n, kind, channel]` over step n: P, λ = P / C, y = s / C, and what the channel carries.
+The y of a rationed channel is the share of P that it carries."""
 
 _ROUNDS, _SETTLED = 64, 1e-4
 
@@ -40,6 +44,30 @@ def widen(value: float, side: int) -> float:
 def inner(a: float, b: float, side: int) -> float:
     """The narrower of two bounds on that side; `a` if `b` is NaN."""
     return b if (b < a if side else b > a) else a
+
+
+@inlined(_nrt=False)
+def _less(value: float, taken: float, side: int) -> float:
+    """A bound on that side of `value` − `taken`, which stops at 0."""
+    if not taken:
+        return value
+    return 0.0 if value <= taken else widen(value - taken, side)
+
+
+@inlined(_nrt=False)
+def _ration(model: IntervalModel, states: Floats, flows: Floats, n: int, c: int) -> bool:
+    """Narrow the share of P that the rationed channel c carries. Say whether that moved it much."""
+    j, least, most = model.channels[c, SOURCE], flows[n, SHARE, c, 0], flows[n, SHARE, c, 1]
+    kept = widen((1 - widen(states[n, LOSS, j, 1], 1)) * states[n, START, j, 0], 0)
+    if kept > widen(states[n, WANTED, j, 1], 1):
+        flows[n, SHARE, c, 0] = 1.0
+    supply = states[n, START, j, 1]
+    if model.continuous:
+        # A source that starts empty, and gains less than is wanted, passes on only its inflow.
+        gain = widen(states[n, GAIN, j, 1], 1)
+        supply = gain if not supply and gain < widen(states[n, WANTED, j, 0], 0) else np.inf
+    flows[n, SHARE, c, 1] = inner(most, widen(supply / flows[n, PRESSURE, c, 0], 1), 1)
+    return flows[n, SHARE, c, 0] > least or flows[n, SHARE, c, 1] < most * (1 - _SETTLED)
 
 
 @kernel(_nrt=False)
@@ -68,12 +96,16 @@ def advance(
             loose = model.continuous and j < one
             states[n, DURING, j, 0] = 0.0 if loose else states[n, START, j, 0]
             states[n, DURING, j, 1] = total if loose else states[n, START, j, 1]
+        for c in range(len(channels)):
+            if channels[c, RATIONED]:
+                flows[n, SHARE, c, 0], flows[n, SHARE, c, 1] = 0.0, 1.0
 
         for _ in range(_ROUNDS):
             settled = True
             for side in range(2):
                 for j in range(columns):
                     states[n, LOSS, j, side], states[n, GAIN, j, side] = model.drains[n, j, side], 0
+                    states[n, WANTED, j, side] = 0
                 for c in range(len(channels)):
                     flows[n, PRESSURE, c, side] = 0
                 for t in range(len(terms)):
@@ -89,6 +121,10 @@ def advance(
                         flows[n, FORCE, c, side], amount = force, force * carried
                         flows[n, SHARE, c, side] = widen(carried / crowd, side)
                         states[n, LOSS, channels[c, SOURCE], side] += force
+                        states[n, GAIN, channels[c, HAZARD], side] += flows[n, PRESSURE, c, side]
+                    elif channels[c, RATIONED]:
+                        states[n, WANTED, channels[c, SOURCE], side] += amount
+                        amount *= flows[n, SHARE, c, side]
                     flows[n, AMOUNT, c, side] = amount = widen(amount, side) if amount else 0.0
                     states[n, GAIN, channels[c, TARGET], side] += amount
                     states[n, GAIN, channels[c, COUNTER], side] += amount
@@ -103,13 +139,23 @@ def advance(
                         end = widen((1 - loss if loss < 1 else 0.0) * now + gain, side)
                         if model.continuous and not (side or loss < 1):
                             end = 0.0
+                    wanted = states[n, WANTED, j, 1 - side]
+                    wanted = widen(wanted, 1 - side) if wanted else 0.0
                     if model.continuous:
                         old = states[n, DURING, j, side]
-                        new = inner(end, now, 1 - side)
+                        new = _less(inner(end, now, 1 - side), 0.0 if side else wanted, side)
                         new = states[n, DURING, j, side] = inner(old, new, side) if j < one else new
                         settled = settled and abs(new - old) <= _SETTLED * new
                         if end != now:
                             end = inner(end, widen((now + gain) / (1 + loss), side), 1 - side)
+                        end = _less(end, widen(wanted / (1 + loss), 0) if side else wanted, side)
+                    elif wanted:
+                        left = widen((1 - loss if loss < 1 else 0.0) * now, side)
+                        end = _less(left, wanted, side) + gain
+                        end = widen(end, side) if end else 0.0
                     states[n + 1, START, j, side] = inner(total if j < one else np.inf, end, 1)
+            for c in range(len(channels)):
+                if channels[c, RATIONED]:
+                    settled &= not _ration(model, states, flows, n, c)
             if settled:
                 break

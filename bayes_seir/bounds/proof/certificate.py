@@ -21,6 +21,12 @@ PROMISE = (
     "box. They promise nothing about reporting noise or a wrong model."
 )
 
+CONSTANT_PROMISE = (
+    "The bounds hold every trajectory of the model whose parameters and initial state are in the "
+    "box, and whose parameters do not change with time. They promise nothing about parameters that "
+    "move, reporting noise or a wrong model."
+)
+
 Checks = dict[str, tuple[Floats, np.ndarray]]
 """For each condition, its value on each day and whether it holds."""
 
@@ -83,9 +89,10 @@ def certify(
         conditions.append(_condition(papers.DOUBLED, doubled, (doubled <= 1).all(), required=False))
     return {
         "method": method,
-        "promise": PROMISE,
+        "promise": CONSTANT_PROMISE if box.constant else PROMISE,
+        "constant": box.constant,
         "box": box.to_json(),
-        "constant_in_time": list(box.form.constants),
+        "constant_in_time": list(box.parameters if box.constant else box.form.constants),
         "conditions": conditions,
         "force_upper": forces[seen].tolist(),
         "first_day": int(box.first_day),
@@ -105,6 +112,17 @@ def describe(certificate: dict[str, Any]) -> list[str]:
         lines.append(f"The error of time-stepping ({steps} a day) and of rounding is inside them.")
     if constants := certificate.get("constant_in_time"):
         lines.append(f"These may not change with time: {', '.join(constants)}.")
+    if split := certificate.get("split"):
+        met = (
+            "which meets"
+            if split["excess"] <= split["tolerance"]
+            else "the budget having ended short of"
+        )
+        lines.append(
+            f"In {split['pieces']} piece{'s' * (split['pieces'] > 1)}, the bounds on "
+            f"{', '.join(split['compartments'])} are never further from courses that occur than "
+            f"{split['excess']:.1%} of the peak, {met} the tolerance of {split['tolerance']:.1%}."
+        )
     states = [
         f"{c['condition']} {'holds' if c['holds'] else 'fails'} (at most {c['largest']:.3g}"
         + (")" if c["required"] else "; the proof does not need it)")

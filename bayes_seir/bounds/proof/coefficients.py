@@ -1,6 +1,6 @@
 """A box as the kernels read it: the range of every coefficient over every step, rounded outward."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,11 @@ from bayes_seir.bounds.boxes.intervals import LARGEST
 from bayes_seir.bounds.kernels.layout import CHANNEL, COLUMN, IntervalModel
 from bayes_seir.bounds.proof.network import Network, network_of
 from bayes_seir.bounds.rounding import SLACK, TINY, Outward
-from bayes_seir.dynamics.expressions import evaluate, names_in
+from bayes_seir.dynamics.expressions import Node, evaluate, names_in, uses
 from bayes_seir.dynamics.schedule import PHASES
 from bayes_seir.errors import InputError
+
+_MOST_HELD = 4
 
 
 def network_for(box: Box, counted: tuple[str, ...] = ()) -> Network:
@@ -41,6 +43,8 @@ def values_over(box: Box, steps: Ints) -> dict[str, Outward]:
             np.choose(phases, [x.lower for x in choices]),
             np.choose(phases, [x.upper for x in choices]),
         )
+    known = system.by_day(days, box.first_day)[day].T
+    values |= {n: Outward(x, x) for n, x in zip(system.equations.known_by_day, known, strict=True)}
     edges = box.first_day + np.append(0, np.cumsum(1 / steps[day]))
     values["t"] = Outward(edges[:-1], edges[1:] if system.continuous else edges[:-1])
     return values
@@ -68,10 +72,7 @@ def coefficients_of(
     coefficients = np.empty((len(network.terms), 2, *shape))
     drains = np.zeros((len(network.columns), 2, *shape))
     for group, (first, end, corners, slot) in zip(network.groups, network.group_table, strict=True):
-        at_corners = {}
-        for k, name in enumerate(group.shared):
-            upper = (np.arange(corners)[:, None] >> k) & 1
-            at_corners[name] = Outward.of(np.where(upper, known[name].upper, known[name].lower))
+        at_corners = _at_corners(known, group.shared)
         own = slots[slot : slot + corners * (end - first)].reshape(corners, end - first, 2, *shape)
         for k, value in enumerate(map(Outward.of, evaluate(group.formulas, known | at_corners))):
             by_slice = own[:, k].transpose(1, 2, 0, 3)
@@ -89,9 +90,12 @@ def coefficients_of(
 
 
 def interval_models(
-    box: Box, network: Network, steps: Ints, slices: Mapping[str, Outward]
+    box: Box, network: Network, steps: Ints, slices: Mapping[str, Outward], held: Sequence[str] = ()
 ) -> list[IntervalModel]:
-    """One for each slice of the constants, whose ranges have the shape (slices, 1, 1)."""
+    """One for each slice of the constants, whose ranges have the shape (slices, 1, 1).
+
+    Corners are made of the first few of the parameters `held`, which must be constant in time.
+    """
     system, length = box.system, np.repeat(1 / steps, steps)
     count = max((len(ends.lower) for ends in slices.values()), default=1)
     values = values_over(box, steps) | dict(slices)
@@ -106,14 +110,44 @@ def interval_models(
             by_column[..., network.one],
             by_column[..., : network.one].max(axis=-1),
         )
+    corners = _corners(box, network, values, held, length)
     crowding = network.columns.index(system.feedback) if system.eta else network.one
-    total = float(system.population) if box.adds_up else np.nan
     model = IntervalModel(
-        network.channels, network.terms, network.group_table, slots, coefficients, drains, births,
-        network.one, crowding, float(system.eta), total, system.continuous,
+        network.channels, network.terms, network.group_table, slots, coefficients, corners, drains,
+        births, network.one, crowding, float(system.eta), system.continuous,
     )  # fmt: skip
     own = {"slots": slots, "coefficients": coefficients, "drains": drains, "births": births}
     return [model._replace(**{name: x[k] for name, x in own.items()}) for k in range(count)]
+
+
+def _corners(
+    box: Box, network: Network, values: Mapping[str, Outward], held: Sequence[str], length: Floats
+) -> Floats:
+    """`IntervalModel.corners`, for steps of this `length`."""
+    steady = {*box.parameters, *box.system.known, *box.form.numbers, *box.equations.dates}
+    formulas = {name: network.atoms.get(name, Node(name)) for name in network.linear_atoms}
+    formulas = {n: x for n, x in formulas.items() if steady.issuperset(names_in([x]))}
+    atoms = [n for parameter in held for n, x in formulas.items() if uses(x, [parameter])]
+    if not (atoms := list(dict.fromkeys(atoms))[:_MOST_HELD]):
+        return np.empty((1, 0, len(network.terms), 2))
+    known = atoms_of(box, network, values)
+    known |= _at_corners(known, atoms)
+    corners = np.empty((len(length), 2 ** len(atoms), len(network.terms), 2))
+    terms = evaluate([k for group in network.groups for k in group.formulas], known)
+    for t, k in enumerate(map(Outward.of, terms)):
+        corners[:, :, t, 0], corners[:, :, t, 1] = (
+            np.atleast_2d(end * length).T for end in (k.lower, k.upper)
+        )
+    return corners[:1].copy() if (corners == corners[:1]).all() else corners
+
+
+def _at_corners(known: Mapping[str, Outward], names: Sequence[str]) -> dict[str, Outward]:
+    """Each name's value at every corner of them all, along the last axis but one."""
+    corners = np.arange(2 ** len(names))[:, None]
+    return {
+        name: Outward.of(np.where((corners >> k) & 1, known[name].upper, known[name].lower))
+        for k, name in enumerate(names)
+    }
 
 
 def by_columns(network: Network, chosen: np.ndarray) -> Floats:

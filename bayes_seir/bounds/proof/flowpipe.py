@@ -1,19 +1,23 @@
-"""The tight enclosure: for each day, every target is carried back to the initial box.
+"""The ranges of a set of courses at every step, each carried back to the first states.
 
 The ranges found on one day give the planes that later days pass through. The cost grows as the
 square of the days. docs/bounds.md has the proof. Nothing here may use fastmath.
 """
 
+from __future__ import annotations
+
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds.kernels import backward, mixes
 from bayes_seir.bounds.kernels.layout import CARRIER, CHANNEL, COLUMN, CROWDED, IntervalModel
-from bayes_seir.bounds.kernels.predictor import FORCE, SHARE, START, advance, inner
+from bayes_seir.bounds.kernels.polytope import maximise, polytope, vertices
+from bayes_seir.bounds.kernels.predictor import DURING, FORCE, SHARE, START, WANTED, advance, inner
 from bayes_seir.bounds.kernels.simd import WIDTH
-from bayes_seir.bounds.rounding import SLACK, TINY
+from bayes_seir.bounds.rounding import SLACK, TINY, meet, union, weighted
 from bayes_seir.compiling import kernel
 
 _ROUNDS = 3
@@ -24,91 +28,165 @@ _SIGNS = np.array([-1.0, 1.0])
 _WIDE, _EARLY = 1.25, 120
 
 
-class Flowpipe:
-    """What is known of every step for one slice of a box: `states`, `flows` and `totals`.
+class States(NamedTuple):
+    """Those in `box` (columns, 2) with `normals` @ x ≤ `limits`.
 
-    They are as `predictor.advance` has them, and empty until `predict` or `tighten` is called.
+    A normal has no weight on the constant, and its entries may carry one rounding.
     """
 
-    def __init__(self, model: IntervalModel, initial: Floats, total: float) -> None:
-        steps, columns = model.drains.shape[:2]
-        self.model, self.totals = model, np.full(steps + 1, total)
-        self.states = np.zeros((steps + 1, 4, columns, 2))
-        self.states[0, START, : model.one], self.states[0, START, model.one] = initial.T, 1
+    box: Floats
+    normals: Floats
+    limits: Floats
+
+
+class Flowpipe:
+    """What is known of the courses from `start`, whose compartments add up to at most `total`.
+
+    Args:
+        quantities: (quantities, columns): the weighted sums that are wanted.
+        columns: Those that `tighten` narrows.
+
+    Attributes:
+        states, flows, totals: As `predictor.advance` has them, after `predict` or `tighten`.
+        peaks: Each course reaches at least so much of each quantity.
+    """
+
+    def __init__(
+        self, model: IntervalModel, start: States, total: float, quantities: Floats, columns: Ints
+    ) -> None:
+        steps = len(model.drains)
+        self.model, self.quantities, self.columns = model, quantities, columns
+        self.totals = np.full(steps + 1, total)
+        self.states = np.zeros((steps + 1, WANTED + 1, len(start.box), 2))
+        self.states[0, START] = start.box
         self.flows = np.zeros((steps, 4, len(model.channels), 2))
         self.flows[:, FORCE, :, 1] = np.inf
+        self.peaks = np.full(len(quantities), -np.inf)
+        self._is_sum = (quantities != 0).sum(axis=1) > 1
+        self._sums = np.tile(_SIGNS * np.inf, (steps + 1, self._is_sum.sum(), 1))
+        # As x ≥ 0, lowering a normal's entries keeps its face true.
+        faces = start.normals - SLACK * np.abs(start.normals)
+        faces[:, model.one] = -start.limits
+        self.start = polytope(start.box, faces[np.isfinite(faces).all(axis=1)])
 
     def predict(self) -> None:
         """By the published predictor alone."""
         advance(self.model, self.states, self.flows, self.totals, 0, len(self.flows))
 
-    def tighten(self, stops: Ints, columns: Ints, sums: Floats) -> Floats:
-        """Narrow these `columns` at each of `stops`, which run from step 0 to the last.
-
-        The result bounds (2, sums, stops) the state's products with the rows of `sums`.
-        """
-        model, states, flows = self.model, self.states, self.flows
+    def tighten(self, stops: Ints) -> None:
+        """Narrow the columns and quantities at each of `stops`, from step 0 to the last."""
+        model, states, flows, columns = self.model, self.states, self.flows, self.columns
         # The targets are the columns, then in discrete time each force, then the sums.
         carried = np.flatnonzero((model.channels[:, CARRIER] >= 0) & (not model.continuous))
-        units = np.eye(states.shape[2])
+        units, first_sum = np.eye(states.shape[2]), len(columns) + len(carried)
         forces, guesses = np.zeros((len(carried), len(units))), np.zeros((len(carried), 2))
-        sweep = _Sweep(self, np.vstack([units[columns], forces, sums])[:, None])
-        first_sum, found = len(columns) + len(carried), np.empty((2, len(sums), len(stops)))
+        targets = np.vstack([units[columns], forces, self.quantities[self._is_sum]])
+        sweep = _Sweep(self, _both_ways(targets[:, None]))
         # This loop stays in Python: it costs little, and compiling it would compile the rest twice.
         for k, (n, end) in enumerate(zip(stops, [*stops[1:], stops[-1]], strict=True)):
             wide = 0 < k <= _EARLY and any(
                 high > _WIDE * low for low, high in flows[n - 1, SHARE].tolist()
             )
-            greatest = sweep.run(stops[k : k + 1], rounds=1 + wide)
-            found[..., k] = _as_bounds(greatest[first_sum:])
+            greatest = sweep.run(stops[k : k + 1], rounds=1 + wide).reshape(-1, 2)
+            self._sums[n] = greatest[first_sum:] * _SIGNS
             _settle(model, states, flows, n, greatest, columns, carried, guesses, sweep.seeds)
             advance(model, states, flows, self.totals, n, end)
-        return found
+
+    def at(self, steps: Ints) -> Floats:
+        """Bounds (2, quantities, steps) at the start of these steps."""
+        bounds = self._weighted(self.states[steps, START], self.totals[steps])
+        bounds[:, self._is_sum] = meet(bounds[:, self._is_sum], self._sums[steps].T)
+        return bounds
+
+    def during(self) -> Floats:
+        """Bounds (2, quantities, steps) on the compartments' part, at every moment of each step."""
+        return self._weighted(self.states[:-1, DURING], self.totals[1:])
 
     def bound(self, weights: Floats, marks: Ints) -> Floats:
         """Bounds (2, targets) on Σₘ `weights[:, m]` · x(`marks[m]`), once the ranges are known."""
-        return _as_bounds(_Sweep(self, weights).run(marks, _ROUNDS))
+        return (_Sweep(self, _both_ways(weights)).run(marks, _ROUNDS).reshape(-1, 2) * _SIGNS).T
+
+    def support(self, weights: Floats, step: int) -> tuple[Floats, Floats]:
+        """The most that each row of `weights` · x can be at `step`, and a guess at that x."""
+        sweep = _Sweep(self, weights[:, None])
+        most = sweep.run(np.array([step]), rounds=2)
+        return most, sweep.corners.swapaxes(1, 2).reshape(-1, weights.shape[1])[: len(weights)]
+
+    def restarted(self, first: int, last: int, start: States) -> Flowpipe:
+        """The steps from `first` to `last`, for those of these courses that are then in `start`."""
+        start = start._replace(box=meet(self.states[first, START].T, start.box.T).T)
+        model = self.model.during(first, last)
+        pipe = Flowpipe(model, start, self.totals[first], self.quantities, self.columns)
+        pipe.flows[:, FORCE] = self.flows[first:last, FORCE]
+        return pipe
+
+    def narrow(self, others: list[Flowpipe], first: int = 0) -> None:
+        """By `others`, which start at step `first` and between them hold all of these courses."""
+        last = first + len(others[0].flows)
+        for own, found in (
+            (self.states[first:last], [x.states[:-1] for x in others]),
+            (self.states[last, START], [x.states[-1, START] for x in others]),
+            (self.flows[first:last], [x.flows for x in others]),
+            (self._sums[first : last + 1], [x._sums for x in others]),
+        ):
+            own.T[:] = meet(own.T, union([ranges.T for ranges in found]))
+        self.peaks = np.fmax(self.peaks, np.min([x.peaks for x in others], axis=0))
+
+    def _weighted(self, ranges: Floats, totals: Floats) -> Floats:
+        """From the columns' own `ranges` (times, columns, 2)."""
+        weights = self.quantities
+        with np.errstate(all="ignore"):
+            bounds = weighted(weights[:, :-1], ranges[:, :-1].T)
+        # No sum can pass what it would be with everyone in its heaviest compartment.
+        heaviest = np.maximum(weights, 0).max(axis=1, keepdims=True)
+        ceiling = heaviest * totals * np.where(heaviest == 1, 1, 1 + SLACK)
+        plain = ~weights[:, self.model.one :].any(axis=1)
+        bounds[1, plain] = np.minimum(bounds[1], ceiling)[plain]
+        return bounds
 
 
 class _Sweep:
-    """The arrays with which the targets `weights` (targets, marks, columns) are carried back.
-
-    Target k has two lanes: 2k for its negative, and 2k + 1 for itself.
-    """
+    """The arrays with which the targets `weights` (targets, marks, columns) are carried back."""
 
     def __init__(self, pipe: Flowpipe, weights: Floats) -> None:
         model, steps, self._count = pipe.model, len(pipe.flows), len(weights)
-        blocks = max(math.ceil(2 * len(weights) / WIDTH), 1)
-        signed = np.zeros((blocks * WIDTH // 2, 2, *weights.shape[1:]))
+        blocks = max(math.ceil(len(weights) / WIDTH), 1)
+        seeds = np.zeros((blocks * WIDTH, *weights.shape[1:]))
         # The weights may carry rounding of their own.
-        signed[: len(weights)] = np.stack([-weights, weights], axis=1)
-        signed += SLACK * np.abs(signed)
-        self.seeds = np.moveaxis(signed.reshape(blocks, WIDTH, *weights.shape[1:]), 1, -1).copy()
-        self._known = model, pipe.states, pipe.flows
+        seeds[: len(weights)] = weights + SLACK * np.abs(weights)
+        self.seeds = seeds.reshape(blocks, WIDTH, *weights.shape[1:]).transpose(0, 2, 3, 1).copy()
+        self.corners = np.zeros((blocks, weights.shape[2], WIDTH))
+        self._pipe, self._vertices = pipe, vertices(pipe.start, len(weights))
         # The fastest epidemic lies on the second plane, so that is the one to start from.
         self._mixes = np.ones((blocks, steps, len(model.channels), WIDTH))
         self._paces = -1.5 * self._mixes
-        self._choices = np.empty((blocks, steps, len(model.channels) + len(model.groups), WIDTH))
-        size = max(weights.shape[2], len(model.terms))
+        self._choices = np.empty(
+            (blocks, steps, 2 * len(model.channels) + len(model.groups), WIDTH)
+        )
+        size = max(weights.shape[2], len(model.terms), model.corners.shape[1])
         self._work = np.zeros((blocks, backward.WORK_ROWS, size, WIDTH))
         self._path = np.zeros((mixes.WORK_ROWS, size, WIDTH))
 
     def run(self, marks: Ints, rounds: int) -> Floats:
-        """(targets, 2): the most that each target's negative, and it itself, can be."""
-        known, mixed, found = self._known, self._mixes, np.empty((rounds, len(self.seeds), WIDTH))
+        """The least upper bound on each target that so many rounds of tuning find."""
+        model, states, flows = self._pipe.model, self._pipe.states, self._pipe.flows
+        found, mixed, choices = (
+            np.empty((rounds, len(self.seeds), WIDTH)),
+            self._mixes,
+            self._choices,
+        )
         for greatest in found:
-            backward.carry_back(
-                *known, self.seeds, marks, mixed, self._choices, self._work, greatest
-            )
+            backward.carry_back(model, states, flows, self.seeds, marks, mixed, choices, self._work)
+            maximise(self._pipe.start, self._vertices, self._work, greatest, self.corners)
             mixes.improve_mixes(
-                *known, marks[-1], mixed, self._paces, self._choices, self._work, self._path
+                model, flows, marks[-1], mixed, self._paces, choices, self.corners, self._path
             )
-        least = found.min(axis=0) if rounds > 1 else found[0]
-        return least.reshape(-1, 2)[: self._count]
+        return (found.min(axis=0) if rounds > 1 else found).ravel()[: self._count]
 
 
-def _as_bounds(greatest: Floats) -> Floats:
-    return (greatest * _SIGNS).T
+def _both_ways(weights: Floats) -> Floats:
+    """Target k of `weights` as two: its negative at 2k, and itself at 2k + 1."""
+    return np.stack([-weights, weights], axis=1).reshape(-1, *weights.shape[1:])
 
 
 @kernel(_nrt=False)

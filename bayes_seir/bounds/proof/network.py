@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
-from bayes_seir.arrays import Floats
+from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds.boxes.forms import Form, form_of
-from bayes_seir.bounds.kernels.layout import CARRIER, CHANNEL, SOURCE
+from bayes_seir.bounds.kernels.layout import CARRIER, CHANNEL, RATIONED, SOURCE, TARGET
 from bayes_seir.dynamics.arithmetic import apply
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.expressions import Formula, Node, names_in, uses
@@ -31,11 +32,16 @@ class Network:
     Attributes:
         flows: The flow that each channel belongs to.
         atoms: By name, each part of a coefficient that is not a sum or a product.
+        linear_atoms: The atoms and parameters in which no coefficient has a degree above 1.
     """
 
     def __init__(self, form: Form, counted: tuple[str, ...], varying: frozenset[str]) -> None:
         equations = form.equations
-        self.columns = (*equations.compartments, "", *counted, None)
+        flows = equations.flows.values()
+        pressed = {equations.flows[n].source for n, k in form.coefficients.items() if set(k) - {""}}
+        others = {flow.to for flow in flows} | {*form.rationed.values()}
+        hazards = {n: f"hazard of {n}" for n in equations.compartments if n in pressed - others}
+        self.columns = (*equations.compartments, "", *counted, *hazards.values(), None)
         self.one = len(equations.compartments)
         self.atoms: dict[str, Formula] = {}
         self._polynomials: dict[Formula, Formula] = {}
@@ -45,18 +51,23 @@ class Network:
         for name, flow in equations.flows.items():
             own = {column: k for column, k in form.coefficients[name].items() if k != 0}
             parts: list[tuple[int, dict[str, Formula]]] = []
-            if flow.source and not flow.feedback and "" in own:
+            rationed = name in form.rationed
+            if flow.source and not (flow.feedback or rationed) and "" in own:
                 parts.append((-1, {flow.source: own.pop("")}))
             if own:
-                carried = flow.source or flow.feedback
+                carried = (flow.source or flow.feedback) and not rationed
                 parts.append((self.columns.index(flow.source or "") if carried else -1, own))
             ends = flow.source, flow.to, name if name in counted else None
             for carrier, formulas in parts:
                 for column, k in formulas.items():
                     terms.append((len(channels), self.columns.index(column), self._polynomial(k)))
-                channels.append([*map(self.columns.index, ends), carrier, flow.feedback])
+                hazard = self.columns.index(
+                    hazards.get(flow.source or "") if carrier >= 0 else None
+                )
+                row = *map(self.columns.index, ends), carrier, flow.feedback, hazard, rationed
+                channels.append([*row])
                 self.flows.append(name)
-        self.channels = np.array(channels, dtype=np.int64).reshape(-1, 5)
+        self.channels = np.array(channels, dtype=np.int64).reshape(-1, 7)
 
         # A draw is in a box if its products with the scale are, so the scale has no corners.
         moving = [
@@ -64,6 +75,11 @@ class Network:
             for name in names_in(k for _, _, k in terms)
             if uses(atom := self.atoms.get(name, Node(name)), varying)
             and not uses(atom, [form.scale or ""])
+        ]
+        self.linear_atoms = [
+            name
+            for name in names_in(k for _, _, k in terms)
+            if max(degree_and_uses(k, name)[0] for _, _, k in terms) == 1
         ]
         self.groups: list[Group] = []
         ordered: list[tuple[int, int]] = []
@@ -80,7 +96,7 @@ class Network:
         of_term = self.channels[self.terms[:, CHANNEL]]
         self.carried = of_term[:, CARRIER] >= 0
         self.born = of_term[:, SOURCE] == len(self.columns) - 1
-        self.draining = ~self.carried & ~self.born
+        self.draining = ~self.carried & ~self.born & (of_term[:, RATIONED] == 0)
 
     def vector(self, weights: dict[str, float]) -> Floats:
         """Weights by compartment or counted flow, as a weight for each column."""
@@ -105,6 +121,14 @@ class Network:
 @lru_cache(maxsize=256)
 def network_of(equations: Equations, counted: tuple[str, ...], varying: frozenset[str]) -> Network:
     return Network(form_of(equations), counted, varying)
+
+
+def communities(channels: Ints, compartments: int, columns: int) -> Floats:
+    """(…, columns): a row of 1s for each set of compartments between which people move."""
+    links = np.zeros((columns, columns))
+    links[channels[:, SOURCE], channels[:, TARGET]] = 1
+    labels = connected_components(links[:compartments, :compartments])[1]
+    return np.eye(labels.max() + 1)[labels].T @ np.eye(compartments, columns)
 
 
 _Term = tuple[int, int, Formula]

@@ -16,6 +16,9 @@ from bayes_seir.dynamics.expressions import evaluate, names_in
 from bayes_seir.dynamics.mapping import QUANTITIES, ReportMapping
 from bayes_seir.errors import InputError, did_you_mean
 
+FINAL_SIZE = "all infections"
+"""The name of the quantity that is the total of `Form.infections` since the box's first day."""
+
 
 @dataclass(frozen=True, eq=False)
 class Reading:
@@ -112,7 +115,7 @@ def readings(
     if not quantities:
         return known | {name: totals[name] for name in map(total_of, equations.counted)}
     series = {reports_of(equations, name): name for name in equations.observe}
-    known |= totals
+    known |= totals | {FINAL_SIZE: Reading(dict.fromkeys(box.form.infections, 1.0))}
     for name in quantities:
         if name in series:
             known[name] = _observed(box, series[name])

@@ -1,27 +1,32 @@
 """One run of a method over a box, from which bounds on any quantity are read."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds.box import Box
-from bayes_seir.bounds.kernels.layout import CARRIER, COLUMN, COUNTER, SOURCE, TARGET
-from bayes_seir.bounds.kernels.predictor import AMOUNT, DURING, FORCE, LOSS, START
+from bayes_seir.bounds.kernels.layout import CARRIER, COLUMN, COUNTER, SOURCE, TARGET, IntervalModel
+from bayes_seir.bounds.kernels.predictor import AMOUNT, FORCE, LOSS, START
 from bayes_seir.bounds.kernels.simd import WIDTH
+from bayes_seir.bounds.proof.cases import narrow_by_cases
 from bayes_seir.bounds.proof.certificate import Checks, certify, daily_checks, first_failure
 from bayes_seir.bounds.proof.coefficients import interval_models, network_for
-from bayes_seir.bounds.proof.flowpipe import Flowpipe
+from bayes_seir.bounds.proof.flowpipe import Flowpipe, States
+from bayes_seir.bounds.proof.pieces import cut_into_pieces
 from bayes_seir.bounds.proof.quantities import Reading, counted_in
 from bayes_seir.bounds.proof.steps import Survey, season_slices, steps_per_day
-from bayes_seir.bounds.rounding import SLACK, TINY, meet, union, weighted
+from bayes_seir.bounds.rounding import SLACK, TINY, TOTAL_TOLERANCE, Outward, meet, union, weighted
 from bayes_seir.errors import InputError
 from bayes_seir.limits import MAX_HORIZON
 
 Method = Literal["published", "tight"]
 
 _SPANS_AT_ONCE = 16
+
+# A backtest bounds a few weeks' counts for thousands of boxes, and cannot afford cases.
+_SHORT_FORECAST = 60
 
 
 class Proof:
@@ -31,6 +36,7 @@ class Proof:
         daily: Plain sums of columns that are wanted on every day, for `on_each_day`.
         later: Whatever else will be asked for.
         finer: Days of a continuous model to cut into more steps, and to narrow after each.
+            The courses are then not sorted into cases or pieces.
 
     Attributes:
         proven: For how many days the guarantee holds.
@@ -48,7 +54,8 @@ class Proof:
         _check_request(box, days, method)
         self.box, self.days, self.method = box, days, method
         network = self.network = network_for(box, counted_in(box.equations, [*daily, *later]))
-        self._details, steps, slices = {}, 1, {}
+        self._details: dict[str, Any] = {}
+        steps, slices = 1, {}
         if box.system.continuous or (box.form.constants and method == "tight"):
             survey = Survey(box, network, days)
             slices = season_slices(survey)
@@ -61,45 +68,42 @@ class Proof:
             self.steps[day] = max(steps, wanted)
         self.edges = np.append(0, np.cumsum(self.steps))
 
-        initial, total = box.initial_ends, box.system.population
-        total = total if box.adds_up else initial[1].sum() * (1 + SLACK)
-        initial = np.minimum(initial, total)
-        initial[1] = np.maximum(initial[1], TINY * (initial[1] > 0))
-        models = interval_models(box, network, self.steps, slices)
-        self._slices = [Flowpipe(model, initial, total) for model in models]
-        self._vectors = np.array([network.vector(x.weights) for x in daily]).reshape(
-            -1, len(network.columns)
+        quantities = np.array([network.vector(x.weights) for x in daily])
+        self._quantities = quantities.reshape(-1, len(network.columns))
+        self._pipes = self._flowpipes(box, slices)
+        stops = np.unique(
+            np.concatenate([self.edges, *(np.arange(*self.edges[d : d + 2]) for d in finer or ())])
         )
-        self._sums = (self._vectors != 0).sum(axis=1) > 1
-        self._found: list[Floats] = []
         with np.errstate(all="ignore"):
-            self._run(list(finer or ()))
-        self._checks = self._conditions()
-        self.proven = first_failure(self._checks, days)[0]
+            for pipe in self._pipes:
+                pipe.predict() if method == "published" else pipe.tighten(stops)
+            self._checks = self._conditions()
+            self.proven = first_failure(self._checks, days)[0]
+            if method == "tight" and not finer:
+                self._refine(self.edges[: self.proven + 1])
 
     def on_each_day(self) -> Floats:
         """(2, daily, days + 1)."""
-        parts = []
-        for k, ranges in enumerate(self._slices):
-            bounds = self._sum(ranges.states[self.edges, START], ranges.totals[self.edges])
-            if self._found:
-                bounds[:, self._sums] = meet(bounds[:, self._sums], self._found[k])
-            parts.append(bounds)
-        return self._cut(union(parts), np.arange(self.days + 1))
+        bounds = union([pipe.at(self.edges) for pipe in self._pipes])
+        return self._cut(bounds, np.arange(self.days + 1))
 
     def within_each_day(self) -> Floats:
         """(2, daily, days): at every moment from one whole day to the next."""
-        steps = union([self._sum(x.states[:-1, DURING], x.totals[1:]) for x in self._slices])
-        sides = zip((np.minimum, np.maximum), steps, strict=True)
+        sides = zip((np.minimum, np.maximum), union([x.during() for x in self._pipes]), strict=True)
         days = np.array([f.reduceat(side, self.edges[:-1], axis=1) for f, side in sides])
         return self._cut(days, np.arange(self.days) + 1)
+
+    def least_peaks(self) -> Floats:
+        """(daily,): what each course reaches on some guaranteed day, though not on the same one."""
+        edges = self.edges[: self.proven + 1]
+        return np.min([np.fmax(x.peaks, x.at(edges)[0].max(axis=1)) for x in self._pipes], axis=0)
 
     def over(self, reading: Reading, first: Ints, last: Ints) -> Floats:
         """(2, spans): the sum of a quantity's daily values over each span (`first`, `last`]."""
         counts, before = reading.spread(self.box, first, last, self.days)
         vector = self.network.vector(reading.weights)
         with np.errstate(all="ignore"):
-            bounds = union([self._over(ranges, reading, vector, counts) for ranges in self._slices])
+            bounds = union([self._over(pipe, reading, vector, counts) for pipe in self._pipes])
         if reading.observed:
             # None of this is negative, so rounding in the lags and the past is a share of it.
             error = SLACK + 2.0**-51 * (len(reading.lags) + counts.shape[1] + self.box.first_day)
@@ -110,63 +114,63 @@ class Proof:
         return self._cut(bounds, last - self.box.first_day)
 
     def certificate(self) -> dict[str, Any]:
-        forces = np.max([x.flows[:, FORCE, :, 1] for x in self._slices], axis=0)
+        forces = np.max([x.flows[:, FORCE, :, 1] for x in self._pipes], axis=0)
         forces = forces[:, self.network.channels[:, CARRIER] >= 0].max(axis=1, initial=0)
         if self.days:
             forces = self.steps * np.maximum.reduceat(forces, self.edges[:-1])
-        coefficients = np.max([x.model.coefficients[..., 1] for x in self._slices], axis=0)
+        coefficients = np.max([x.model.coefficients[..., 1] for x in self._pipes], axis=0)
         found = certify(self.box, self.method, self.network, coefficients, self._checks, forces)
         return found | self._details
 
-    def _run(self, finer: list[int]) -> None:
-        if self.method == "published":
-            for ranges in self._slices:
-                ranges.predict()
-            return
-        stops = np.unique(
-            np.concatenate([self.edges, *(np.arange(*self.edges[d : d + 2]) for d in finer)])
-        )
-        columns, whole = self._narrowed(), np.searchsorted(stops, self.edges)
-        for ranges in self._slices:
-            self._found.append(
-                ranges.tighten(stops, columns, self._vectors[self._sums])[..., whole]
+    def _flowpipes(
+        self, box: Box, slices: Mapping[str, Outward], held: Sequence[str] = ()
+    ) -> list[Flowpipe]:
+        """One from the first states of `box`, for each slice."""
+        network, initial, total = self.network, box.initial_ends, box.system.population
+        total = total if box.adds_up else initial[1].sum() * (1 + SLACK)
+        ranges = np.zeros((len(network.columns), 2))
+        ranges[: network.one], ranges[network.one] = np.minimum(initial.T, total), 1
+        ranges[:, 1] = np.maximum(ranges[:, 1], TINY * (ranges[:, 1] > 0))
+        signs = np.array([-1.0, 1.0] if box.adds_up else [])
+        normals = np.outer(signs, np.arange(len(ranges)) < network.one)
+        start = States(ranges, normals, total * (signs + TOTAL_TOLERANCE))
+        models = interval_models(box, network, self.steps, slices, held)
+        return [Flowpipe(x, start, total, self._quantities, self._narrowed(x)) for x in models]
+
+    def _refine(self, edges: Ints) -> None:
+        """Go through the guaranteed days again: in cases, and if the box is constant in pieces."""
+        share = (0.4 if self.box.constant else 1) / len(self._pipes)
+        if not len(self._quantities) and self.days < _SHORT_FORECAST:
+            share = 0
+        self._details["cases"] = max(narrow_by_cases(x, edges, share) for x in self._pipes)
+        if self.box.constant:
+            self._pipes, self._details["split"] = cut_into_pieces(
+                self.box, self._pipes, edges, lambda box, held: self._flowpipes(box, {}, held)[0]
             )
 
-    def _narrowed(self) -> Ints:
+    def _narrowed(self, model: IntervalModel) -> Ints:
         """The columns that are asked for, those that the planes need, and others in spare lanes."""
-        network, model = self.network, self._slices[0].model
+        network, is_sum = self.network, (self._quantities != 0).sum(axis=1) > 1
         carriers = network.channels[:, CARRIER]
         needed = {
-            *np.flatnonzero(self._vectors[~self._sums].any(axis=0)),
+            *np.flatnonzero(self._quantities[~is_sum].any(axis=0)),
             *carriers,
             model.crowding,
         }
-        if model.continuous:
+        if model.continuous or self.box.constant:
             needed.update(network.terms[network.carried, COLUMN])
         needed -= {-1, network.one}
-        taken = len(needed) + self._sums.sum() + (carriers >= 0).sum() * (not model.continuous)
+        taken = len(needed) + is_sum.sum() + (carriers >= 0).sum() * (not model.continuous)
         spare = [j for j in np.unique(network.terms[:, COLUMN]) if j not in (*needed, network.one)]
         room = -taken % (WIDTH // 2) if taken else WIDTH // 2
         return np.array(sorted([*needed, *spare[:room]]), dtype=np.int64)
 
     def _conditions(self) -> Checks:
-        totals = np.max([x.totals[self.edges[1:]] for x in self._slices], axis=0)
-        losses = np.max([x.states[:-1, LOSS, :, 1] for x in self._slices], axis=0)
+        totals = np.max([x.totals[self.edges[1:]] for x in self._pipes], axis=0)
+        losses = np.max([x.states[:-1, LOSS, :, 1] for x in self._pipes], axis=0)
         return daily_checks(self.box, self.network, losses, totals)
 
-    def _sum(self, ranges: Floats, totals: Floats) -> Floats:
-        """Bounds (2, daily, times) from the columns' own `ranges` (times, columns, 2)."""
-        vectors, one = self._vectors, self.network.one
-        with np.errstate(all="ignore"):
-            bounds = weighted(vectors[:, :-1], ranges[:, :-1].T)
-        # No sum can pass what it would be with everyone in its heaviest compartment.
-        heaviest = np.maximum(vectors, 0).max(axis=1, keepdims=True)
-        ceiling = heaviest * totals * np.where(heaviest == 1, 1, 1 + SLACK)
-        plain = ~vectors[:, one:].any(axis=1)
-        bounds[1, plain] = np.minimum(bounds[1], ceiling)[plain]
-        return bounds
-
-    def _over(self, ranges: Flowpipe, reading: Reading, vector: Floats, counts: Floats) -> Floats:
+    def _over(self, pipe: Flowpipe, reading: Reading, vector: Floats, counts: Floats) -> Floats:
         if reading.rises:
             # Each step's flows, and not differences of totals, which hold all earlier doubt twice.
             channels = self.network.channels
@@ -175,11 +179,11 @@ class Proof:
                 - vector[channels[:, SOURCE]]
                 + vector[channels[:, COUNTER]]
             )
-            values = weighted(net[None], ranges.flows[:, AMOUNT].T)
+            values = weighted(net[None], pipe.flows[:, AMOUNT].T)
             weights = np.repeat(counts[:, 1:], self.steps, axis=1)
         else:
             values, weights = (
-                weighted(vector[None, :-1], ranges.states[self.edges, START, :-1].T),
+                weighted(vector[None, :-1], pipe.states[self.edges, START, :-1].T),
                 counts,
             )
         known = self.edges[self.proven] if reading.rises else self.proven + 1
@@ -189,7 +193,7 @@ class Proof:
             part = slice(k, k + _SPANS_AT_ONCE)
             days = np.flatnonzero(on_states[part, : self.proven + 1].any(axis=0))
             if days.size:
-                direct = ranges.bound(on_states[part, days, None] * vector, self.edges[days])
+                direct = pipe.bound(on_states[part, days, None] * vector, self.edges[days])
                 bounds[:, part] = meet(bounds[:, part], direct)
         return bounds
 
@@ -202,6 +206,8 @@ def _check_request(box: Box, days: int, method: Method) -> None:
         raise InputError(f"The method is 'published' or 'tight', not {method!r}.")
     if not 0 <= days <= MAX_HORIZON:
         raise InputError(f"Bounds run for 0 to {MAX_HORIZON:,} days, not {days}.")
+    if box.constant and method == "published":
+        raise InputError("The published predictor makes no use of constant parameters. Use tight.")
     if box.system.continuous and method == "published":
         raise InputError(
             "The published predictor covers only discrete models. Use tight for "

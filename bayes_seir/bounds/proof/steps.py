@@ -9,7 +9,7 @@ from bayes_seir.arrays import Floats
 from bayes_seir.bounds.box import Box
 from bayes_seir.bounds.kernels.layout import CARRIER, CHANNEL, COLUMN
 from bayes_seir.bounds.proof.coefficients import by_columns, coefficients_of, values_over
-from bayes_seir.bounds.proof.network import Network
+from bayes_seir.bounds.proof.network import Network, communities
 from bayes_seir.bounds.rounding import Outward
 from bayes_seir.dynamics.expressions import names_in
 from bayes_seir.errors import InputError
@@ -30,7 +30,8 @@ class Survey:
         spread: From the parameters that may move. Other errors need only be small beside it.
         swing: From the passing of one day.
         angles: From each of the constants.
-        fastest: The greatest rate a day.
+        fastest: The greatest rate a day, with everyone in each pressure.
+        typical: The same, with no more people than live in the same community.
     """
 
     def __init__(self, box: Box, network: Network, days: int) -> None:
@@ -52,12 +53,12 @@ class Survey:
         driving = steady[network.carried] if network.carried.any() else steady
         self.spread = max(float(driving.max(initial=0)), 1e-3)
         self.swing, self.angles = float(extra[0]) if timed else 0.0, extra[1:] / _PROBE
-        self.fastest = _fastest(box, network, coefficients[0, ..., 1])
+        self.fastest, self.typical = _fastest(box, network, coefficients[0, ..., 1])
 
 
 def steps_per_day(survey: Survey, slices: int) -> int:
     """A power of 2 that keeps each step's rates below ½, and its errors small."""
-    fine = max(3 * survey.fastest / math.sqrt(survey.spread), 10 * survey.swing / survey.spread)
+    fine = max(3 * survey.typical / math.sqrt(survey.spread), 10 * survey.swing / survey.spread)
     affordable = min(_MAX_FINE_STEPS, _MAX_WORK // slices)
     return 2 ** math.ceil(math.log2(max(1, min(fine, affordable), 2.001 * survey.fastest)))
 
@@ -82,7 +83,7 @@ def season_slices(survey: Survey) -> dict[str, Outward]:
     return slices
 
 
-def _fastest(box: Box, network: Network, upper: Floats) -> float:
+def _fastest(box: Box, network: Network, upper: Floats) -> tuple[float, float]:
     """From the upper `coefficients` (days, terms). A pressure is taken with everyone in it."""
     carriers = network.channels[network.terms[:, CHANNEL], CARRIER]
     people = (network.terms[:, COLUMN] != network.one) * 1 + (
@@ -90,7 +91,7 @@ def _fastest(box: Box, network: Network, upper: Floats) -> float:
     )
     rates = upper * np.array([0, 1, box.system.population])[people]
     if not box.system.continuous or not rates.size:
-        return 0.0
+        return 0.0, 0.0
     term = int(rates.max(axis=0).argmax())
     if (rate := rates.max()) > _FASTEST * (1 + 1e-9):
         flow = network.flows[network.terms[term, CHANNEL]]
@@ -102,4 +103,11 @@ def _fastest(box: Box, network: Network, upper: Floats) -> float:
             f"{' or '.join(same[:1] or used or ['its parameters'])}."
         )
     kinds = network.draining, network.carried, network.born
-    return float(max((rates @ by_columns(network, kind)).max() for kind in kinds))
+    sets = communities(network.channels, network.one, len(network.columns))
+    shares = sets[:, : network.one] @ box.initial_ends[1] @ sets / box.system.population
+    shares = np.where((people == 2) & box.form.conserved, np.minimum(shares[carriers], 1), 1)
+    fastest, typical = (
+        float(max((own @ by_columns(network, kind)).max() for kind in kinds))
+        for own in (rates, rates * shares)
+    )
+    return fastest, typical
