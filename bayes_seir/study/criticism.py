@@ -51,7 +51,10 @@ def misfit(
         held = int(((band[0] <= counts) & (counts <= band[1])).sum())
         if held < 0.6 * len(counts) and bdtr(held, len(counts), 0.95) < 1e-4:
             return [f"{start}: its 95% band holds {held} of the {len(counts)} fitted reports."]
-    misses = np.log((np.maximum(counts, 0) + _FEW) / (np.maximum(fitted, 0) + _FEW))
+    few = _FEW * np.min(
+        counts[counts > 0], initial=1.0
+    )  # Less for concentrations, which are fractions.
+    misses = np.log((np.maximum(counts, 0) + few) / (np.maximum(fitted, 0) + few))
     large, products = int((np.abs(misses) > np.log(2)).sum()), misses[1:] * misses[:-1]
     # Neighbours' misses are correlated by over a half, and by over three standard errors.
     in_runs = products.sum() > max(misses @ misses / 2, 3 * np.linalg.norm(products))

@@ -81,6 +81,12 @@ def test_a_band_that_is_far_too_narrow_is_a_misfit():
     assert "of the 40 fitted reports" in misfit("beds", counts, flat, (flat - 60, flat + 60))[0]
 
 
+@pytest.mark.parametrize("unit", [1, 1e-6])
+def test_a_wave_fitted_by_a_line_is_a_misfit_in_any_unit(unit):
+    wave = unit * np.round(10 + 1000 * np.exp(-(np.linspace(-3, 3, 60) ** 2)))
+    assert "in long runs" in misfit("sewage", wave, np.full(60, wave.mean()))[0]
+
+
 def test_one_wave_fitted_to_two_warns_in_python_and_at_the_terminal(tmp_path):
     days = np.arange(90)
     beds = 20 + 3000 * (np.exp(-(((days - 20) / 6) ** 2)) + np.exp(-(((days - 70) / 6) ** 2)))
