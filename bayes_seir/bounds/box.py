@@ -73,6 +73,11 @@ class Box:
         )
         if (kappa, eta) != (system.kappa, system.eta):
             object.__setattr__(self, "system", replace(system, kappa=kappa, eta=eta))
+        if self.constant and equations.drift:
+            raise InputError(
+                f"In {equations.name}, {', '.join(equations.drift)} drifts, so its parameters are "
+                "not constant. Leave out --constant, or take [drift] out of the model."
+            )
         defaults = {name: equations.domain(name).default for name in equations.parameters}
         given = {n: (x, x) for n, x in defaults.items() if x is not None} | dict(self.parameters)
         optional = (*form.twins, *equations.all_parameters)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from bayes_seir.bounds.box import Box, by_draw, frequency_of
 from bayes_seir.bounds.boxes.forms import form_of
 from bayes_seir.bounds.boxes.intervals import Interval, daily_product, nearest_turn, remainder
 from bayes_seir.bounds.rounding import TOTAL_TOLERANCE
+from bayes_seir.dynamics.courses import Courses, daily_values
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
 
@@ -64,6 +66,38 @@ def posterior_box(
     return around(_peel(faces * np.repeat(costs, 2)[:, None], spare))
 
 
+def restarted_box(courses: Courses, day: int, level: float, days: int) -> Box:
+    """`posterior_box` from the draws' states on `day`, with what later reports owe to earlier days.
+
+    `courses` start on that day, or else on day 0.
+    """
+    system, done = courses.system, day - courses.first_day
+    values, states = from_restart(courses, day), courses.states[:, done]
+    box = posterior_box(system, values, states, day, level, days)
+    return with_past(box, courses.columns[box.contains(values, states), : done + 1])
+
+
+def from_restart(courses: Courses, day: int) -> dict[str, Any]:
+    """The draws of the model's parameters, those with a value each day from `day` on."""
+    done = day - courses.first_day
+    return {
+        name: x[:, min(done, x.shape[1] - 1) :] if np.ndim(x) == 2 else x
+        for name, x in courses.values.items()
+        if name in courses.system.equations.all_parameters
+    }
+
+
+def with_past(box: Box, earlier: Floats) -> Box:
+    """With the `past` of these courses (draws, days + 1, `Equations.columns`) from day 0."""
+    equations, past = box.system.equations, {}
+    for name in equations.observe if box.first_day else ():
+        seen = equations.observables[name]
+        plain = replace(seen, kind="level" if seen.kind == "level" else "flow", share=1, delay=None)
+        daily = np.maximum(daily_values(box.system, plain, earlier, {}), 0)
+        past[name] = daily.min(axis=0), daily.max(axis=0)
+    return replace(box, past=past)
+
+
 def box_probability(
     box: Box, parameters: Mapping[str, Any], initial: Floats | None = None, days: int | None = None
 ) -> float:
@@ -105,20 +139,28 @@ class _Sides:
         self.values = np.broadcast_to(values, (draws, values.shape[1]))
         self.reach = np.array([-self.values[:, 0], self.values[:, 0]])
         if values.shape[1] > 1:
-            logs = np.log(np.maximum(self.values, 1e-300))
+            # The band is even on the log scale, unless some value is negative.
+            self.signed = self.values.min() < 0
+            logs = self.values if self.signed else np.log(np.maximum(self.values, 1e-300))
             self.centre, self.scale = logs.mean(axis=0), logs.std(axis=0) + 1e-12
             scores = (logs - self.centre) / self.scale
             self.scores = np.array([scores.min(axis=1), scores.max(axis=1)])
-            self.reach = np.exp(self.centre.mean() + self.scores * self.scale.mean()) * [[-1], [1]]
+            self.reach = self._back(self.centre.mean() + self.scores * self.scale.mean()) * [
+                [-1],
+                [1],
+            ]
 
     def interval(self, kept: np.ndarray) -> Interval:
         lower, upper = self.values[kept].min(axis=0), self.values[kept].max(axis=0)
         if len(lower) == 1:
             return lower[0], upper[0]
         scores = np.array([[self.scores[0, kept].min()], [self.scores[1, kept].max()]])
-        band = np.exp(np.minimum(self.centre + scores * self.scale, 700))
+        band = self._back(self.centre + scores * self.scale)
         band = np.clip(band, self.values.min(axis=0), self.values.max(axis=0))
         return np.minimum(band[0], lower), np.maximum(band[1], upper)
+
+    def _back(self, logs: Floats) -> Floats:
+        return logs if self.signed else np.exp(np.minimum(logs, 700))
 
 
 def _peel(faces: Floats, spare: int) -> np.ndarray:

@@ -99,6 +99,7 @@ class _Curve:
             first = last - 1
             first[0] += not reading.has_first_day(box)
             counts, self.before = reading.spread(box, first, last, days)
+            self.shares = reading.share(last)
             self.on_states = reading.on_states(counts)
 
     def seed(self, day: int) -> Floats:
@@ -111,7 +112,7 @@ class _Curve:
             return np.array([values.min(axis=0), values.max(axis=0)])
         values = values @ self.on_states.T
         ends = np.array([values.min(axis=0), values.max(axis=0)]) + self.before
-        return ends * np.array(self.reading.share)[:, None]
+        return ends * self.shares
 
 
 def _grid(box: Box, days: int) -> list[dict[str, float]]:

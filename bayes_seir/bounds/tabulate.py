@@ -4,17 +4,18 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.bounds.box import Box, Estimate
+from bayes_seir.bounds.boxes.intervals import from_day
 from bayes_seir.bounds.boxes.papers import counts_dead_as_removed
 from bayes_seir.bounds.enclose import Enclosure, Method, enclose
 from bayes_seir.bounds.proof.quantities import (
     FINAL_SIZE,
     counted_in,
+    lacking,
     readings,
     reports_of,
     total_of,
 )
 from bayes_seir.dynamics.courses import daily_values
-from bayes_seir.dynamics.expressions import names_in
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.study.setup import Setup
 
@@ -47,7 +48,7 @@ def bounds_table(
         np.asarray(estimate.states, dtype=float),
     )
     states = system.simulate(
-        estimate.parameters, known[first_day], days, first_day, counted=counted
+        from_day(estimate.parameters, first_day), known[first_day], days, first_day, counted=counted
     )
     columns = (*equations.compartments, *counted)
     nominal = {n: states @ [x.weights.get(c, 0.0) for c in columns] for n, x in wanted.items()}
@@ -77,7 +78,5 @@ def _quantities(box: Box, mapping: ReportMapping | None, reported: bool) -> list
     if not reported:
         return [name for name in readings(box, None) if name not in map(total_of, equations.flows)]
     # A series whose share has no value cannot be bounded, and is left out.
-    known = {*box.parameters, *box.system.known}
-    shares = {name: equations.formulas[f"observe.{name}.share"] for name in equations.observe}
-    series = [name for name, share in shares.items() if known.issuperset(names_in([share]))]
+    series = [name for name in equations.observe if not lacking(box, name)]
     return [*readings(box, mapping), *(reports_of(equations, name) for name in series)]

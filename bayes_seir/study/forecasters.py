@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
-from bayes_seir.errors import InputError
 from bayes_seir.study.specs import Model, ModelSpec, load_spec
 
 OWN_BOX = "own-box"
@@ -14,7 +13,10 @@ _USUAL_MODEL = "seird"
 
 @dataclass(frozen=True)
 class Predictor:
-    """Bounds on the ±δ box around the MAP estimate of `spec`, or else the papers' least squares."""
+    """Bounds on the ±δ box around the MAP estimate of `spec`, or else the papers' least squares.
+
+    Drifting curves have no MAP, and their box is around the posterior's medians.
+    """
 
     name: str
     method: Literal["published", "tight"]
@@ -35,7 +37,7 @@ def load_forecasters(models: Iterable[Model]) -> list[Forecaster]:
         if not isinstance(model, str):
             found.append(model)
         elif model == OWN_BOX:
-            fixed = [spec for spec in specs if not spec.drifts]
+            fixed = [spec for spec in specs if spec.family != "curves"]
             found += map(_own_box, fixed or [load_spec(_USUAL_MODEL)])
         else:
             name = model.removesuffix(f"-{OWN_BOX}")
@@ -49,7 +51,8 @@ def spec_of(model: Forecaster) -> ModelSpec | None:
 
 def takes_train(model: Forecaster) -> bool:
     """Whether `--train` applies to it. The drifting curves choose their own window."""
-    return isinstance(model, Predictor) or model.family != "curves"
+    spec = spec_of(model)
+    return spec is None or spec.family != "curves"
 
 
 def _named(name: str) -> Forecaster | str:
@@ -60,9 +63,4 @@ def _named(name: str) -> Forecaster | str:
 
 
 def _own_box(spec: ModelSpec) -> Predictor:
-    if spec.drifts:
-        raise InputError(
-            f"{spec.name} has rates that drift, and so no point estimate to put a box around. "
-            f"{OWN_BOX} is for models with fixed rates, as in {_USUAL_MODEL}-{OWN_BOX}."
-        )
     return Predictor(f"{spec.name}-{OWN_BOX}", "tight", spec)

@@ -209,14 +209,15 @@ def test_train_gives_the_same_days_and_no_paper_unless_asked():
     assert (paper.r_normal, paper.restart_factor, paper.alpha1) == (25, 2, 7.7)
 
 
-def test_own_box_means_each_model_with_fixed_rates():
+def test_own_box_means_each_model_with_a_point_estimate():
     def names(*models):
         return [model.name for model in load_forecasters(models)]
 
     assert names("adaptive", "own-box") == ["adaptive", "seird-own-box"]
     assert names("own-box", "sir", "sir-own-box") == ["sir-own-box", "sir"]
-    with pytest.raises(bs.InputError, match="rates that drift"):
-        names("adaptive-own-box")
+    assert names("adaptive-own-box", "hospital", "own-box") == [
+        *("adaptive-own-box", "hospital", "hospital-own-box")
+    ]
 
 
 def test_an_own_box_needs_no_recoveries_and_closes_on_the_models_own_fit():

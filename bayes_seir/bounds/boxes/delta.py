@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_seir.arrays import Floats
 from bayes_seir.bounds.boxes.forms import form_of
-from bayes_seir.bounds.boxes.intervals import Interval, check_given, checked, remainder
+from bayes_seir.bounds.boxes.intervals import Interval, check_given, checked, from_day, remainder
 from bayes_seir.bounds.boxes.papers import OWN_CONTACTS
 from bayes_seir.bounds.rounding import Outward
 from bayes_seir.dynamics.expressions import evaluate, names_in, uses
@@ -22,7 +22,10 @@ if TYPE_CHECKING:
 
 
 class Estimate(Protocol):
-    """A point estimate, with its states (days, compartments) from day 0 to the restart day."""
+    """A point estimate, with its states (days, compartments) from day 0 to the restart day.
+
+    A parameter that drifts has a value for each day from day 0, the last of which holds.
+    """
 
     @property
     def system(self) -> System: ...
@@ -105,13 +108,17 @@ class Around:
 
     def _parameter(self, name: str, held: bool = False) -> Interval:
         """It stops at the ends of its domain, and a share that is taken from 1 stops at 1."""
-        value, (least, most) = float(self.values[name]), self.form.limits(name)
-        delta = 0 if held or self.equations.domain(name).exact else self.delta
-        lower, upper = sorted([value * (1 - delta), value * (1 + delta)])
-        if name in self.form.fractions and abs(value) <= 1:
+        value = from_day(self.values, self.first_day)[name]
+        least, most = self.form.limits(name)
+        lower, upper = _around(
+            value, 0 if held or self.equations.domain(name).exact else self.delta
+        )
+        if name in self.form.fractions and np.max(np.abs(value)) <= 1:
             least, most = max(least, -1.0), min(most, 1.0)
         # The box refuses by name a value that is impossible itself.
-        return (max(lower, least), min(upper, most)) if least <= value <= most else (lower, upper)
+        if least <= np.min(value) and np.max(value) <= most:
+            return np.maximum(lower, least), np.minimum(upper, most)
+        return lower, upper
 
     def _from_parameters(self, initial: dict[str, Interval]) -> dict[str, Interval]:
         """The range of each first count whose expression has a parameter with a given interval."""
@@ -129,7 +136,7 @@ class Around:
                 continue
             ranges = {n: (x, x) for n, x in self.system.known.items()} | initial
             for n in set(names_in([formula])) - ranges.keys():
-                ends = self.given[n] if n in named else self._parameter(n)
+                ends = self.given[n] if n in named else [np.ravel(x)[0] for x in self._parameter(n)]
                 ranges[n] = checked(n, ends, *self.form.limits(n), constant=True)
             [count] = evaluate([formula], {n: Outward(*ends) for n, ends in ranges.items()})
             if not 0 <= count.lower <= self.system.population:

@@ -13,12 +13,15 @@ from bayes_seir.classical import forward
 from bayes_seir.classical.least_squares import KINDS, Identification, identify
 from bayes_seir.classical.optimise import point_fit
 from bayes_seir.classical.point import PointFit
+from bayes_seir.dynamics.courses import Courses
 from bayes_seir.dynamics.expressions import Node, evaluate
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import Model, ModelSpec, load_spec
+
+_PATH_DAYS = 365
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +30,7 @@ class Fitted:
 
     system: System
     mapping: ReportMapping | None
-    parameters: dict[str, float]
+    parameters: dict[str, Any]
     states: pd.DataFrame = field(repr=False)
     notes: tuple[str, ...]
 
@@ -97,7 +100,8 @@ def _from_file(setup: Setup, spec: ModelSpec, intervals: Mapping[str, Interval])
     people = {name: values.pop(name) for name in equations.compartments if name in values}
     states = forward.run(system, values, people, setup.origin, setup.counts.dates[0])
     note = "Nothing is fitted: the box is around the file's values and the intervals' middles."
-    return Fitted(system, None, values, states, (note,))
+    walks = [f"Nothing holds the walk of {name} inside its interval." for name in equations.drift]
+    return Fitted(system, None, values, states, (note, *walks))
 
 
 def _middles(
@@ -130,6 +134,12 @@ def centred_on(fit: PointFit, spec: ModelSpec) -> Fitted:
     notes.append("The box is around the MAP estimate, and its states are the fitted ones.")
     if setup.settings.eta and not equations.has_feedback:
         notes.append(f"{spec.name} has no feedback, so eta is not used.")
+    paths = fit.paths(_PATH_DAYS).items() if equations.drift else ()
+    if equations.drift:
+        notes.append(
+            f"The box follows the fitted path of {', '.join(equations.drift)}, and past the data "
+            "the expected one. A walk may leave it."
+        )
     if fit.undetermined:
         notes.append(
             f"The data do not determine {', '.join(fit.undetermined)}, so ±δ may be far too narrow."
@@ -137,7 +147,22 @@ def centred_on(fit: PointFit, spec: ModelSpec) -> Fitted:
     return Fitted(
         setup.system(equations),
         setup.mapping_of(equations),
-        {name: fit.parameters[name] for name in equations.all_parameters if name in fit.parameters},
+        {name: fit.parameters[name] for name in equations.all_parameters if name in fit.parameters}
+        | {str(name): path.to_numpy() for name, path in paths},
         fit.states().iloc[: setup.origin + 1],
         tuple(notes),
     )
+
+
+def centred_on_draws(courses: Courses) -> Fitted:
+    """The median state on the first day of `courses`, and each later day's median parameters.
+
+    It serves only from that day on: earlier states are NaN.
+    """
+    system, before = courses.system, courses.first_day
+    states = np.full((before + 1, len(system.compartments)), np.nan)
+    states[-1] = np.median(courses.states[:, 0], axis=0)
+    states[-1, 0] = system.population - states[-1, 1:].sum()
+    medians = {n: np.median(np.atleast_1d(x), axis=0) for n, x in courses.parameters.items()}
+    parameters = {n: np.pad(x, (before, 0), "edge") if x.ndim else x for n, x in medians.items()}
+    return Fitted(system, courses.mapping, parameters, pd.DataFrame(states), ())

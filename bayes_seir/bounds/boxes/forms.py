@@ -65,9 +65,9 @@ class Form:
 
     @cached_property
     def shares(self) -> tuple[str, ...]:
-        """The parameters that only the observations' shares use."""
+        """The parameters that only the observations' shares and delays use."""
         equations = self.equations
-        names = names_in(equations.formulas[f"observe.{n}.share"] for n in equations.observe)
+        names = names_in(x for name in equations.observe for x in reporting(equations, name))
         return tuple(n for n in names if n in equations.all_parameters if n not in self.flowing)
 
     @property
@@ -179,7 +179,11 @@ class Form:
 
     def is_steady(self, name: str) -> bool:
         """Whether its interval must be the same on all days."""
-        return name in self.constants or name not in (*self.flowing, *self.twins)
+        return name in self.constants or name not in (
+            *self.flowing,
+            *self.twins,
+            *self.equations.drift,
+        )
 
     def unrounded(self, formula: Formula) -> Formula:
         """With names for its numbers, which later arithmetic would otherwise fold and round."""
@@ -210,7 +214,7 @@ class Form:
         equations = self.equations
         angles = {wave.arguments[0] for wave in waves if uses(wave, [name])}
         parts = linear(next(iter(angles)), ["t", name]) or {}
-        shares = [x for key, x in equations.formulas.items() if key.endswith(".share")]
+        shares = [x for series in equations.observe for x in reporting(equations, series)]
         outside = _nodes([*equations.rates.values(), *shares], but=waves)
         alone = len(angles) == 1 and Node(name) not in outside
         plain = not uses(
@@ -220,12 +224,13 @@ class Form:
             self.offsets[name] = parts["t"]
 
 
+def reporting(equations: Equations, series: str) -> list[Formula]:
+    """An observation's share, and the mean of its delay if it has one."""
+    seen = equations.observables[series]
+    return [seen.share, *(seen.delay or ())[:1]]
+
+
 def _uncovered(equations: Equations) -> str:
-    if equations.drift:
-        return "the proofs do not cover [drift]"
-    for name, seen in equations.observables.items():
-        if not seen.lags or uses(seen.share, ["t", *equations.known_by_day]):
-            return f"the proofs do not cover the estimated delay or the changing share of {name}"
     for name in (name for names in equations.rationed.values() for name in names):
         if equations.flows[name].feedback:
             return f"the proofs do not cover feedback on a flow in people, such as {name}"
@@ -252,7 +257,7 @@ def with_twins(equations: Equations, twins: tuple[str, ...]) -> Equations:
 def availability(spec: ModelSpec) -> str:
     """Whether a model has bounds, as far as its file tells, in one sentence."""
     if spec.family == "curves":
-        return "Only around a posterior, in `compare`."
+        return "Only around a posterior, in `compare` and as a forecaster."
     if uncovered := _uncovered(spec.equations):
         return f"None: {uncovered}."
     if curved := [name for name, terms in spec.equations.linear_rates.items() if terms is None]:

@@ -93,6 +93,11 @@ def by_day(values: Any, days: int) -> Floats:
     return values[..., np.minimum(np.arange(days), values.shape[-1] - 1)]
 
 
+def from_day(parameters: Mapping[str, Any], day: int) -> dict[str, Any]:
+    """From `day` on, for one course's parameters that are each a number or a value a day."""
+    return {n: x[min(day, len(x) - 1) :] if np.ndim(x) else x for n, x in parameters.items()}
+
+
 def daily_product(first: Floats, second: Floats) -> Floats:
     """The product of two arrays (draws or 1, days or 1) that may cover different spans."""
     days = max(first.shape[1], second.shape[1])

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+import math
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds.box import Box
+from bayes_seir.bounds.boxes.forms import reporting
 from bayes_seir.bounds.boxes.intervals import by_day
 from bayes_seir.bounds.rounding import Outward
 from bayes_seir.dynamics.equations import Equations
-from bayes_seir.dynamics.expressions import evaluate, names_in
+from bayes_seir.dynamics.expressions import Formula, evaluate, names_in
 from bayes_seir.dynamics.mapping import QUANTITIES, ReportMapping
+from bayes_seir.dynamics.observables import Observable
 from bayes_seir.errors import InputError, did_you_mean
+from bayes_seir.limits import MAX_DAYS
+
+_DELAY_SLICES, _GAMMA_ERROR = 32, 1e-11
 
 FINAL_SIZE = "all infections"
 """The name of the quantity that is the total of `Form.infections` since the box's first day."""
@@ -27,14 +33,18 @@ class Reading:
     Attributes:
         weights: By compartment, or by flow for its total since the box's first day.
         rises: Whether the value is the change in that sum since the day before.
-        observed: The observation, if it is one. Only then do `lags` and `share` apply.
+        observed: The observation, if it is one. Only then do the others apply.
+        lags: The shares reported 0, 1, 2… days later; for the middle of an estimated delay.
+        lag_ends: For an estimated delay, the least and the most that each of those can be.
+        share: For some days from day 0, the range (2, days) of the reported share on each.
     """
 
     weights: dict[str, float]
     rises: bool = False
     observed: str | None = None
     lags: tuple[float, ...] = (1.0,)
-    share: tuple[float, float] = (1.0, 1.0)
+    lag_ends: tuple[tuple[float, ...], ...] = ()
+    share: Callable[[Ints], Floats] = lambda days: np.ones((2, len(days)))
 
     def changes(self, box: Box) -> Reading:
         """The quantity whose sum over a span is this one's change; a count is that already."""
@@ -77,6 +87,12 @@ class Reading:
             )
         past = np.array([by_day(end, start + 1) for end in box.past[self.observed]])
         return own, past @ before.T
+
+    def shares_over(self, first: Ints, last: Ints) -> Floats:
+        """(2, spans): the least and the greatest share on any day of each span."""
+        lower, upper = self.share(np.arange(last.max(initial=0) + 1))
+        days = [slice(min(begin + 1, end), end + 1) for begin, end in zip(first, last, strict=True)]
+        return np.array([[lower[x].min() for x in days], [upper[x].max() for x in days]])
 
     def on_states(self, counts: Floats) -> Floats:
         """From `spread`'s weights on daily values, those on the sum of `weights` on each day."""
@@ -132,17 +148,63 @@ def counted_in(equations: Equations, wanted: Iterable[Reading]) -> tuple[str, ..
     return tuple(flow for flow in equations.flows if flow in names)
 
 
+def lacking(box: Box, series: str) -> list[str]:
+    """The parameters of an observation's share or delay that have no interval in the box."""
+    equations = box.system.equations
+    used = equations.parameters_in(reporting(equations, series))
+    return [name for name in used if name not in box.parameters]
+
+
 def _observed(box: Box, series: str) -> Reading:
     seen = box.system.equations.observables[series]
-    values = {name: Outward(x, x) for name, x in box.system.known.items()}
-    for name in set(names_in([seen.share])) - values.keys():
-        if name not in box.parameters:
-            raise InputError(
-                f"Bounds on {series} need an interval for {name}, which is in its share."
-            )
-        values[name] = Outward(np.min(box.parameters[name][0]), np.max(box.parameters[name][1]))
-    share = Outward.of(evaluate([seen.share], values)[0])
-    if not 0 <= share.lower <= share.upper < np.inf:
-        raise InputError(f"In this box the share of {series} can be negative or undefined.")
+    for name in lacking(box, series):
+        raise InputError(
+            f"Bounds on {series} need an interval for {name}, which is in its share or delay."
+        )
+
+    def share(days: Ints) -> Floats:
+        ends = _range_on(box, seen, seen.share, days)
+        if not ((ends[0] >= 0) & (ends[1] < np.inf)).all():
+            raise InputError(f"In this box the share of {series} can be negative or undefined.")
+        return ends
+
     weights = {name: float(weight) for name, weight in seen.weights.items()}  # type: ignore[arg-type]
-    return Reading(weights, seen.rises, series, seen.lags, (float(share.lower), float(share.upper)))
+    if seen.lags or not seen.delay:
+        return Reading(weights, seen.rises, series, seen.lags, (), share)
+    shortest, longest = _range_on(box, seen, seen.delay[0], np.zeros(1, int))[:, 0]
+    if not 0 < shortest <= longest <= MAX_DAYS:
+        raise InputError(f"In this box the mean delay of {series} can be 0, negative or too long.")
+    lags, *ends = map(tuple, _lags(seen, shortest, longest))
+    return Reading(weights, seen.rises, series, lags, tuple(ends), share)
+
+
+def _range_on(box: Box, seen: Observable, formula: Formula, days: Ints) -> Floats:
+    """(2, days) of a formula of an observation, on days from day 0, as `daily_values` reads it.
+
+    A day's report takes the parameters and inputs of the day that ends with it. Days before the
+    box take its first intervals.
+    """
+    system, rows = box.system, np.maximum(days - 1, 0)
+    known = system.by_day(rows.max() + 1)[rows].T
+    points = system.known | dict(zip(system.equations.known_by_day, known, strict=True))
+    values = {name: Outward(x, x) for name, x in (points | {"t": seen.time(days)}).items()}
+    own = np.maximum(rows - box.first_day, 0)
+    for name in box.parameters.keys() & names_in([formula]):
+        values[name] = Outward(*box.daily(name, own.max() + 1)[:, own])
+    found = Outward.of(evaluate([formula], values)[0])
+    return np.array([np.broadcast_to(end, days.shape) for end in (found.lower, found.upper)])
+
+
+def _lags(seen: Observable, shortest: float, longest: float) -> tuple[Floats, Floats, Floats]:
+    """The share of each lag at the middle of these means; then its least and most at any of them.
+
+    What is due by a lag falls as the mean grows, so in each slice of the means the ends bound it.
+    """
+    lags = np.arange(min(math.ceil(seen.longest * longest), MAX_DAYS) + 1)
+    due = seen.due(lags, np.linspace(shortest, longest, _DELAY_SLICES + 1)[:, None])
+    earlier = np.pad(due, [(0, 0), (1, 0)])[:, :-1]
+    least = (due[1:] - earlier[:-1]).min(axis=0) - _GAMMA_ERROR
+    most = (due[:-1] - earlier[1:]).max(axis=0) + _GAMMA_ERROR
+    # A simulation may cut the delay's tail, from where the shortest mean has hardly any.
+    least[lags >= seen.longest * shortest] = 0
+    return (due - earlier)[_DELAY_SLICES // 2], np.maximum(least, 0), most

@@ -1,6 +1,7 @@
 """One run of a method over a box, from which bounds on any quantity are read."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -100,6 +101,10 @@ class Proof:
 
     def over(self, reading: Reading, first: Ints, last: Ints) -> Floats:
         """(2, spans): the sum of a quantity's daily values over each span (`first`, `last`]."""
+        if reading.lag_ends:
+            # Daily values are not negative, so each end of the lags gives that end of the sum.
+            ends = (replace(reading, lags=lags, lag_ends=()) for lags in reading.lag_ends)
+            return np.array([self.over(end, first, last)[side] for side, end in enumerate(ends)])
         counts, before = reading.spread(self.box, first, last, self.days)
         vector = self.network.vector(reading.weights)
         with np.errstate(all="ignore"):
@@ -107,9 +112,9 @@ class Proof:
         if reading.observed:
             # None of this is negative, so rounding in the lags and the past is a share of it.
             error = SLACK + 2.0**-51 * (len(reading.lags) + counts.shape[1] + self.box.first_day)
-            bounds = (np.maximum(bounds, 0) + before) * np.array(reading.share)[:, None]
+            bounds = (np.maximum(bounds, 0) + before) * reading.shares_over(first, last)
             bounds = np.maximum(
-                bounds * [[1 - error], [1 + error]] + [[-TINY], [TINY]] * (bounds > 0), 0
+                bounds * [[1 - error], [1 + error]] + (bounds > 0) * [[-TINY], [TINY]], 0
             )
         return self._cut(bounds, last - self.box.first_day)
 

@@ -14,7 +14,8 @@ from bayes_seir.arrays import Floats
 from bayes_seir.bounds.analysis import smallest_delta, width_shares
 from bayes_seir.bounds.box import Box, delta_box
 from bayes_seir.bounds.boxes.estimates import Fitted
-from bayes_seir.bounds.draws import posterior_box
+from bayes_seir.bounds.boxes.intervals import from_day
+from bayes_seir.bounds.draws import restarted_box
 from bayes_seir.bounds.enclose import Enclosure, Method, enclose, enclose_reports, enclose_rises
 from bayes_seir.bounds.inner import inner_hull, slack
 from bayes_seir.bounds.proof.certificate import describe
@@ -143,8 +144,9 @@ class Guarantees:
 
 
 def posterior_bounds(setup: Setup, courses: Courses, late: int) -> Guarantees:
-    first_day, initial = courses.first_day, courses.states[:, 0]
-    box = posterior_box(courses.system, courses.values, initial, first_day, LEVEL, courses.days)
+    """From the last fitted day."""
+    day = courses.first_day if courses.mapping else setup.origin - late
+    box = restarted_box(courses, day, LEVEL, courses.first_day + courses.days - day)
     return Guarantees(setup, box, {"posterior-box": "tight"}, courses.mapping, courses, late)
 
 
@@ -156,10 +158,11 @@ def delta_bounds(
     # Delays and totals reach back before the box, unless the totals are part of the state.
     first, state = (box.first_day, -1) if system.equations.restarts else (0, 0)
     days, initial = len(setup.counts) - 1 - first, centre.states.to_numpy()[[state]]
-    columns = system.simulate(
-        centre.parameters, initial, days, first, None, system.equations.counted
-    )
-    nominal = Courses(system, first, centre.parameters, columns, centre.mapping)
+    values = {
+        n: x[None] if np.ndim(x) else x for n, x in from_day(centre.parameters, first).items()
+    }
+    columns = system.simulate(values, initial, days, first, None, system.equations.counted)
+    nominal = Courses(system, first, values, columns, centre.mapping)
     return Guarantees(setup, box, methods or {OWN_BOX: "tight"}, centre.mapping, nominal, 0, centre)
 
 

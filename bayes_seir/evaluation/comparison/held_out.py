@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.bounds.boxes.estimates import centred_on
-from bayes_seir.bounds.draws import box_probability, unopened
+from bayes_seir.bounds.draws import box_probability, from_restart, unopened
 from bayes_seir.classical.optimise import point_fit
 from bayes_seir.classical.point import PointFit
 from bayes_seir.dynamics.courses import Courses
@@ -113,7 +113,7 @@ def _guarantees(
     makers["posterior-box",] = lambda: posterior_bounds(setup, projection, late)
     if spec.equations.restarts:
         makers["published", "tight"] = lambda: paper_bounds(setup, spec.kind)
-    if not spec.drifts:
+    if spec.family != "curves":
         makers[OWN_BOX,] = lambda: delta_bounds(
             setup, centred_on(point or point_fit(setup, spec, "map"), spec)
         )
@@ -129,10 +129,11 @@ def _guarantees(
 
 
 def _against_box(found: Guarantees, projection: Courses) -> dict[str, Any]:
+    values = from_restart(projection, found.box.first_day)
     same_model = found.box.system.equations == projection.system.equations
     return {
         "delta": found.setup.settings.delta,
-        "box_probability": box_probability(found.box, projection.values, days=found.days)
+        "box_probability": box_probability(found.box, values, days=found.days)
         if same_model
         else None,
         "untested": unopened(found.box),

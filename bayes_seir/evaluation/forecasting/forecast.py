@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.arrays import Floats
-from bayes_seir.bounds.box import delta_box
-from bayes_seir.bounds.boxes.estimates import central_estimate
+from bayes_seir.bounds.box import Estimate, delta_box
+from bayes_seir.bounds.boxes.estimates import central_estimate, centred_on_draws
+from bayes_seir.dynamics.courses import Courses
 from bayes_seir.dynamics.equations import shipped_equations
 from bayes_seir.dynamics.observables import COUNTS
 from bayes_seir.errors import InputError, UnusableRegion
@@ -129,7 +130,7 @@ def forecast_setup(
 ) -> Forecast:
     """From a result of `setup_at`. Raises `InputError` if the counts give nothing to go on."""
     if isinstance(model, Predictor):
-        return _bounded(setup, origin, model, deltas, weeks)
+        return _bounded(setup, origin, model, deltas, weeks, seed, timeout)
     # Imported here, so that the interval predictor and a finished run never load PyMC.
     from bayes_seir.posterior.fit import family_of, fit_setup
 
@@ -165,18 +166,10 @@ def _from_posterior(fit: Fit, origin: date, wanted: list[Weeks]) -> Forecast:
     from bayes_seir.posterior.nowcast import nowcast
 
     setup, model, targets = fit.setup, fit.spec, {each.name: each.target for each in wanted}
-    courses = fit.courses(setup.day_of(origin) + WEEK * (len(wanted[0].edges) - 1) - setup.origin)
+    courses = _courses(fit, origin, len(wanted[0].edges) - 1)
     weeks = [each.drawn(courses, fit.seed) for each in wanted]
     values = np.moveaxis(np.quantile(weeks, LEVELS, axis=1, method="inverted_cdf"), 0, -1)
-    record = {
-        "targets": targets,
-        "notes": fit.notes,
-        "diagnostics": asdict(fit.diagnostics),
-        "failures": fit.diagnostics.failures,
-        "warnings": fit.warnings,
-        "seconds": fit.seconds,
-        "attempts": fit.attempts,
-    }
+    record = {"targets": targets, **_record(fit)}
     whole = all(model.equations.observables[each.series].distribution in COUNTS for each in wanted)
     table = _hub_table(
         setup.region, model, origin, list(targets), values.astype(int) if whole else values
@@ -186,14 +179,44 @@ def _from_posterior(fit: Fit, origin: date, wanted: list[Weeks]) -> Forecast:
     return Forecast(setup.region, model.name, origin, fit.status, table, drift, record, nowcast=now)
 
 
+def _courses(fit: Fit, origin: date, weeks: int) -> Courses:
+    return fit.courses(fit.setup.day_of(origin) + WEEK * weeks - fit.setup.origin)
+
+
+def _record(fit: Fit) -> dict[str, Any]:
+    return {
+        "notes": fit.notes,
+        "diagnostics": asdict(fit.diagnostics),
+        "failures": fit.diagnostics.failures,
+        "warnings": fit.warnings,
+        "seconds": fit.seconds,
+        "attempts": fit.attempts,
+    }
+
+
 def _bounded(
-    setup: Setup, origin: date, model: Predictor, deltas: Sequence[float], count: int
+    setup: Setup,
+    origin: date,
+    model: Predictor,
+    deltas: Sequence[float],
+    count: int,
+    seed: int,
+    timeout: float | None,
 ) -> Forecast:
     """Each δ has a box of its own. Those of the ladder are rounded outward to whole counts."""
     equations = model.spec.equations if model.spec else shipped_equations(setup.settings.equations)
-    wanted = weeks_of(setup, equations, origin, count)
-    targets = {each.name: each.target for each in wanted}
-    centre = central_estimate(setup, model.spec)
+    status, details = "ok", dict[str, Any]()
+    if model.spec and model.spec.family == "curves":
+        from bayes_seir.posterior.fit import family_of, fit_setup
+
+        wanted = weeks_of(family_of(model.spec).window(setup), equations, origin, count)
+        fit = fit_setup(setup, model.spec, seed, timeout)
+        setup, status, details = fit.setup, fit.status, _record(fit)
+        centre: Estimate = centred_on_draws(_courses(fit, origin, count))
+    else:
+        wanted = weeks_of(setup, equations, origin, count)
+        centre = central_estimate(setup, model.spec)
+    targets = details["targets"] = {each.name: each.target for each in wanted}
 
     def weeks(delta: float | None) -> Floats:
         box = delta_box(setup, centre, "end", delta)
@@ -217,9 +240,8 @@ def _bounded(
     ladder[["lower", "upper"]] = np.column_stack(
         [np.floor(rungs[..., 0]).flat, np.ceil(rungs[..., 1]).flat]
     )
-    details = {"targets": targets}
     return Forecast(
-        setup.region, model.name, origin, "ok", table, details=details, ladder=ladder.dropna()
+        setup.region, model.name, origin, status, table, details=details, ladder=ladder.dropna()
     )
 
 

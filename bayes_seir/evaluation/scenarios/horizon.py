@@ -17,10 +17,10 @@ import numpy as np
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds.box import Box
 from bayes_seir.bounds.boxes.intervals import by_day
-from bayes_seir.bounds.draws import posterior_box
+from bayes_seir.bounds.draws import from_restart, posterior_box, with_past
 from bayes_seir.bounds.proof.quantities import reports_of, total_of
 from bayes_seir.dynamics import stochastic
-from bayes_seir.dynamics.courses import Courses, daily_values
+from bayes_seir.dynamics.courses import Courses
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.expressions import uses
 from bayes_seir.dynamics.mapping import QUANTITIES, ReportMapping
@@ -251,25 +251,14 @@ class Horizon:
         best left out.
         """
         system, done = self.draws.system, self.start - self.draws.first_day
-        values = {
-            name: x[:, min(done, x.shape[1] - 1) :] if np.ndim(x) == 2 else x
-            for name, x in self.draws.values.items()
-            if name in self.model.all_parameters
-        }
+        values = from_restart(self.draws, self.start)
         states = self._unchanged[:, done, : len(system.compartments)]
         chosen = replace(system, schedule=schedule or system.schedule)
         box = posterior_box(chosen, values, states, self.start, LEVEL, self.last_day - self.start)
-        box, past = replace(box, system=system), {}
+        box = replace(box, system=system)
         inside = box.contains(values, states)
-        # Delays and totals reach back before the box.
-        if self.start and not self.model.restarts:
-            earlier = self.run(Scenario("")).observable[inside, : done + 1]
-            for name, seen in self.model.observables.items():
-                kind = "level" if seen.kind == "level" else "flow"
-                plain = replace(seen, kind=kind, share=1.0, delay=None)
-                daily = daily_values(system, plain, earlier, {})
-                past[name] = np.maximum(daily.min(axis=0), 0), np.maximum(daily.max(axis=0), 0)
-        box = replace(box, past=past)
+        if self.start and self.model.observe:
+            box = with_past(box, self.run(Scenario("")).observable[inside, : done + 1])
         if not box.form.scale:
             return Guarantee(box, self.draws.mapping)
         factors = {name: values[name][inside] for name in (box.form.scale, *box.form.phased)}

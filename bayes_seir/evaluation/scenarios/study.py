@@ -420,8 +420,8 @@ def compare_lockdowns(
 
 
 def _own_box(fit: Fit, back: int) -> Guarantee:
-    if fit.spec.drifts:
-        raise InputError(f"{fit.spec.name} has rates that drift, and so no one estimate to box.")
+    if fit.spec.family == "curves":
+        raise InputError(f"{fit.spec.name} has rates that drift, and no MAP estimate to box.")
     centre = central_estimate(fit.setup, fit.spec)
     return Guarantee(delta_box(fit.setup, centre, "start" if back else "end"), centre.mapping)
 
