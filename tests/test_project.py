@@ -24,7 +24,9 @@ LAYERS = [
 
 
 EDGE = ("cli.", "api")
-LATE_IMPORTS = {
+UPWARD = {("posterior.fit", "report.projection"): "a fit has a `plot`, as every result has"}
+"""The one exception to the layers."""
+LATE_IMPORTS = UPWARD | {
     ("series.load", "series.readers.downloads"): "requests, for a download alone",
     ("study.examples", "dynamics.courses"): "for a simulated region alone",
     ("classical.likelihood", "dynamics.densities"): "Numba, only for MAP with [observe]",
@@ -90,9 +92,11 @@ def imports(node, modules, for_types=True):
 
 
 def test_imports_follow_the_layers(modules):
-    for name, tree in modules.items():
-        own = LAYERS.index(name.split(".")[0])
-        assert not [x for x in imports(tree, modules) if LAYERS.index(x.split(".")[0]) > own], name
+    def layer(name):
+        return LAYERS.index(name.split(".")[0])
+
+    pairs = {(name, x) for name, tree in modules.items() for x in imports(tree, modules)}
+    assert {(name, x) for name, x in pairs if layer(x) > layer(name)} == set(UPWARD)
 
 
 def test_the_readers_are_reached_only_through_load(modules):

@@ -7,7 +7,7 @@ import zlib
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,9 @@ from bayes_seir.study.criticism import forewarnings, prior_conflicts
 from bayes_seir.study.lags import LAGS
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import ModelSpec, load_spec
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SAMPLING, _CHECKS, _HINDCAST, _PROJECTION, _PILOT = range(5)
 
@@ -207,6 +210,16 @@ class Fit(Sampled):
             "status": self.status,
             "simulated": int(self.setup.counts.simulated),
         }
+
+    def plot(self, days: int | None = None) -> Figure:
+        """The reports, the fit, and its projection `days` past the last training day.
+
+        By default that is through the held-out days, or 28 if there are none. Each observed series
+        has a panel, in the units of its reports, and so has each parameter that drifts.
+        """
+        from bayes_seir.report.projection import plot_fit
+
+        return plot_fit(self, days)
 
     def _random(self, purpose: int) -> np.random.Generator:
         return _random(self.seed, self.setup, self.spec, purpose)

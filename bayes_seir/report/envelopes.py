@@ -21,8 +21,8 @@ Lockdowns = Sequence[Sequence[Any]]
 
 _Line = dict[str, Any]
 _DOTS: _Line = {"linestyle": "", "marker": "o", "markeredgewidth": 0, "zorder": 5}
-_TRAINING: _Line = _DOTS | {"color": "#8a939c", "markersize": 2.8, "label": "training report"}
-_HELD_OUT: _Line = _DOTS | {"color": "black", "markersize": 3.0, "label": "held-out report"}
+TRAINING: _Line = _DOTS | {"color": "#8a939c", "markersize": 2.8, "label": "training report"}
+HELD_OUT: _Line = _DOTS | {"color": "black", "markersize": 3.0, "label": "held-out report"}
 _TRUTH: _Line = {"color": style.PURPLE, "linewidth": 1.4, "zorder": 4}
 _LOCKDOWN = "#b9a77c"
 
@@ -81,7 +81,7 @@ def draw_panel(
     limits = (bottom / 10 if log else -top, top * 100)
     for name, envelope in rows.groupby("envelope", sort=False):
         _draw(ax, str(name), envelope, limits)
-    for chosen, look in ((~days["held_out"], _TRAINING), (days["held_out"], _HELD_OUT)):
+    for chosen, look in ((~days["held_out"], TRAINING), (days["held_out"], HELD_OUT)):
         ax.add_line(Line2D(days["x"][chosen], days["observed"][chosen], **look))
     if _has_truth(days):
         ax.add_line(Line2D(days["x"], days["truth"].clip(*limits), **_TRUTH))
@@ -91,7 +91,7 @@ def draw_panel(
         mark_end_of_training(ax, np.fmin(*ends))
     mark_lockdowns(ax, lockdowns)
     style.y_label(ax, style.plain(wording.quantity_label(quantity), 24) + ", log scale" * log)
-    _note_overflow(ax, rows[rows["held_out"]])
+    _note_overflow(ax, rows[rows["held_out"]], style.unit_of(days["observed"]))
 
 
 def envelope_figure(
@@ -138,7 +138,7 @@ def name_panel(ax: Axes, rows: pd.DataFrame, *keys: str) -> None:
 def handles(fits: Sequence[pd.DataFrame], lockdowns: Lockdowns) -> list[Artist]:
     """Legend entries for all that is drawn of these fits."""
     drawn = {name for rows in fits for name in rows["envelope"].unique()}
-    entries: list[Artist] = [Line2D([], [], **_TRAINING), Line2D([], [], **_HELD_OUT)]
+    entries: list[Artist] = [Line2D([], [], **TRAINING), Line2D([], [], **HELD_OUT)]
     entries += [handle(name) for name in style.ENVELOPES if name in drawn]
     if any(map(_has_truth, fits)):
         entries.append(Line2D([], [], label="true course (simulated)", **_TRUTH))
@@ -209,10 +209,10 @@ def _draw(ax: Axes, name: str, envelope: pd.DataFrame, limits: tuple[float, floa
         ax.add_line(Line2D(x[held_out], middle[held_out], color=look.colour, linewidth=1, zorder=2))
 
 
-def _note_overflow(ax: Axes, ahead: pd.DataFrame) -> None:
+def _note_overflow(ax: Axes, ahead: pd.DataFrame, unit: float) -> None:
     bottom, top = ax.get_ylim()
     lowest, highest = ahead["lower"].min(), ahead["upper"].max()
-    ends = [f"down to {style.short_number(np.floor(lowest), 2)}"] if lowest < bottom else []
+    ends = [f"down to {style.short_number(lowest // unit * unit, 2)}"] if lowest < bottom else []
     ends += [f"up to {style.short_number(highest, 2)}"] if highest > top else []
     if ends:
         note = "off scale:\n" + "\n".join(ends)
@@ -223,18 +223,19 @@ def _limits(rows: pd.DataFrame, days: pd.DataFrame) -> tuple[float, float, bool]
     """The y range, which holds every report, and the forecasts as far as they stay within reach."""
     ahead = rows[rows["held_out"]] if rows["held_out"].any() else rows
     reports = days["observed"].to_numpy(float)
+    unit = style.unit_of(reports)
     if not (reports > 0).any():
         reports = np.r_[reports, rows["middle"].to_numpy(float), 1.0]
     positive = reports[reports > 0]
     peak = np.fmax(positive.max(), days["truth"].max() if "truth" in days else np.nan)
     ceiling, floor = ahead["upper"].max(), ahead["lower"].min()
-    highest = max(min(np.fmax(ceiling, peak), _REACH * peak), 4)
-    if highest > _LOG_FROM * max(peak, 10) or ceiling < peak / _LOG_FROM**2:
-        lowest = max(np.fmin(floor, positive.min()), min(positive[-1] / 10, positive.min()), 1)
+    highest = max(min(np.fmax(ceiling, peak), _REACH * peak), 4 * unit)
+    if highest > _LOG_FROM * max(peak, 10 * unit) or ceiling < peak / _LOG_FROM**2:
+        lowest = max(np.fmin(floor, positive.min()), min(positive[-1] / 10, positive.min()), unit)
         margin = (highest / lowest) ** 0.06 * 1.02
         return lowest / margin, highest * margin, True
     lowest = np.fmin(max(floor, 0), np.nanmin(reports))
-    margin = 0.07 * max(highest - lowest, 4)
+    margin = 0.07 * max(highest - lowest, 4 * unit)
     return (0.0 if 0 <= lowest < highest / 4 else lowest - margin), highest + margin, False
 
 

@@ -40,26 +40,39 @@ class Picture:
     inches: tuple[float, float]
     files: tuple[str, ...]
     """Where it was saved, relative to the page."""
+    narrow: str = ""
+    """The data URI of the same in one column, for a phone. Without one, the figure shrinks."""
 
     def __html__(self) -> str:
         return _macros().picture(self)
 
 
 def picture(
-    fig: Figure, directory: Path, name: str, caption: str, *, svg: bool = True, dpi: int = 130
+    fig: Figure,
+    directory: Path,
+    name: str,
+    caption: str,
+    *,
+    svg: bool = True,
+    dpi: int = 130,
+    stacked: bool = False,
 ) -> Picture:
     """Save `fig` as `directory`/figures/`name`.png and .svg, and return it for embedding.
 
-    `name` may hold any text: one that is unsafe as a file name gets a safe stand-in.
+    `name` may hold any text: one that is unsafe as a file name gets a safe stand-in. With
+    `stacked`, a phone gets the panels one below the other, and `fig` is left that way.
     """
     with style.any_script():
         images = {"png": _png(fig, dpi)} | ({"svg": _svg(fig)} if svg else {})
     stem = folder_name(name)
     files = tuple(write_figure(directory, f"{stem}.{k}", image) for k, image in images.items())
     vector = svg and len(images["svg"]) <= _LARGEST_EMBEDDED_SVG
-    kind, content = ("svg+xml", images["svg"]) if vector else ("png", images["png"])
-    source = f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
-    return Picture(source, caption, (fig.get_figwidth(), fig.get_figheight()), files)
+    inches, narrow = (fig.get_figwidth(), fig.get_figheight()), ""
+    if stacked:
+        style.stack(fig)
+        with style.any_script():
+            narrow = _uri(_svg(fig) if vector else _png(fig, dpi), vector)
+    return Picture(_uri(images["svg" if vector else "png"], vector), caption, inches, files, narrow)
 
 
 def table(
@@ -149,6 +162,10 @@ def _macros() -> Any:
 
 def _missing(value: Any) -> bool:
     return pd.api.types.is_scalar(value) and bool(pd.isna(value))
+
+
+def _uri(image: bytes, vector: bool) -> str:
+    return f"data:image/{'svg+xml' if vector else 'png'};base64,{base64.b64encode(image).decode()}"
 
 
 def _png(fig: Figure, dpi: int) -> bytes:

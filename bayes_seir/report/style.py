@@ -8,13 +8,15 @@ from dataclasses import dataclass
 from itertools import cycle
 from typing import Any, Literal
 
+import numpy as np
 from matplotlib import ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.transforms import offset_copy
+from matplotlib.transforms import ScaledTranslation, offset_copy
+from numpy.typing import ArrayLike
 
 from bayes_seir.report.ticks import DateLabels, Few, date_ticks, log_ticks
 
@@ -26,6 +28,10 @@ PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY)
 
 WIDTH = 10.0
 """Inches: a figure as wide as the page."""
+_PHONE = 4.2
+"""Inches: a figure as wide as a phone."""
+_HEADING = 0.3
+"""Inches that a `heading` takes from the top margin."""
 SMALL, NORMAL = 8.5, 9.5
 """Font sizes in points, for ticks and legends and for titles."""
 
@@ -152,12 +158,21 @@ def y_label(ax: Axes, text: str) -> None:
     ax.yaxis.set_label_coords(0, 0.5, _beside(ax, -35, 0))
 
 
+def heading(fig: Figure, text: str, *, warning: bool = False) -> None:
+    """The figure's own title, which goes above a `legend` that is added after it."""
+    look: Any = {"color": VERMILION if warning else INK, "weight": "bold", "size": NORMAL + 1}
+    below = fig.transFigure + ScaledTranslation(0, -0.07, fig.dpi_scale_trans)
+    fig.suptitle(text, y=1, transform=below, **look)
+
+
 def legend(fig: Figure, handles: Sequence[Artist], columns: int | None = None) -> None:
     """One legend for the whole figure, along its top, from artists that carry their labels."""
+    below = _HEADING * bool(fig.get_suptitle())
     fig.legend(
         handles,
         [str(handle.get_label()) for handle in handles],
         loc="upper center",
+        bbox_to_anchor=(0, 0, 1, 1 - below / fig.get_figheight()),
         ncols=columns or max(len(handles), 1),
         frameon=False,
         fontsize=SMALL,
@@ -166,6 +181,24 @@ def legend(fig: Figure, handles: Sequence[Artist], columns: int | None = None) -
         handlelength=2.4,
         handletextpad=0.5,
     )
+
+
+def stack(fig: Figure) -> None:
+    """Lay a `figure` out again for a phone, in one column. Each panel needs its own labels."""
+    axes, handles = [ax for ax in fig.axes if ax.axison], []
+    if fig.legends:
+        handles = [handle for handle in fig.legends.pop().legend_handles if handle]
+    for text in fig.texts:
+        text.set_fontsize(min(NORMAL, 440 / len(text.get_text())))
+    left, right, panel, step = 0.72, 0.2, 1.75, 2.5
+    top = 0.35 + _HEADING * bool(fig.texts) + 0.19 * -(-len(handles) // 2)
+    height = top + step * len(axes) - 0.25
+    fig.set_size_inches(_PHONE, height)
+    for row, ax in enumerate(axes):
+        y = height - top - panel - row * step
+        ax.set_position((left / _PHONE, y / height, 1 - (left + right) / _PHONE, panel / height))
+    if handles:
+        legend(fig, handles, 2)
 
 
 def date_axis(ax: Axes, ticks: int = 5) -> None:
@@ -189,6 +222,13 @@ def count_axis(
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: short_number(value, 4)))
     axis.grid(color=FAINT, linewidth=0.6)
     ax.set_axisbelow(True)
+
+
+def unit_of(reports: ArrayLike) -> float:
+    """The least that an axis need tell from 0: one person, or less for shares and rates."""
+    values = np.asarray(reports, dtype=float)
+    least = float(values[values > 0].min(initial=1.0))
+    return least if least == 1 else least / 10
 
 
 def short_number(value: float, digits: int = 3) -> str:

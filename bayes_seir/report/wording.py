@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from markupsafe import Markup
 
 from bayes_seir.dynamics.equations import Equations
+from bayes_seir.dynamics.observables import COUNTS, Observable
 from bayes_seir.study.presets import SIMULATED
 
 PROMISES = {
@@ -36,6 +37,7 @@ ENVELOPES = {
 BOUNDS = ("published", "tight", "own-box", "posterior-box")
 QUANTITIES = {"active": "active cases", "confirmed": "confirmed cases", "deaths": "deaths"}
 _WORDS = QUANTITIES | {"new_confirmed": "new cases", "new_deaths": "new deaths"}
+_NEW = {"confirmed": "New cases", "deaths": "Deaths", "recovered": "Recoveries"}
 METHODS = {"least_squares": "Least squares", "nls": "NLS", "map": "MAP"}
 
 MEANINGS = {
@@ -72,6 +74,14 @@ def quantity(name: str) -> str:
 def quantity_label(name: str) -> str:
     """The same at the start of a line."""
     return _WORDS[name].capitalize() if name in _WORDS else name
+
+
+def series_label(name: str, seen: Observable, days: int = 1) -> str:
+    """An observed series in the units of its reports, each of which covers so many `days`."""
+    if not seen.rises or seen.of:
+        return f"{name}, running total" if seen.kind == "total" else name
+    span = {1: "a day", 7: "a week"}.get(days, f"in {days} days")
+    return f"{_NEW.get(name, name) if seen.distribution in COUNTS else name} {span}"
 
 
 def in_order(quantities: Iterable[str]) -> list[str]:

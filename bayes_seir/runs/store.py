@@ -24,6 +24,7 @@ from bayes_seir.study.forecasters import CALIBRATED
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.figure import Figure
 
     from bayes_seir.posterior.fit import Fit
 
@@ -240,6 +241,10 @@ class StoredFit:
     def project(self, days: int) -> xr.Dataset:
         """As `Fit.project`."""
         return self.restore().project(days)
+
+    def plot(self, days: int | None = None) -> Figure:
+        """As `Fit.plot`."""
+        return self.restore().plot(days)
 
     def restore(self) -> Fit:
         """The `Fit` as it was made, to project or to run scenarios from, with no sampling."""

@@ -20,7 +20,7 @@ FLAGS = [
 # Chromium's window cannot be as narrow as a phone, but a frame can.
 FRAMES = """<!DOCTYPE html><meta charset="utf-8"><pre id="found"></pre>
 <iframe style="width: 360px; height: 740px" srcdoc="{page}"></iframe>
-<iframe style="width: 1280px; height: 800px" srcdoc="{page}"></iframe>
+<iframe style="width: 1200px; height: 800px" srcdoc="{page}"></iframe>
 <script>
 const screens = [...document.querySelectorAll("iframe")];
 onload = () => found.textContent = JSON.stringify(screens.map(frame => {{
@@ -32,7 +32,9 @@ onload = () => found.textContent = JSON.stringify(screens.map(frame => {{
     overflow: root.scrollWidth - root.clientWidth,
     shown: [...page.images].map(image => image.naturalWidth > 0 && image.checkVisibility()),
     requests: frame.contentWindow.performance.getEntriesByType("resource").map(r => r.name),
-    answers_end: page.querySelector(".cards").getBoundingClientRect().bottom,
+    cut: [...page.querySelectorAll(".scroll")].filter(x => x.scrollWidth > x.clientWidth).length,
+    stacked: page.images[0].clientHeight > page.images[0].clientWidth,
+    picture_end: page.querySelector("figure").getBoundingClientRect().bottom,
   }};
 }}));
 </script>"""
@@ -63,8 +65,9 @@ def test_the_report_reads_on_a_phone_and_a_desk_with_no_network(report, chromium
     phone, desk = json.loads(re.search('<pre id="found">(.*?)</pre>', dom)[1])
     for screen in (phone, desk):
         assert screen["folded"] and screen["overflow"] == 0 and screen["requests"] == []
+        assert screen["cut"] == 0
         assert screen["shown"] == [True] * len(report.values("src"))
-    assert desk["answers_end"] < 800
+    assert desk["picture_end"] < 800 and phone["stacked"] and not desk["stacked"]
 
 
 @pytest.mark.slow

@@ -37,6 +37,14 @@ def test_the_answers_come_first_and_every_envelope_is_explained(report, stored):
             assert finding["text"] in report.text
 
 
+def test_the_page_opens_on_the_data_one_band_and_one_pair_of_bounds(report, stored):
+    assert report.text.index("figures/opening.png") < report.text.index("Where do bands")
+    assert re.search(r"figures/\w+", report.text)[0] == "figures/opening"
+    drawn = svg_text(stored.directory / "figures" / "opening.svg")
+    assert "held-out report" in drawn
+    assert [name for name in STORED if STORED[name] in drawn] == ["credible", "published"]
+
+
 def test_the_page_holds_all_that_it_shows(report):
     assert {link[1:] for link in report.values("href") if link != "data:,"} <= {
         *report.values("id")

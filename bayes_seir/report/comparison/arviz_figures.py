@@ -12,7 +12,7 @@ from matplotlib import pyplot, rcsetup
 from bayes_seir.disk import replacing
 from bayes_seir.posterior.diagnostics import convergence, scalars
 from bayes_seir.report import style, wording
-from bayes_seir.report.comparison.draws import worth_plotting
+from bayes_seir.report.comparison.draws import worth_pairing, worth_plotting
 from bayes_seir.report.comparison.overview import region_name
 from bayes_seir.runs.store import StoredFit
 
@@ -25,12 +25,13 @@ def save_arviz_plots(fit: StoredFit) -> list[Path]:
     with fit.trace() as trace:
         posterior = trace["posterior"].to_dataset().load()
         stats = trace["sample_stats"].to_dataset().load()
-    draws = scalars(posterior)
-    shown = {
-        name: (("chain", "draw"), draws[name]) for name in worth_plotting(convergence(posterior))
-    }
-    groups = {"posterior": xr.Dataset(shown, stats.coords), "sample_stats": stats}
-    tree = xr.DataTree.from_dict(groups)
+    draws, measures = scalars(posterior), convergence(posterior)
+    main, paired = worth_plotting(measures), worth_pairing(fit, measures)
+
+    def tree(names: list[str]) -> xr.DataTree:
+        shown = xr.Dataset({name: (("chain", "draw"), draws[name]) for name in names}, stats.coords)
+        return xr.DataTree.from_dict({"posterior": shown, "sample_stats": stats})
+
     title = f"{region_name(fit, 48)}, {wording.fit_label(style.plain(fit.model), fit.status)}"
     plots: dict[str, tuple[Any, tuple[float, float], dict[str, Any]]] = {
         "rank": (arviz_plots.plot_rank, (12, 6), {"col_wrap": 3}),
@@ -49,7 +50,8 @@ def save_arviz_plots(fit: StoredFit) -> list[Path]:
             # xarray's notices to ArviZ are not the user's to mend.
             warnings.simplefilter("ignore", FutureWarning)
             layout = {"figsize": size, "layout": "constrained"}
-            collection = plot(tree, backend="matplotlib", figure_kwargs=layout, **options)
+            chosen = tree(paired if name == "pair" else main)
+            collection = plot(chosen, backend="matplotlib", figure_kwargs=layout, **options)
             fig = collection.viz["figure"].item()
             fig.suptitle(title)
             fig.savefig(partial, format="png", dpi=100)

@@ -9,31 +9,26 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 from arviz_stats.base import array_stats
-from matplotlib.dates import date2num
+from matplotlib.dates import date2num, num2date
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from bayes_seir.arrays import Floats
 from bayes_seir.report import style, wording
-from bayes_seir.report.comparison.draws import Draws, worth_plotting
+from bayes_seir.report.comparison.draws import Draws, worth_pairing, worth_plotting
 from bayes_seir.report.comparison.sheet import Range, Sheet
 from bayes_seir.report.ticks import log_ticks
 from bayes_seir.runs.store import StoredFit, equations_of
 
 CAPTION = (
     "prior against posterior, rank, pair and energy plots, and predictive checks. Positive "
-    "parameters are on log scales."
+    "parameters are on log scales. The pairs leave out derived quantities."
 )
 
 _LEFT, _STEP, _PANEL = 0.2, 1.63, 1.42
 _RANK_BINS = 20
 _PAIR_DRAWS = 400
-_SERIES = {
-    "confirmed": "New cases a day",
-    "deaths": "Deaths a day",
-    "recovered": "Recoveries a day",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +58,10 @@ def checks_figure(fit: StoredFit, draws: Draws, parameters: pd.DataFrame) -> Fig
     """`parameters` is the fit's table of that name."""
     measures = parameters.set_index("parameter")
     shown = [_Scalar.of(name, draws) for name in worth_plotting(measures)]
-    sheet = Sheet(style.WIDTH, 8.1)
+    paired = [_Scalar.of(name, draws) for name in worth_pairing(fit, measures)[:5]]
+    series = draws.reports.groupby("series", sort=False)
+    step = max(4.35 / max(len(series), 3), 0.85)
+    sheet = Sheet(style.WIDTH, 3.75 + step * max(len(series), 3))
     region = wording.region_label(fit.region[:60], fit.record["simulated"])
     name = f"{region}, {wording.fit_label(fit.model[:40], fit.status)}"
     if fit.status != "ok":
@@ -76,14 +74,14 @@ def checks_figure(fit: StoredFit, draws: Draws, parameters: pd.DataFrame) -> Fig
         left = _LEFT + column * _STEP
         _densities(sheet, (left, 0.8, _PANEL, 0.65), scalar)
         _ranks(sheet, (left, 2.2, _PANEL, 0.9), scalar, measures["r_hat"][scalar.name])
-    _heading(sheet, _LEFT, 3.45, "Pairs; divergences in red")
-    _pairs(sheet, shown[:5], draws.diverging.ravel())
+    _heading(sheet, _LEFT, 3.45, "Pairs; divergences in red" if paired[1:] else "No pairs to show")
+    _pairs(sheet, paired, draws.diverging.ravel())
     _heading(sheet, 3.3, 3.45, "Energy")
     _energy(sheet, (3.3, 3.75, 2.2, 0.9), draws.energy)
     _heading(sheet, 5.95, 3.45, "95% predictive: prior (grey), posterior (blue)")
-    for row, (series, reports) in enumerate(list(draws.reports.groupby("series", sort=False))[:3]):
-        label = _SERIES[str(series)] if equations_of(fit.record).restarts else series
-        _predictive(sheet, (6.35, 3.75 + 1.45 * row, 3.2, 1.0), str(label), reports)
+    for row, (key, reports) in enumerate(series):
+        label = wording.series_label(str(key), equations_of(fit.record).observables[str(key)])
+        _predictive(sheet, (6.35, 3.75 + step * row, 3.2, step - 0.45), label, reports)
     return sheet.finished()
 
 
@@ -122,7 +120,7 @@ def _ranks(sheet: Sheet, box: tuple[float, ...], scalar: _Scalar, r_hat: float) 
 
 
 def _pairs(sheet: Sheet, shown: list[_Scalar], diverging: np.ndarray) -> None:
-    step = 4.2 / max(len(shown) - 1, 1)
+    step = 4.2 / max(len(shown) - 1, 4)
     kept = slice(None, None, max(diverging.size // _PAIR_DRAWS, 1))
     for (column, across), (row, up) in combinations(enumerate(shown), 2):
         x, y = across.posterior.ravel(), up.posterior.ravel()
@@ -158,8 +156,10 @@ def _energy(sheet: Sheet, box: tuple[float, ...], energy: Floats) -> None:
 
 
 def _predictive(sheet: Sheet, box: tuple[float, ...], name: str, reports: pd.DataFrame) -> None:
+    unit = 10 ** np.floor(np.log10(style.unit_of(reports["count"])))
+
     def daily(column: str) -> Floats:
-        return np.log10(1 + reports[column].to_numpy() / reports["days"].to_numpy())
+        return np.log10(1 + reports[column].to_numpy() / reports["days"].to_numpy() / unit)
 
     x, counts = date2num(reports["date"].to_numpy()), daily("count")
     top = min(max(daily("prior_upper").max(), counts.max(), 1), counts.max() + 2) + 0.1
@@ -169,9 +169,9 @@ def _predictive(sheet: Sheet, box: tuple[float, ...], name: str, reports: pd.Dat
     panel.dots(x, counts, "black", 2.4)
     panel.label(f"{name}, log scale")
     decades = 10.0 ** np.arange(1, int(top) + 1)[:: 1 + int(top) // 4]
-    panel.y_ticks((np.log10(1 + value), style.short_number(value)) for value in (0, *decades))
-    marked = np.unique([0, len(x) // 2, len(x) - 1])
-    panel.x_ticks((x[k], f"{reports['date'].iloc[k]:%d %b %Y}") for k in marked)
+    panel.y_ticks((np.log10(1 + x), style.short_number(x * unit)) for x in (0, *decades))
+    marked = np.linspace(x[0], x[-1], 3 if x[-1] - x[0] >= 6 else 1).round()
+    panel.x_ticks((day, f"{num2date(day):%d %b %Y}") for day in marked)
 
 
 def _density(sample: Floats) -> tuple[Floats, Floats]:

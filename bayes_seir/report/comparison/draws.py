@@ -12,7 +12,7 @@ from bayes_seir.arrays import Floats
 from bayes_seir.errors import InputError
 from bayes_seir.posterior.diagnostics import scalars
 from bayes_seir.report import wording
-from bayes_seir.runs.store import POSTERIOR, StoredFit
+from bayes_seir.runs.store import POSTERIOR, StoredFit, equations_of
 
 _PREDICTIVE_DRAWS = 1000
 _SHOWN = 6
@@ -70,3 +70,9 @@ def worth_plotting(measures: pd.DataFrame) -> list[str]:
     names = [name for name in names if name not in ("omega", "growth_now")]
     worst = str(measures["r_hat"].fillna(np.inf).idxmax())
     return list(dict.fromkeys([*names[: _SHOWN - 2], worst, *names, *measures.index]))[:_SHOWN]
+
+
+def worth_pairing(fit: StoredFit, measures: pd.DataFrame) -> list[str]:
+    """The same of those that have a prior or a walk. The others are functions of these."""
+    free = {*fit.record["spec"]["priors"], *(f"{n}_path" for n in equations_of(fit.record).drift)}
+    return worth_plotting(measures[[name.partition("[")[0] in free for name in measures.index]])

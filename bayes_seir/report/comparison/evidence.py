@@ -114,7 +114,8 @@ class Evidence:
         Each quantity's score is taken relative to its mean report, so that all count alike.
         """
         rows = self.scores.query("envelope == 'predictive' and status == 'ok' and days > 0")
-        rows = rows.assign(relative=rows["interval_score"] / rows["mean_observed"].clip(lower=1))
+        size = rows["mean_observed"].where(rows["mean_observed"] > 0, 1)
+        rows = rows.assign(relative=rows["interval_score"] / size)
         means = rows.groupby(["region", "model"], sort=False)["relative"].mean()
         return {
             str(region): models.idxmin()[1]

@@ -1,6 +1,8 @@
 """Figures across regions. Each gives None if the fits that it is given have nothing for it."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -29,12 +31,33 @@ _FOREST = {
 }
 
 
-def small_multiples(fits: Sequence[StoredFit]) -> Figure | None:
-    """The held-out days, a panel for each fit's leading quantity."""
+def first_pair(fits: Sequence[StoredFit], model: str | None, bounds: str) -> tuple[str | None, str]:
+    """The model and the bounds that most regions have, these if it is a tie. No bounds is ""."""
+    had: Counter[tuple[str | None, str]] = Counter(
+        (fit.model, name) for fit in fits for name in fit.record["bounds"]["envelopes"]
+    )
+    pairs = product((bounds, *wording.BOUNDS), (model, *(fit.model for fit in fits)))
+    return max(((m, b) for b, m in pairs), key=lambda pair: had[pair]) if had else (model, "")
+
+
+def opening(fits: Sequence[StoredFit], bounds: str) -> Figure | None:
+    """One model's reports, credible band and `bounds`: by region, or for one region by quantity."""
+    tables = [fit.table("envelopes").drop(columns="truth", errors="ignore") for fit in fits]
+    tables = [rows[rows["envelope"].isin(["credible", bounds])] for rows in tables]
+    if len(fits) != 1:
+        return small_multiples(fits, tables)
+    history = max(LEAD_IN, 2 * fits[0].record["setup"]["settings"]["holdout"])
+    return envelopes.envelope_figure(tables[0], lockdowns=lockdowns(fits[0]), history=history)
+
+
+def small_multiples(
+    fits: Sequence[StoredFit], tables: Sequence[pd.DataFrame] = ()
+) -> Figure | None:
+    """The held-out days, a panel for each fit's leading quantity, of all envelopes or `tables`."""
     if not fits:
         return None
     fig, axes = _grid(len(fits), envelopes.MARGINS)
-    tables = [fit.table("envelopes") for fit in fits]
+    tables = tables or [fit.table("envelopes") for fit in fits]
     for fit, rows, ax in zip(fits, tables, axes, strict=True):
         envelopes.draw_panel(ax, rows, leading_quantity([fit]), lockdowns(fit), LEAD_IN)
         envelopes.name_panel(ax, rows, "region", *["model"] * _several_models(fits))

@@ -8,7 +8,7 @@ from markupsafe import Markup
 from bayes_seir.report import wording
 from bayes_seir.report.comparison.evidence import INSIDE, Evidence
 from bayes_seir.report.page import MISSING, interval, number, percent, table
-from bayes_seir.runs.store import StoredFit
+from bayes_seir.runs.store import StoredFit, equations_of
 
 _SLASH = "\N{NO-BREAK SPACE}/\N{NO-BREAK SPACE}"
 _DIAGNOSTICS = {
@@ -156,7 +156,13 @@ def parameters(fit: StoredFit) -> Markup:
         }
         for row in fit.table("parameters").itertuples()
     ]
-    return table(rows, {"Contraction": "{:z.2f}".format, "R-hat": "{:.3f}".format})
+    caption = "Contraction is how far the data narrowed the prior: 0 not at all, 1 to a point."
+    if drifting := list(equations_of(fit.record).drift):
+        caption += (
+            f" A parameter that drifts, and whatever is derived from it, is given at t = 0. The "
+            f"rows of {wording.listed(f'{name}_path' for name in drifting)} follow it from there."
+        )
+    return table(rows, {"Contraction": "{:z.2f}".format, "R-hat": "{:.3f}".format}, caption)
 
 
 def modes(fit: StoredFit) -> Markup | None:
@@ -179,6 +185,9 @@ def priors(fit: StoredFit) -> Markup:
         }
         for name, prior in fit.record["spec"]["priors"].items()
     ]
+    for name, walk in equations_of(fit.record).drift.items():
+        steps = f"random walk: every {walk.every}, sd {walk.sd}, memory {walk.memory:g}"
+        rows.append({"Parameter": f"{name}_path", "Prior": steps, "Why": ""})
     return table(rows)
 
 

@@ -6,12 +6,13 @@ from functools import partial
 from pathlib import Path
 from urllib.parse import quote
 
+import pandas as pd
 from matplotlib.figure import Figure
 
 from bayes_seir.errors import InputError
-from bayes_seir.report import wording
+from bayes_seir.report import projection, wording
 from bayes_seir.report.comparison import checks, findings, held, overview, pooling, tables
-from bayes_seir.report.comparison.draws import read_draws
+from bayes_seir.report.comparison.draws import Draws, read_draws
 from bayes_seir.report.comparison.evidence import Evidence, leading_quantity, region_label
 from bayes_seir.report.comparison.region import region_section
 from bayes_seir.report.diagram import flow_diagram
@@ -24,6 +25,8 @@ MAX_REGIONS = 12
 """With more regions than this, each has a page of its own and the overview draws the largest."""
 
 _FITS_FOR_HELPERS = 6
+_STACKED = ("opening", "regions", "reproduction")
+"""The figures whose panels a phone shows one below the other."""
 
 Drawing = tuple[Callable[[], Figure | None], str]
 """What draws a figure, if there is anything to draw, and its caption."""
@@ -71,17 +74,41 @@ def _fit_report(run: Run) -> Path:
     (fit,) = run.fits
     if fit.status == "failed":
         raise InputError(f"{fit.folder}: {fit.record['error']}")
-    sheet = checks.checks_figure(fit, read_draws(fit), fit.table("parameters"))
+    draws = read_draws(fit)
+    sheet = checks.checks_figure(fit, draws, fit.table("parameters"))
     caption = checks.CAPTION[0].upper() + checks.CAPTION[1:]
     return write_page(
         run.directory / REPORT,
         "fit.html",
         fit=fit,
         evidence=Evidence(run),
+        leading=_against_the_reports(fit, draws, run.directory),
         checks=picture(sheet, run.directory, "checks", caption, svg=False),
         flows=_draw(run.directory, "flows", _flows(fit)),
         tables=tables,
     )
+
+
+def _against_the_reports(fit: StoredFit, draws: Draws, directory: Path) -> Picture:
+    """A fit that cannot be projected still has its stored predictions of the training reports."""
+    caption = (
+        "The reports against the fit. The predictive band should hold 95% of the reports, and the "
+        "credible band their course, free of noise and of weekday effects. Right of the "
+        "line the model is projected, with no change but those that it declares."
+    )
+    try:
+        panels = projection.panels_of(fit.restore())
+    except InputError as error:
+        why = str(error).replace(str(fit.folder), "This run")
+        panels, caption = [], f"The reports against the fit, with no projection. {why}"
+        for name, rows in draws.reports.groupby("series", sort=False):
+            seen = equations_of(fit.record).observables[str(name)]
+            panels.append(projection.stored_panel(str(name), seen, rows))
+    last = pd.Timestamp(fit.record["setup"]["last_training_day"])
+    fig = projection.projection_figure(
+        panels, last, overview.region_name(fit, 36), fit.model, fit.status
+    )
+    return picture(fig, directory, "fit", caption, stacked=True)
 
 
 def _overview(evidence: Evidence, regions: list[str]) -> dict[str, Drawing]:
@@ -97,7 +124,15 @@ def _overview(evidence: Evidence, regions: list[str]) -> dict[str, Drawing]:
         panels += (
             f" (or {wording.listed(map(wording.quantity, others))}, where those are not reported)"
         )
+    banded, bounds = overview.first_pair(fits, model, evidence.reference) if fits else ("", "")
     drawings: dict[str, Drawing] = {
+        "opening": (
+            partial(overview.opening, [fit for fit in fits if fit.model == banded], bounds),
+            f"The reports, the 95% credible band of {banded}"
+            + (f" and the {wording.ENVELOPES[bounds]}. " if bounds else ". ")
+            + "The days right of the line were held out of the fit. Neither a credible band nor "
+            "bounds allow for reporting noise.",
+        ),
         "regions": (
             partial(overview.small_multiples, leading),
             f"{panels}, with the bands of {whose}. The last {overview.LEAD_IN} "
@@ -137,7 +172,7 @@ def _flows(fit: StoredFit) -> Drawing:
 def _draw(directory: Path, name: str, drawing: Drawing) -> Picture | None:
     plot, caption = drawing
     fig = plot()
-    return None if fig is None else picture(fig, directory, name, caption)
+    return None if fig is None else picture(fig, directory, name, caption, stacked=name in _STACKED)
 
 
 def _region_page(fits: list[StoredFit], directory: Path) -> None:
