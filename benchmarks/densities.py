@@ -81,8 +81,12 @@ class Ours:
         self.points = np.array([mode.draw(rng) for _ in range(_POINTS)])
         self.contender = from_nutpie(self.model, self.points)
 
-    def microseconds(self) -> float:
-        return self.contender.microseconds(time.thread_time)
+    def steps(self) -> int:
+        """The Runge–Kutta steps a day that the priors call for. NUTS may take fewer."""
+        return int(self.seen.steps)
+
+    def microseconds(self, steps: int) -> float:
+        return self.with_steps(steps).microseconds(time.thread_time)
 
     def with_steps(self, steps: int) -> Contender:
         return from_nutpie(compiled(self.family, replace(self.seen, steps=steps)), self.points)

@@ -59,12 +59,17 @@ def _compare(
     name: str, released: Callable[..., Any], today: Callable[..., Any]
 ) -> dict[str, float]:
     sides = released, today
-    rounds = [[side(name, "microseconds") for side in sides] for _ in range(_ROUNDS)]
-    before, now = np.min(rounds, axis=0).tolist()
+    old_steps, steps = (side(name, "steps") for side in sides)
+    timings = (released, old_steps), (today, steps), (today, old_steps)
+    rounds = [[side(name, "microseconds", n) for side, n in timings] for _ in range(_ROUNDS)]
+    before, now, alike = np.min(rounds, axis=0).tolist()
     row = {
         "released_microseconds": before,
         "microseconds": now,
         "ratio": now / before,
+        "released_steps": old_steps,
+        "steps": steps,
+        "ratio_at_equal_steps": alike / before,
     }
     for where, method in (("around_mode", "parameters"), ("at_prior_draws", "prior_draws")):
         points = released(name, method)
