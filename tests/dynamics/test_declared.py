@@ -115,10 +115,10 @@ def test_expected_reports_and_their_gradients(random_model, seed, time):
     rng = np.random.default_rng(seed)
     model, values = random_model(rng, time)
     system, exact, count = System(model, N), reference(model, values), len(model.compartments)
-    kernels = Expectation(model, (Block(model.all_parameters),))
+    kernels = Expectation(model, (Block(names := (*model.all_parameters, "completeness[flow]")),))
     given, shares = dict(zip(CONSTANTS, system.constants, strict=True)), np.eye(2)[:, [0] * 6]
     numbers, layout = kernels.packed(system, given, SPANS, shares, np.full(DAYS + 1, -1.0), 8)
-    theta = np.array([values[name] for name in model.all_parameters])
+    theta = np.array([values.get(name, 1.0) for name in names])
     means, sizes = kernels.moments([theta[None]], numbers, layout)[:, 0]
 
     delay = model.observe["flow"].delay

@@ -76,10 +76,15 @@ def test_diagnostics_and_loo_are_arvizs(seird):
     assert seird.diagnostics.ess_bulk_min == pytest.approx(
         min(float(x.min()) for x in arviz_stats.ess(posterior, method="bulk").values())
     )
-    theirs = arviz_stats.loo(seird.trace, pointwise=True, reff=1.0)
-    ours = pointwise_loo(seird.trace)
-    np.testing.assert_allclose(ours["elpd"], theirs.elpd_i, rtol=1e-5)
-    np.testing.assert_allclose(ours["pareto_k"], theirs.pareto_k, atol=1e-3)
+    ours, likelihood = pointwise_loo(seird.trace), seird.trace["log_likelihood"].to_dataset()
+    # ArviZ takes one relative ESS for all reports, so it is given each report's own in turn.
+    r_eff = arviz_stats.ess(np.exp(likelihood.astype(float)), method="mean", relative=True)[
+        "reports"
+    ].values
+    for report in (r_eff.argmin(), r_eff.argmax()):
+        theirs = arviz_stats.loo(seird.trace, pointwise=True, reff=r_eff[report])
+        assert ours["elpd"][report] == pytest.approx(float(theirs.elpd_i[report]), rel=1e-5)
+        assert ours["pareto_k"][report] == pytest.approx(float(theirs.pareto_k[report]), abs=1e-3)
 
 
 def test_the_predictive_check_covers_data_from_the_model_itself(seird):

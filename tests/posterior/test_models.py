@@ -121,7 +121,7 @@ def test_sampling_needs_no_scan_ode_op_or_python(fit):
     assert names.isdisjoint({"Scan", "DifferentialEquation"})
     family = family_of(fit.spec)
     sampling.compiled(family, family.observe(fit.setup))
-    stored = machine_code._path(family.identity()).read_bytes()
+    stored = machine_code._path(family.identity(family.observe(fit.setup))).read_bytes()
     # Object mode calls back into the interpreter.
     assert b"PyObject_CallFunctionObjArgs" not in stored
     assert b"PyObject_Call\0" not in stored
