@@ -21,6 +21,13 @@ MAX_EXPRESSION_DEPTH = 100
 MAX_STEPS = 512
 """Runge–Kutta steps a day."""
 
+# Of a model with groups, in all of them together.
+MAX_GROUPS = 32
+MAX_GROUPED_COMPARTMENTS = 144
+MAX_GROUPED_FLOWS = 224
+MAX_GROUPED_OBSERVATIONS = 100
+MAX_GROUPED_PARAMETERS = 320
+
 # Of runs in whole people.
 MAX_RUNS = 100_000
 MAX_RUN_DAYS = 20_000_000

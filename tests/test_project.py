@@ -33,6 +33,7 @@ LATE_IMPORTS = UPWARD | {
     ("dynamics.courses", "dynamics.noise"): "Numba, only if there is noise to draw",
     ("study.selection", "series.load"): "a wrong setting is refused before pandas loads",
     ("study.selection", "study.examples"): "the same",
+    ("study.selection", "study.grouping"): "the same",
     ("study.selection", "study.setup"): "the same",
     ("evaluation.forecasting.forecast", "posterior.fit"): "PyMC, only if there is a fit to make",
     ("evaluation.forecasting.forecast", "posterior.nowcast"): "the same",

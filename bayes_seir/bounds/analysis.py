@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayes_seir.arrays import Floats
 from bayes_seir.bounds.box import Box, Estimate, delta_box, start_of
-from bayes_seir.bounds.boxes.intervals import by_day, remainder
+from bayes_seir.bounds.boxes.intervals import by_day, remainders
 from bayes_seir.bounds.enclose import Enclosure, Method, enclose
 from bayes_seir.bounds.inner import inner_hull
 from bayes_seir.bounds.proof.quantities import FINAL_SIZE, reports_of
@@ -55,14 +55,18 @@ def _summary(box: Box, mapping: ReportMapping | None) -> tuple[str, ...]:
     if equations.restarts:
         return QUANTITIES if mapping else (equations.reported[0], "removed", equations.reported[2])
     known = (not box.first_day or box.past) and set(box.form.shares) <= box.parameters.keys()
-    return (box.form.focus, *(reports_of(equations, name) for name in equations.observe if known))
+    return (
+        box.form.focus,
+        *(reports_of(equations, name) for name in equations.written.observe if known),
+    )
 
 
 def _open_intervals(box: Box, days: int) -> list[str]:
     days = max(days, 1)
     used = [name for name, acts in box.in_use(days).items() if acts.any()]
     intervals = {name: box.parameters[name] for name in used}
-    intervals |= list(box.initial.items())[box.adds_up :]
+    rests = box.equations.rests if box.adds_up else ()
+    intervals |= {name: ends for name, ends in box.initial.items() if name not in rests}
     return [
         n for n, ends in intervals.items() if (by_day(ends[0], days) < by_day(ends[1], days)).any()
     ]
@@ -81,8 +85,7 @@ def _alone(box: Box, name: str) -> Box:
         for other, value in zip(box.initial, box.central_state, strict=True)
     }
     if box.adds_up:
-        first, *others = initial
-        initial[first] = remainder(box.system.population, [initial[n] for n in others])
+        initial |= remainders(box.system, initial)
     past = {series: middle(*ends) for series, ends in box.past.items()}
     return replace(box, parameters=parameters, initial=initial, past=past)
 

@@ -195,11 +195,11 @@ class Box:
         def listed(intervals: Mapping[str, Interval]) -> dict[str, Any]:
             return {n: [np.asarray(end).tolist() for end in ends] for n, ends in intervals.items()}
 
-        own = {"time", "flows", "schedule", "derived"}
-        declared = equations.model_dump(mode="json", by_alias=True, include=own)
+        own = {"time", "flows", "schedule", "derived"} | ({"groups"} if equations.groups else set())
+        declared = equations.written.model_dump(mode="json", by_alias=True, include=own)
         return {
             "model": equations.name,
-            **({"equations": declared} if equations.kind == "declared" else {}),
+            **({"equations": declared} if equations.kind == "declared" or equations.groups else {}),
             "population": float(system.population),
             "kappa": system.kappa,
             "eta": system.eta,

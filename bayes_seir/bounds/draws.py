@@ -11,7 +11,7 @@ from bayes_seir.arrays import Floats
 from bayes_seir.bounds.analysis import width_shares
 from bayes_seir.bounds.box import Box, by_draw, frequency_of
 from bayes_seir.bounds.boxes.forms import form_of
-from bayes_seir.bounds.boxes.intervals import Interval, daily_product, nearest_turn, remainder
+from bayes_seir.bounds.boxes.intervals import Interval, daily_product, nearest_turn, remainders
 from bayes_seir.bounds.rounding import TOTAL_TOLERANCE
 from bayes_seir.dynamics.courses import Courses, daily_values
 from bayes_seir.dynamics.system import System
@@ -45,15 +45,18 @@ def posterior_box(
         values |= {name: daily_product(values[form.scale], values[name]) for name in form.phased}
         values[form.scale] = np.ones((1, 1))
     phase_day, angles = _best_known_angles(system, values, first_day, days)
-    boxed = {name: states[:, [k]] for k, name in enumerate(system.compartments) if k or not adds_up}
+    rests = system.equations.rests if adds_up else ()
+    boxed = {
+        name: states[:, [k]] for k, name in enumerate(system.compartments) if name not in rests
+    }
     sides = {name: _Sides(x, len(states)) for name, x in (values | angles | boxed).items()}
 
     def around(kept: np.ndarray) -> Box:
         ends = {name: side.interval(kept) for name, side in sides.items()}
         start = {name: ends.pop(name) for name in boxed}
-        if adds_up:
-            left, seen = remainder(system.population, start.values()), states[kept, 0]
-            start[system.compartments[0]] = min(left[0], seen.min()), max(left[1], seen.max())
+        for first, left in remainders(system, start).items() if adds_up else ():
+            seen = states[kept, system.compartments.index(first)]
+            start[first] = min(left[0], seen.min()), max(left[1], seen.max())
         return Box(system, ends, start, first_day, phase_day)
 
     # What a unit of each interval costs is measured on a first box that weighs them all alike.
@@ -92,6 +95,8 @@ def with_past(box: Box, earlier: Floats) -> Box:
     equations, past = box.system.equations, {}
     for name in equations.observe if box.first_day else ():
         seen = equations.observables[name]
+        if seen.parts:  # Each has a past of its own.
+            continue
         plain = replace(seen, kind="level" if seen.kind == "level" else "flow", share=1, delay=None)
         daily = np.maximum(daily_values(box.system, plain, earlier, {}), 0)
         past[name] = daily.min(axis=0), daily.max(axis=0)

@@ -94,7 +94,8 @@ class _Curve:
     def __init__(self, box: Box, days: int, reading: Reading, columns: tuple[str, ...]) -> None:
         self.reading, self.days = reading, days
         self.vector = np.array([reading.weights.get(name, 0.0) for name in columns])
-        if reading.observed:
+        self.parts = [(w, _Curve(box, days, part, columns)) for w, part in reading.parts]
+        if reading.observed and not self.parts:
             last = box.first_day + np.arange(days + 1)
             first = last - 1
             first[0] += not reading.has_first_day(box)
@@ -103,16 +104,23 @@ class _Curve:
             self.on_states = reading.on_states(counts)
 
     def seed(self, day: int) -> Floats:
+        if self.parts:
+            return np.sum([w * x.shares[1, day] * x.seed(day) for w, x in self.parts], axis=0)
         own = self.on_states[day] if self.reading.observed else np.arange(self.days + 1) == day
         return np.outer(own, self.vector)
 
     def range_of(self, states: Floats) -> Floats:
+        lower, upper = self._ends(states)
+        return np.array([lower.min(axis=0), upper.max(axis=0)])
+
+    def _ends(self, states: Floats) -> Floats:
+        """(2, courses, days + 1): each course's value, at either end of the share and the past."""
+        if self.parts:
+            return np.sum([weight * part._ends(states) for weight, part in self.parts], axis=0)
         values = states @ self.vector
         if not self.reading.observed:
-            return np.array([values.min(axis=0), values.max(axis=0)])
-        values = values @ self.on_states.T
-        ends = np.array([values.min(axis=0), values.max(axis=0)]) + self.before
-        return ends * self.shares
+            return np.array([values, values])
+        return (values @ self.on_states.T + self.before[:, None]) * self.shares[:, None]
 
 
 def _grid(box: Box, days: int) -> list[dict[str, float]]:

@@ -2,29 +2,28 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, Self
 
 import numpy as np
 
 from bayes_seir.arrays import Floats
 from bayes_seir.dynamics.ranges import Range
-from bayes_seir.limits import MAX_COMPARTMENTS, MAX_FLOWS
+from bayes_seir.limits import MAX_GROUPED_COMPARTMENTS, MAX_GROUPED_FLOWS
 
 
 def allowance(compartments: int, flows: int) -> float:
-    """A power of 2 above all the relative rounding that one summand in a kernel can meet.
+    """A multiple of 2⁻⁴⁵ above all the relative rounding that one summand in a kernel can meet.
 
     The longest sums are a column's new weight in `carry_back`, and the two in `maximise`. Each flow
     adds at most five times, and each compartment four.
     No summand meets 40 operations besides.
     """
-    return 2.0 ** (math.ceil(math.log2(5 * flows + 4 * compartments + 40)) - 53)
+    return ((5 * flows + 4 * compartments + 40) // 256 + 1) * 2.0**-45
 
 
-SLACK = allowance(MAX_COMPARTMENTS, MAX_FLOWS)
+SLACK = allowance(MAX_GROUPED_COMPARTMENTS, MAX_GROUPED_FLOWS)
 
-LONG_SLACK = SLACK * 3 * (MAX_COMPARTMENTS + 1)
+LONG_SLACK = SLACK * 3 * (MAX_GROUPED_COMPARTMENTS + 1)
 """For a sum over three stages of all terms, of which a flow has one for each compartment and 1."""
 
 TINY = 1e-100

@@ -13,7 +13,6 @@ from bayes_seir.bounds.proof.quantities import (
     lacking,
     readings,
     reports_of,
-    total_of,
 )
 from bayes_seir.dynamics.courses import daily_values
 from bayes_seir.dynamics.mapping import ReportMapping
@@ -76,7 +75,11 @@ def _quantities(box: Box, mapping: ReportMapping | None, reported: bool) -> list
     """What to enclose for a table: the compartments, and if `reported` what the reports measure."""
     equations = box.system.equations
     if not reported:
-        return [name for name in readings(box, None) if name not in map(total_of, equations.flows)]
+        return [
+            name
+            for name in readings(box, None)
+            if name in (*equations.compartments, *equations.sums, "removed")
+        ]
     # A series whose share has no value cannot be bounded, and is left out.
     series = [name for name in equations.observe if not lacking(box, name)]
     return [*readings(box, mapping), *(reports_of(equations, name) for name in series)]

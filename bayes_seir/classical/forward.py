@@ -17,8 +17,9 @@ from bayes_seir.arrays import Floats
 from bayes_seir.classical.synthetic import noise_names, reports
 from bayes_seir.dynamics import stochastic as whole_people
 from bayes_seir.dynamics.courses import daily_values
-from bayes_seir.dynamics.equations import Equations
+from bayes_seir.dynamics.equations import Equations, stem
 from bayes_seir.dynamics.expressions import Formula, evaluate, names_in
+from bayes_seir.dynamics.groups import by_entry, with_sums
 from bayes_seir.dynamics.reproduction import infection_of
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError, did_you_mean
@@ -53,7 +54,8 @@ def simulate(
 
     Args:
         parameters: What they leave out comes from a fixed prior, or a default in the file.
-            An input may be among them, as one number for all days.
+            An input may be among them, as one number for all days. What is by group, here and in
+            `initial`, takes one number for each group alike, a list, or a dict by group.
         initial: Compartments in people, in place of the file's `[initial]`. The first is the rest.
         start: By default the file's own, or else 2020-01-01.
         observed: Add the expected value of each `[observe]`, on each day.
@@ -65,27 +67,29 @@ def simulate(
             models also read the lockdown, the contacts and σ.
     """
     spec = simulable(model)
+    parameters = by_entry(spec.equations, parameters or {})
+    initial = by_entry(spec.equations, initial or {})
     length = min(max(days, 0), MAX_DAYS)
-    setup = without_counts(spec, settings | {"start": start}, length, but=parameters or ())
+    setup = without_counts(spec, settings | {"start": start}, length, but=parameters)
     settled, dates = setup.settings, setup.counts.dates
     for note in setup.notes:
         _LOG.warning(note)
     values = {name: setup.contacts[name] for name in spec.equations.contacts} | in_file(spec)
     if "sigma" in settings or (spec.equations.reports and "sigma" not in values):
         values |= {"sigma": settled.sigma} if "sigma" in spec.priors else {}
-    values |= parameters or {}
+    values |= parameters
     seed = secrets.randbelow(2**31) if seed is None else seed
     system, paths = setup.system(spec.equations), {}
     for k, walk in enumerate(walks(spec) if noise else ()):
         keys = [f"drift.{walk.name}.sd"]
-        _check_values(system, {n: x for n, x in values.items() if n in spec.priors}, keys)
+        _check_values(system, {n: x for n, x in values.items() if n in spec.each_prior}, keys)
         if walk.name in values:
             units = np.random.default_rng([seed, 2, k]).standard_normal(walk.count(length))
             [sd] = evaluate([walk.sd], values | system.known)
             paths[walk.name] = walk.paths(values[walk.name], sd * units, length)
     for name in () if noise else spec.equations.drift:
         _LOG.warning(f"{name} keeps its first value. With --noise it takes a random walk.")
-    course = values, initial or {}, days, dates[0], 0, observed
+    course = values, initial, days, dates[0], 0, observed
     return run(system, *course, runs_of(stochastic, runs), seed, paths, noise)
 
 
@@ -99,7 +103,9 @@ def simulable(model: Model) -> ModelSpec:
 def in_file(spec: ModelSpec) -> dict[str, float]:
     """The parameters to which the file gives a value: a fixed prior, or else a default."""
     values = {name: spec.equations.domain(name).default for name in spec.equations.all_parameters}
-    values |= {n: prior.value for n, prior in spec.priors.items() if prior.fixed and n in values}
+    values |= {
+        n: prior.value for n, prior in spec.each_prior.items() if prior.fixed and n in values
+    }
     return {name: value for name, value in values.items() if value is not None}
 
 
@@ -164,6 +170,7 @@ def run(
         values |= {name: path[None] for name, path in (paths or {}).items()}
     people = states[..., : len(model.compartments)].reshape(len(index), -1)
     table = pd.DataFrame(people, index, model.compartments, float if runs is None else int)
+    table = pd.DataFrame(with_sums(model, dict(table.items())))
     for name in model.observe if observed else ():
         expected = daily_values(system, model.observables[name], states, values)
         table[name + "_observed" * (name in table)] = expected.ravel()
@@ -246,7 +253,7 @@ def _constant_part(rates: Iterable[Formula], values: Mapping[str, float]) -> flo
 
 
 def _state(model: Equations, values: Mapping[str, float], initial: Mapping[str, float]) -> Floats:
-    first, *rest = model.compartments
+    first, rest = stem(model.rests[0]), [n for n in model.compartments if n not in model.rests]
     used = {end for flow in model.flows.values() for end in (flow.source, flow.to)}
     allowed = [name for name in rest if name in used or name in (*model.initial, *model.reported)]
     for name, people in initial.items():
@@ -260,9 +267,11 @@ def _state(model: Equations, values: Mapping[str, float], initial: Mapping[str, 
     for name, people in zip(rest, state, strict=True):
         if not 0 <= people < math.inf:
             raise InputError(f"{name} must start at 0 people or more, not {people:g}.")
-    if sum(state) > values["N"]:
-        raise InputError(
-            f"{', '.join(allowed)} start at {sum(state):,.0f} in all, above the population of "
-            f"{values['N']:,.0f}."
-        )
-    return np.array([values["N"] - sum(state), *state])
+    others = dict(zip(rest, state, strict=True))
+    for (_, *own), size in model.communities.items():
+        if (people := sum(others[name] for name in own)) > (most := evaluate([size], values)[0]):
+            raise InputError(
+                f"{', '.join(filter(own.__contains__, allowed))} start at {people:,.0f} in all, "
+                f"above the population of {most:,.0f}."
+            )
+    return np.array(model.filled(others, values["N"]))

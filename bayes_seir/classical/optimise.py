@@ -50,7 +50,7 @@ def point_fit(
         raise InputError(f"Unknown method {method!r}. A point fit is nls or map.")
     if weight is not None and (method != "map" or not 0 <= weight < math.inf):
         raise InputError("lambda is a finite number from 0 up, and only for --method map.")
-    spec = load_spec(model)
+    spec = setup.suited(load_spec(model))
     _check(setup, spec, method, mapping, phase, effort)
     if method == "map" and not spec.equations.restarts:
         problem, found = _likeliest(setup, spec, phase, effort, 1.0 if weight is None else weight)

@@ -11,6 +11,7 @@ import pandas as pd
 from bayes_seir.arrays import Floats
 from bayes_seir.classical.problem import Problem
 from bayes_seir.classical.published_mapping import PublishedMapping
+from bayes_seir.dynamics.groups import with_sums
 from bayes_seir.study.setup import Setup
 
 
@@ -52,7 +53,10 @@ class PointFit:
     def states(self, days: int = 0) -> pd.DataFrame:
         """The compartments by date, from day 0: the training and held-out days, and `days` more."""
         names, (states, _) = self._problem.system.compartments, self._run(days)
-        return pd.DataFrame(states[:, : len(names)], self.setup.dates(len(states) - 1), names)
+        columns = with_sums(
+            self._problem.system.equations, dict(zip(names, states.T, strict=False))
+        )
+        return pd.DataFrame(columns, self.setup.dates(len(states) - 1))
 
     def trajectory(self, days: int = 0) -> pd.DataFrame:
         """`states` as they would be reported: confirmed, deaths, recovered and active cases.

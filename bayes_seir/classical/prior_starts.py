@@ -47,7 +47,7 @@ def _draws(problem: Problem, spec: ModelSpec, count: int) -> Floats:
     values: dict[str, Any] = {}
     for item in problem.unknowns:
         levels = np.append(0.5, (rng.permutation(count) + 0.5) / count)
-        prior = spec.priors.get(item.name.partition("[")[0])
+        prior = spec.prior_of(item.name)
         if item.name == INITIAL:
             values[INITIAL] = _first_active(problem.link)
         elif prior is None and item.prior:  # A walk's innovation, or a weekday's effect.

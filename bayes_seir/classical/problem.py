@@ -74,7 +74,7 @@ class Problem:
 
     def under(self, spec: ModelSpec, weight: float) -> Self:
         """The same problem with the priors of `spec`, at λ = `weight`."""
-        priors = (spec.priors.get(name.partition("[")[0]) for name in self.names)
+        priors = map(spec.prior_of, self.names)
         return replace(
             self, unknowns=tuple(map(Unknown.under, self.unknowns, priors)), weight=weight
         )
@@ -128,7 +128,7 @@ class Problem:
         """States (starts, days + 1, columns) for points (starts, k), and all that formulas name."""
         initial, rates, values = self._inputs(points, days)
         # NaN makes the solver step back from a start with more cases than people.
-        initial[initial[:, 0].real < 0] = np.nan
+        initial[(initial[:, self._rests].real < 0).any(axis=1)] = np.nan
         if days is None:
             return self._course(initial, rates), values
         counted = self.system.equations.counted
@@ -194,6 +194,10 @@ class Problem:
         return {name: x for name, x in formulas.items() if set(names_in([x])) <= set(self.names)}
 
     @cached_property
+    def _rests(self) -> list[int]:
+        return [*map(self.system.compartments.index, self.system.equations.rests)]
+
+    @cached_property
     def _constants(self) -> dict[str, float]:
         return self.system.known
 
@@ -216,14 +220,15 @@ def pose(
     equations, system = spec.equations, setup.system(spec.equations)
     link = link_of(setup, system, published)
     freed = angles(system) if phase else ()
-    fixed = {name: p.value for name, p in spec.priors.items() if p.fixed and name not in freed}
+    priors = spec.each_prior
+    fixed = {name: p.value for name, p in priors.items() if p.fixed and name not in freed}
     if published:
         fixed["fatality"] = 0.0
     parts = ("share", "delay", *("dispersion", "log_sd") * dispersions)
     keys = ("flows.", "initial.", *(f"observe.{n}.{part}" for n in link.series for part in parts))
     names = equations.parameters_in(f for k, f in equations.formulas.items() if k.startswith(keys))
     unknowns = [
-        unknown(name, system, spec.priors[name])
+        unknown(name, system, priors[name])
         for name in names
         if name not in (*fixed, *equations.contacts)
     ]
@@ -231,9 +236,9 @@ def pose(
     for walk in own_walks:
         # The joint mode of a walk and its sd says little of either, so the sd is held.
         held = set(equations.parameters_in([walk.sd])) - set(names)
-        fixed |= {name: float(spec.priors[name].quantile(0.5)) for name in held}
+        fixed |= {name: float(priors[name].quantile(0.5)) for name in held}
         standard += [f"{walk.name}_unit[{k}]" for k in range(walk.fitted(setup.origin))]
-    standard += [x for own in link.series.items() if dispersions for x in weekday_units(*own)]
+    standard += weekday_units(link.series.values()) * dispersions
     unknowns += [Unknown(name, -np.inf, np.inf, False, _STANDARD) for name in standard]
     unknowns += _contacts(setup, spec, system, fixed)
     if equations.restarts:

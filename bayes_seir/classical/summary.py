@@ -121,7 +121,7 @@ def _wrapped(problem: Problem, spec: ModelSpec, point: Floats) -> Floats:
     """With each free phase within half a turn of 0, or of the middle of its uniform prior."""
     point = point.copy()
     for name in set(angles(problem.system)) & set(problem.names):
-        prior, k = spec.priors[name], problem.names.index(name)
+        prior, k = spec.each_prior[name], problem.names.index(name)
         flat = prior.distribution == "uniform"
         if problem.upper[k] - problem.lower[k] == math.inf and problem.unknowns[k].prior is None:
             centre = sum(prior.support) / 2 if flat else 0.0

@@ -143,8 +143,11 @@ def _check_target(path: Path) -> None:
 def _about_box(
     enclosure: Enclosure, setup: Setup, intervals: dict[str, Interval], reported: bool
 ) -> list[str]:
+    from bayes_seir.dynamics.groups import in_each
+
     box, lines = enclosure.box, []
     equations, delta = box.equations, setup.settings.delta
+    intervals = in_each(equations, intervals)
     starts = [equations.formulas[f"initial.{n}"] for n in equations.initial if n not in intervals]
     acting = {*equations.parameters, *equations.parameters_in(starts), *box.form.shares}
     if idle := [name for name in intervals if name not in (*acting, *box.initial)]:

@@ -66,16 +66,20 @@ def model(
 
         options.save(flow_diagram(spec.equations), diagram)
     print("\n\n".join(parts))
+    options.note(spec.equations.groups.notes if spec.equations.groups and not data else ())
     options.warn(spec.equations.warnings)
 
 
 def _reproduction(spec: ModelSpec) -> str:
+    from bayes_seir.dynamics.equations import stem
     from bayes_seir.dynamics.reproduction import infection_of
 
     infection = infection_of(spec.equations)
     if infection.undefined:
         return f"None: {infection.undefined}."
-    infected, new = ", ".join(infection.infected), ", ".join(infection.new)
+    infected, new = (
+        ", ".join(dict.fromkeys(map(stem, x))) for x in (infection.infected, infection.new)
+    )
     return f"The infected are {infected}, and new cases come by {new}."
 
 
@@ -92,14 +96,19 @@ def _checked(
     lines = []
     for name in selection.names:
         counts, own = selection.read(name), selection.overrides(name)
-        if counts.population is None and "population" not in own and spec.equations.observe:
+        if (
+            counts.population is None
+            and "population" not in own
+            and spec.equations.observe
+            and not spec.equations.groups
+        ):
             options.note(
                 [f"The population of {name} is not known. A fit needs --set population=N."]
             )
             own["population"] = 10**11
         setup = prepare(counts, selection.preset_of(name), own, spec=spec)
         options.note(f"{name}: {note}" for note in (*setup.counts.notes, *setup.notes))
-        table = reports_of(setup.training, spec.equations)
+        table = reports_of(setup.training, setup.suited(spec).equations)
         for series, days in table.groupby("series", sort=False)["last"]:
             first, last = days.min().date(), days.max().date()
             lines.append((name, str(series), f"{len(days)} reports, from {first} to {last}"))

@@ -90,7 +90,7 @@ def simulate(
             _outbreaks(states.attrs, states.iloc[0][list(spec.equations.compartments)].sum())
         )
         return
-    equations = spec.equations
+    equations = spec.equations.written
     spreading = [n for rate in equations.rates.values() for n in getattr(rate, "names", ())]
     for name in [n for n in (*equations.reported, "I", *spreading) if n in states][:1]:
         top = peak(states, name)
@@ -134,22 +134,29 @@ def _given(
     """
     from bayes_seir.classical.least_squares import KINDS
     from bayes_seir.dynamics.equations import shipped_equations
+    from bayes_seir.dynamics.groups import by_entry
 
-    models = [spec.equations] if spec else [shipped_equations(kind) for kind in KINDS]
+    models = (
+        [spec.equations, spec.equations.written]
+        if spec
+        else [shipped_equations(kind) for kind in KINDS]
+    )
     names = {name + "0": name for model in models for name in model.compartments}
     for model in models:
         both = {*model.contacts, *["sigma"] * bool(model.reports)}
         own = {*model.compartments, *model.all_parameters, *model.derived, *model.inputs} - both
         names |= {name: name for name in own}
     moved = {name: settings.pop(name) for name in names if name in settings}
-    numbers = {}
+    numbers: dict[str, Any] = {}
     for name, text in (moved | dict(texts)).items():
-        top, _, bottom = str(text).partition("/")
+        parts = str(text).strip("[]").split(",") if models[0].groups else [str(text)]
         try:
-            numbers[names.get(name, name)] = float(top) / float(bottom or 1)
+            fractions = (part.partition("/") for part in parts)
+            values = [float(top) / float(bottom or 1) for top, _, bottom in fractions]
+            numbers[names.get(name, name)] = values if len(values) > 1 else values[0]
         except (ValueError, ZeroDivisionError):
             raise InputError(f"{name} takes a number, as 0.2 or 1/7, not {text!r}.") from None
-    return numbers
+    return by_entry(models[0], numbers)
 
 
 def _apart(spec: ModelSpec, values: Mapping[str, float]) -> list[dict[str, float]]:
@@ -237,7 +244,7 @@ def _from_counts(
             given = {"sigma": setup.settings.sigma} | given
     options.note(notes)
     day = 0 if origin is Origin.start else len(states) - 1
-    first = states.iloc[day].drop(equations.compartments[0]).to_dict()
+    first = states.iloc[day][list(equations.compartments)].drop(list(equations.rests)).to_dict()
     for name in equations.initial:
         changed = given.keys() & equations.parameters_in([equations.formulas[f"initial.{name}"]])
         if changed and not day:

@@ -27,6 +27,13 @@ def daily_values(
     or has the leading axes of `states`, or those and one for days, whose last value holds from
     then on. Weekday effects and ties are left out.
     """
+    if seen.parts:
+        own = system.equations.observables
+        parts = (
+            x * daily_values(system, own[n], states, values, first_day)
+            for n, x in seen.parts.items()
+        )
+        return sum(parts, next(parts))
     curve = _summed(system, seen.weights, states)
     if seen.rises:
         curve = np.diff(curve, axis=-1, prepend=curve[..., :1])
@@ -110,6 +117,7 @@ class Courses:
         samples: For each binomial, the size of its sample on each day from day 0; the last holds
             from then on. Its quantity is the share of a sample that is positive.
         upsets: By series, a further factor (draws, days + 1) on each day's reports.
+        sums: The series that are reported as the sum of others' reports, with those others.
     """
 
     system: System
@@ -121,6 +129,7 @@ class Courses:
     untied: bool = False
     upsets: Mapping[str, Floats] = field(default_factory=dict)
     samples: Mapping[str, Floats] = field(default_factory=dict)
+    sums: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def parameters(self) -> dict[str, Floats]:
@@ -159,6 +168,8 @@ class Courses:
         from bayes_seir.dynamics.noise import draw_reports
 
         observables = self.system.equations.observables
+        if quantity in self.sums:
+            return np.sum([self.drawn(part, first, last) for part in self.sums[quantity]], axis=0)
         if self.mapping:
             totals = dict(zip(observables, np.moveaxis(self.reported, -1, 0), strict=True))
             closed = totals["deaths"] + totals["recovered"]

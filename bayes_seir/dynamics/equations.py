@@ -10,15 +10,17 @@ from graphlib import CycleError, TopologicalSorter
 from operator import attrgetter
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field, StrictBool, StrictInt, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, StrictBool, StrictInt, model_validator
 
 from bayes_seir import limits
 from bayes_seir.dynamics.arithmetic import FUNCTIONS
 from bayes_seir.dynamics.expressions import (
+    MIXING,
     Formula,
     Node,
     Text,
     evaluate,
+    expression,
     linear,
     names_in,
     nodes_in,
@@ -48,6 +50,7 @@ _VARIABLES = (
 """The names that the PyMC model and its trace have for variables and dimensions of their own."""
 
 _NAME = r"[^\W\d_]\w{0,59}"
+_LABEL = r"(?! )[^\[\],=/\\]{1,60}(?<! )"
 
 
 class Flow(Frozen):
@@ -90,6 +93,7 @@ class Input(Frozen):
         reading: `ReadOptions` for the file.
         before: Its value before its first row.
         known: Whether its later rows were known at any earlier date, as a plan's are.
+        by_group: Whether each group has rows of its own.
     """
 
     column: str | None = None
@@ -97,6 +101,63 @@ class Input(Frozen):
     reading: dict[str, Any] = Field(default_factory=dict)
     before: float | None = None
     known: StrictBool = False
+    by_group: StrictBool = False
+
+
+def _named(contacts: Any) -> Any:
+    return contacts if isinstance(contacts, Mapping) else {"all": contacts}
+
+
+class Groups(Frozen):
+    """As `study.contacts` has settled them: every number is in the order of `names`.
+
+    Attributes:
+        contacts: Each matrix by name. Row i has the daily contacts of one person of group i.
+        column: The column of a long table that has each row's group.
+        notes: What was assumed or doubted in reading them, a sentence each.
+    """
+
+    names: Annotated[tuple[str, ...], Field(min_length=1, max_length=limits.MAX_GROUPS)]
+    population: tuple[Annotated[float, Field(gt=0, le=1e11)], ...]
+    contacts: Annotated[dict[str, tuple[tuple[float, ...], ...]], BeforeValidator(_named)] = Field(
+        default_factory=dict
+    )
+    column: str | None = None
+    notes: tuple[str, ...] = ()
+
+    def size(self, members: Iterable[str]) -> float:
+        return math.fsum(self.population[self.names.index(name)] for name in members)
+
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        count = len(self.names)
+        for name in self.names:
+            if not re.fullmatch(_LABEL, name) or not name.isprintable():
+                raise ValueError(f"{name[:60]!r} cannot name a group; leave out [ ] , = and /")
+            if [other.casefold() for other in self.names].count(name.casefold()) > 1:
+                raise ValueError(f"names has {name} twice")
+        sizes = [len(part) for rows in self.contacts.values() for part in (rows, *rows)]
+        if {len(self.population), *sizes} != {count}:
+            raise ValueError(f"the population and each matrix must be for {count} groups")
+        return self
+
+
+def of_group(name: str, group: str) -> str:
+    """`I[0-19]`; or with no group, the name of the sum."""
+    return f"{name}[{group}]" if group else name
+
+
+def stem(name: str) -> str:
+    """`I` of `I[0-19]`."""
+    return name.rpartition("[")[0] if name.endswith("]") else name
+
+
+def _first(given: Any) -> Any:
+    """A first state: one expression, or a list or a table of them by group."""
+    many = given.values() if isinstance(given, dict) else given
+    for text in many if isinstance(given, dict | list | tuple) else [given]:
+        expression(text)
+    return given
 
 
 class Drift(Frozen):
@@ -147,12 +208,13 @@ class Equations(Frozen):
     start: Day | None = None
     dates: dict[str, Day] = Field(default_factory=dict, max_length=limits.MAX_PARAMETERS)
     inputs: dict[str, Input] = Field(default_factory=dict, max_length=limits.MAX_PARAMETERS)
+    groups: Groups | None = None
     infected: tuple[str, ...] = ()
     settings: tuple[Literal["kappa", "alpha1", "alpha2", "alpha3"], ...] = ()
     flows: Annotated[dict[str, Flow], Field(min_length=1, max_length=limits.MAX_FLOWS)]
     schedule: dict[str, dict[str, str]] = Field(default_factory=dict)
     drift: dict[str, Drift] = Field(default_factory=dict)
-    initial: dict[str, Text] = Field(default_factory=dict)
+    initial: dict[str, Annotated[Any, BeforeValidator(_first)]] = Field(default_factory=dict)
     observe: dict[str, Observed] = Field(default_factory=dict, max_length=limits.MAX_OBSERVATIONS)
     reports: Reports | None = None
     derived: dict[str, Text] = Field(default_factory=dict, max_length=limits.MAX_PARAMETERS)
@@ -172,6 +234,30 @@ class Equations(Frozen):
     def identity(self) -> str:
         """Text that is the same for the same equations, whatever they are called."""
         return self.model_dump_json(exclude={"name", "kind", "days_before"})
+
+    @property
+    def written(self) -> Equations:
+        """As the file has them, before `dynamics.groups` wrote them out for each group."""
+        return self
+
+    @cached_property
+    def communities(self) -> dict[tuple[str, ...], Formula]:
+        """Each group's compartments, with its people at t = 0. The first holds the rest."""
+        return {self.compartments: Node("N")}
+
+    @cached_property
+    def sums(self) -> dict[str, tuple[str, ...]]:
+        """With groups, each compartment and flow of the file, and those that add up to it."""
+        return {}
+
+    def entries(self, name: str) -> tuple[str, ...]:
+        """A name of the file in each group; or itself, if it is the same in all."""
+        return (name,)
+
+    @property
+    def rests(self) -> tuple[str, ...]:
+        """The compartments that start with whatever the others leave."""
+        return tuple(names[0] for names in self.communities)
 
     @property
     def continuous(self) -> bool:
@@ -257,7 +343,7 @@ class Equations(Frozen):
     @cached_property
     def observables(self) -> dict[str, Observable]:
         """By series, in the one form that `[observe]` and `[reports]` are both lowered to."""
-        own = {name: seen.lowered(name, self.formulas) for name, seen in self.observe.items()}
+        own = {n: seen.lowered(n, self.formulas, Node("N"), n) for n, seen in self.observe.items()}
         return self.reports.lowered() if self.reports else own
 
     @property
@@ -291,15 +377,30 @@ class Equations(Frozen):
 
     def first_state(self, values: Mapping[str, Any]) -> list[Any]:
         """Each compartment at t = 0. `values` has parameters, settings, N, and those `reported`."""
-        rest = evaluate(self._first_formulas, values)
-        return [values["N"] - sum(rest), *rest]
+        given = evaluate(self._first_formulas.values(), values)
+        return self.filled(dict(zip(self._first_formulas, given, strict=True)), values["N"])
+
+    def filled(self, others: Mapping[str, Any], population: Any) -> list[Any]:
+        """A whole state, from the people in all compartments but the `rests`."""
+        state, sizes = dict(others), evaluate(self.communities.values(), {"N": population})
+        for (first, *rest), size in zip(self.communities, sizes, strict=True):
+            state[first] = size - sum(others[name] for name in rest)
+        return [state[name] for name in self.compartments]
+
+    def first_texts(self, compartment: str) -> dict[str, Any]:
+        """Its entry in `[initial]`, for each group that has one."""
+        given, names = self.initial[compartment], self.groups.names if self.groups else ()
+        if isinstance(given, list | tuple):
+            return dict(zip(names, given, strict=False))
+        return given if isinstance(given, dict) else dict.fromkeys(names, given)
 
     @cached_property
-    def _first_formulas(self) -> list[Formula]:
-        return [
-            Node(name) if name in self.reported else self.formulas.get(f"initial.{name}", 0.0)
-            for name in self.compartments[1:]
-        ]
+    def _first_formulas(self) -> dict[str, Formula]:
+        return {
+            name: Node(name) if name in self.reported else self.formulas.get(f"initial.{name}", 0.0)
+            for _, *rest in self.communities
+            for name in rest
+        }
 
     def parameters_in(self, formulas: Iterable[Formula]) -> tuple[str, ...]:
         names = names_in(formulas)
@@ -310,7 +411,9 @@ class Equations(Frozen):
 
     def _texts(self) -> Iterator[tuple[str, Any]]:
         yield from ((f"flows.{name}.{f.key}", f.text) for name, f in self.flows.items())
-        yield from ((f"initial.{name}", text) for name, text in self.initial.items())
+        for name, given in self.initial.items():
+            own = self.first_texts(name) if isinstance(given, dict | list | tuple) else {"": given}
+            yield from ((f"initial.{of_group(name, group)}", text) for group, text in own.items())
         for column, observed in self.observe.items():
             yield from ((f"observe.{column}.{key}", text) for key, text in observed.texts.items())
         yield from ((f"drift.{name}.sd", drift.sd) for name, drift in self.drift.items())
@@ -318,7 +421,7 @@ class Equations(Frozen):
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
-        if fault := next(_faults(self), None):
+        if self.written is self and (fault := next(_faults(self), None)):
             raise ValueError(fault)
         return self
 
@@ -344,7 +447,7 @@ def shipped_equations(name: str) -> Equations:
 
 def _faults(model: Equations) -> Iterator[str]:
     """What is wrong with a file, each led by its key. A check trusts those before it."""
-    for check in (_names, _flows, _data, _expressions, _parameters):
+    for check in (_names, _flows, _groups, _data, _expressions, _parameters):
         yield from check(model)
 
 
@@ -390,6 +493,46 @@ def _flows(model: Equations) -> Iterator[str]:
         _ = model.rationed
     except CycleError as circle:
         yield f"flows: those in people lead round, {' to '.join(circle.args[1])}; give one a rate"
+
+
+def _groups(model: Equations) -> Iterator[str]:
+    groups, needs = model.groups, "it needs [groups]"
+    names = groups.names if groups else ()
+    for name, given in model.initial.items():
+        if isinstance(given, dict | list | tuple) and not groups:
+            yield f"initial.{name}: it must be a number or an expression; by group {needs}"
+        if isinstance(given, dict):
+            yield from _unknown(f"initial.{name}", given, names, "group")
+        elif isinstance(given, list | tuple) and len(given) != len(names):
+            yield f"initial.{name}: it has {len(given)} entries, for {len(names)} groups"
+    for key, formula in model.formulas.items():
+        for node in nodes_in([formula]):
+            function, _, matrix = node.head.partition(" ")
+            if node.arguments and function in MIXING and not groups:
+                yield f"{key}: {function}() goes across groups, so {needs}"
+            if node.arguments and function == "contact" and groups:
+                if not groups.contacts:
+                    yield f"{key}: contact() needs a matrix, as groups.contacts"
+                yield from _unknown(key, [matrix or None], groups.contacts, "contact matrix")
+    for name, seen in model.observe.items():
+        for label, members in seen.groups.items():
+            key = f"observe.{name}.groups"
+            yield from _unknown(key, members, names, "group") if groups else [f"{key}: {needs}"]
+            if label in names or not re.fullmatch(_LABEL, label):
+                yield f"{key}: {label[:60]!r} cannot name a sum of groups"
+            if not 1 < len(members) == len(set(members)):
+                yield f"{key}: {label} must have two groups or more, each once"
+    if not groups:
+        yield from (f"inputs.{n}.by_group: {needs}" for n, x in model.inputs.items() if x.by_group)
+        return
+    devices = {"reports": model.reports, "schedule": model.schedule, "feedback": model.has_feedback}
+    for key in filter(devices.get, devices):
+        yield f"{key}: the papers define it for one population, so it cannot go with [groups]"
+    if "group" in (*model.all_parameters, *model.derived):
+        yield "group cannot be a name of this model's own: its posterior has that already"
+    yield from (
+        f"observe.{n}: with [groups] it cannot end in ]" for n in model.observe if stem(n) != n
+    )
 
 
 def _data(model: Equations) -> Iterator[str]:

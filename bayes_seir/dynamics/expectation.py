@@ -68,13 +68,18 @@ class Expectation:
 
     def resolved(self, formulas: Sequence[Formula]) -> list[Formula]:
         """A file's formulas, with its settings, its contacts and what is `implied` put in."""
+        return evaluate(formulas, self._known)
+
+    @cached_property
+    def _known(self) -> dict[str, Formula]:
         equations, unknowns = self.equations, {n for block in self.blocks for n in block.names}
         known: dict[str, Formula] = {name: Node(f"setting {name}") for name in equations.settings}
         for name in equations.contacts:
             factor = f"contact_factor[{name}]"
             known[name] = Node(f"set {name}") * (Node(factor) if factor in unknowns else 1.0)
-        known |= {n: x for n, x in implied(equations.observables).items() if n not in unknowns}
-        return evaluate(formulas, known)
+        return known | {
+            n: x for n, x in implied(equations.observables).items() if n not in unknowns
+        }
 
     def packed(
         self,
@@ -95,7 +100,8 @@ class Expectation:
         days, width, series = len(active) - 1, len(self.scheme.columns), self.equations.observables
         tape = days * steps * tape_width(self.scheme)
         work = 2 * len(spans) + 3 * len(series) * (days + 1) + tape
-        sizes = [days, steps, len(spans), work, width, (days + 1) * (width + 3)]
+        scratch = (days + 1) * (width + 3 + sum(bool(seen.parts) for seen in series.values()))
+        sizes = [days, steps, len(spans), work, width, scratch]
         starts = np.searchsorted(spans[:, 0], np.arange(len(series) + 1))
         layout: list[Any] = [sizes, starts, *spans.T[1:], shares[1] != 0, weekdays(system, days)]
         numbers: list[Any] = [
@@ -192,6 +198,7 @@ class _Writer:
     ) -> None:
         self.model, self.code, self.layout, self.d_blocks = model, code, layout, d_blocks
         self.columns, self.days, reports = model.scheme.columns, layout[DAYS], layout[REPORTS]
+        self.names = list(model.equations.observables)
         self.series = list(model.equations.observables.values())
         self.first, self.last, self.incomplete, self.weekday = (
             layout.at(_STARTS + len(self.series) + 1 + k * reports) for k in range(4)
@@ -221,12 +228,14 @@ class _Writer:
             totals = [0.0] * len(self.model.equations.counted)
             self.course.forward(initial + totals, self.states, self.tape)
             # NaN if the other compartments start with more people than there are, and else 0.
-            overfull = apply("min", apply("sqrt", initial[0]), 0.0)
+            rests = (initial[self.columns.index(name)] for name in self.model.equations.rests)
+            overfull = sum(apply("min", apply("sqrt", rest), 0.0) for rest in rests)
         for k, seen in enumerate(self.series):
             prompt, delayed, lags = self._curves(k, seen)
             prompt[0] = 0.0
             with code.loop(int(seen.rises), self.days + 1) as day:
-                prompt[day] = evaluate([self._value(seen)], self._around(seen, day))[0]
+                value = evaluate([self._value(seen)], self._around(seen, day))[0]
+                prompt[day] = value + sum(x * self._reported(n, day) for n, x in seen.parts.items())
             if not seen.lags:
                 due = code.local([0.0])
                 with code.loop(0, self._reach(seen)) as lag:
@@ -265,13 +274,19 @@ class _Writer:
     def adjoint(self, means: Memory, d_means: Memory, d_sizes: Memory, scratch: Memory) -> None:
         code, model, width = self.code, self.model, len(self.columns)
         d_states = scratch if self.given_states is None else self.d_blocks[self.given_states]
-        for k, seen in enumerate(self.series):
+        sums: list[tuple[Observable, Memory]] = []
+        # A sum comes after its parts, and so passes its adjoint back before they need it.
+        for k, seen in reversed(list(enumerate(self.series))):
             prompt, delayed, lags = self._curves(k, seen)
-            d_prompt, d_delayed, d_lags = (
-                scratch.at((self.days + 1) * (width + j)) for j in range(3)
+            d_prompt, d_delayed, d_lags, d_sum = (
+                scratch.at((self.days + 1) * (width + j)) for j in (0, 1, 2, 3 + len(sums))
             )
+            if seen.parts:
+                sums.append((seen, d_prompt := d_sum))
             with code.loop(0, self.days + 1) as day:
-                d_prompt[day] = d_delayed[day] = d_lags[day] = 0.0
+                d_prompt[day] = d_lags[day] = 0.0
+                name = self.names[k]
+                d_delayed[day] = sum(x.parts[name] * d[day] for x, d in sums if name in x.parts)
             share, dispersion = model.resolved([seen.share, seen.dispersion])
             d_week, d_others = code.local([0.0] * len(seen.weekday)), code.local([0.0, 0.0])
             with self._reports_of(k) as n:
@@ -319,8 +334,9 @@ class _Writer:
         names = [f"weight {k}" for k in range(len(weights))]
         total = sum(Node(name) * formula for name, formula in zip(names, formulas, strict=True))
         values = (values or self._on(day)) | dict(zip(names, weights, strict=True))
+        named = set(names_in(formulas))
         for d_block, block in zip(self.d_blocks, self.model.blocks, strict=True):
-            used = [name for name in block.names if name in names_in(formulas)]
+            used = [name for name in block.names if name in named]
             row = d_block.at(day * len(block.names) if block.daily else 0)
             for name, slope in zip(used, evaluate(gradient(total, used), values), strict=True):
                 row[block.names.index(name)] += slope
@@ -336,6 +352,12 @@ class _Writer:
 
     def _reported_on(self, seen: Observable, day: Any) -> dict[str, Any]:
         return self._on(_before(day)) | {"t": seen.time(day)}
+
+    def _reported(self, series: str, day: Any) -> Any:
+        """A series' daily value, after its delay and its share."""
+        seen = self.series[k := self.names.index(series)]
+        [share] = evaluate(self.model.resolved([seen.share]), self._reported_on(seen, day))
+        return share * self._curves(k, seen)[1][day]
 
     def _reporting(self, seen: Observable) -> tuple[list[Formula], Formula]:
         """The weekdays' effects, and the completeness."""

@@ -18,6 +18,9 @@ from bayes_seir.limits import MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _SWITCHES = {"after": "a time", "between": "two times", "ramp": "a time and a number of days"}
+MIXING = ("contact", "total")
+"""The functions across groups. `dynamics.groups` writes them out, so nothing evaluates them."""
+
 _ALLOWED = f"use numbers, names, + - * / ** and {', '.join([*FUNCTIONS, *_SWITCHES])}"
 _INSTANT = 1e-9
 """Days. A ramp of no length takes this long."""
@@ -135,27 +138,41 @@ def parse(text: str | float) -> Formula:
     return _finite(build(syntax(text), 0))
 
 
-def _expression(text: Any) -> Any:
+def expression(text: Any) -> Any:
     if isinstance(text, bool) or not isinstance(text, str | int | float):
         raise ValueError("it must be a number, or an expression in quotes")
     parse(text)
     return text
 
 
-Text = Annotated[Any, AfterValidator(_expression)]
+Text = Annotated[Any, AfterValidator(expression)]
 """An expression, as the value of a key in a model file."""
 
 
 def _call(name: str, arguments: list[Formula]) -> Formula:
     if name in _SWITCHES:
         return _switch(name, arguments)
+    if name in MIXING:
+        return _mixing(name, arguments)
     if name not in FUNCTIONS:
-        raise ValueError(f"{name} is not a function.{did_you_mean(name, [*FUNCTIONS, *_SWITCHES])}")
+        hint = did_you_mean(name, [*FUNCTIONS, *_SWITCHES, *MIXING])
+        raise ValueError(f"{name} is not a function.{hint}")
     if name in ("min", "max") and len(arguments) >= 2:
         return reduce(lambda a, b: apply(name, a, b), arguments)
     if len(arguments) != len(PARTIALS[name]):
         raise ValueError(f"{name} takes {'two or more' if name in ('min', 'max') else 'one'} value")
     return _finite(apply(name, *arguments))
+
+
+def _mixing(name: str, arguments: list[Formula]) -> Node:
+    """A matrix's name joins the head. N is a second argument, so that no number can replace it."""
+    match name, arguments:
+        case _, [inner]:
+            return Node(name, inner, Node("N"))
+        case "contact", [inner, Node(arguments=()) as matrix]:
+            return Node(f"contact {matrix.head}", inner, Node("N"))
+    then = ", and then may name a matrix, as in contact(I, school)" * (name == "contact")
+    raise ValueError(f"{name} takes one value{then}")
 
 
 def _switch(name: str, arguments: list[Formula]) -> Formula:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
@@ -44,7 +45,10 @@ class Delay(Frozen):
 
 
 class Observed(Frozen):
-    """What one column counts. `or_columns` stand in for it where the data lack it."""
+    """What one column counts. `or_columns` stand in for it where the data lack it.
+
+    `groups` has, by their labels, the sums of a model's groups that the data may have.
+    """
 
     level: str | None = None
     flow: str | None = None
@@ -61,6 +65,7 @@ class Observed(Frozen):
     incomplete: StrictBool | None = None
     optional: bool = False
     or_columns: tuple[str, ...] = ()
+    groups: dict[str, tuple[str, ...]] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -100,21 +105,23 @@ class Observed(Frozen):
     @property
     def terms(self) -> list[str]:
         """The compartments, or the flows, that are added up."""
-        return [term.strip() for term in getattr(self, self.kind).split("+")]
+        return [term.strip() for term in re.split(r"\+(?![^\[]*\])", getattr(self, self.kind))]
 
-    def lowered(self, series: str, formulas: Mapping[str, Formula]) -> Observable:
-        """`formulas` are those of the file, by their keys."""
+    def lowered(
+        self, series: str, formulas: Mapping[str, Formula], people: Formula, source: str
+    ) -> Observable:
+        """`formulas` are those of the file, by their keys. A sample is drawn from `people`."""
         own = {key: formulas[f"observe.{series}.{key}"] for key in self.texts}
         return Observable(
             self.kind,
             dict.fromkeys(self.terms, 1.0),
             own.get("dispersion", own.get("log_sd", math.inf)),
-            own["share"] / Node("N") if self.of else own["share"],
+            own["share"] / people if self.of else own["share"],
             (own["delay.mean"], self.delay.shape) if self.delay else None,
             floor=1e-6 if self.distribution in COUNTS else 1e-30,
             distribution=self.distribution,
             of=self.of,
-            **_reporting(series, self.weekday, self._counts_flow and self.incomplete is not False),
+            **_reporting(source, self.weekday, self._counts_flow and self.incomplete is not False),
         )
 
 
@@ -175,6 +182,9 @@ class Observable:
         weekday: The unknowns that are each weekday's effect, from Monday on.
         completeness: The unknown that is the share of the newest day's count that is in.
         of: A binomial's column of sample sizes. Its daily value is a probability.
+        source: What its weekday effects and completeness are named after. All groups share those.
+        parts: For a sum of groups that differ in share or delay, a weight on each one's series.
+            Its daily value is then the sum of what they would report, and it has no `weights`.
     """
 
     kind: str
@@ -191,6 +201,8 @@ class Observable:
     completeness: str | None = None
     distribution: str = "negative-binomial"
     of: str | None = None
+    source: str = ""
+    parts: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def rises(self) -> bool:
@@ -223,6 +235,7 @@ class Observable:
 
 def _reporting(series: str, weekday: bool, incomplete: bool) -> dict[str, Any]:
     return {
+        "source": series,
         "weekday": tuple(f"weekday[{series}, {day}]" for day in WEEKDAYS if weekday),
         "completeness": f"completeness[{series}]" if incomplete else None,
     }
@@ -234,8 +247,8 @@ def implied(observables: Mapping[str, Observable]) -> dict[str, Formula]:
     The logarithms of a week's effects add up to 0 before the effects are scaled to average 1.
     """
     found: dict[str, Any] = {}
-    for series, seen in observables.items():
-        units = [Node(name) * _WEEKDAY_SD for name in weekday_units(series, seen)]
+    for series, seen in {seen.source: seen for seen in observables.values()}.items():
+        units = [Node(name) * _WEEKDAY_SD for name in weekday_units([seen])]
         # Helmert's contrasts: the k-th sets a weekday against those before it.
         logs: list[Any] = [0.0] * len(seen.weekday)
         for k, unit in enumerate(units, 1):
@@ -248,5 +261,6 @@ def implied(observables: Mapping[str, Observable]) -> dict[str, Formula]:
     return found
 
 
-def weekday_units(series: str, seen: Observable) -> list[str]:
-    return [f"weekday_unit[{series} {day}]" for day in WEEKDAYS[1:] if seen.weekday]
+def weekday_units(observables: Iterable[Observable]) -> list[str]:
+    sources = dict.fromkeys(seen.source for seen in observables if seen.weekday)
+    return [f"weekday_unit[{source} {day}]" for source in sources for day in WEEKDAYS[1:]]

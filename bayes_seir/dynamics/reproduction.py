@@ -133,7 +133,7 @@ def _infected(equations: Equations, drivers: Mapping[str, tuple[str, ...]]) -> t
         (flow, drivers[name]) for name, flow in flows.items() if flow.source and drivers[name]
     ]
     healthy = {f.source for f, own in caught if _reached([f.to], causes + moves) & set(own)}
-    healthy -= {x for flow, own in caught for x in (flow.to, *own)} - {equations.compartments[0]}
+    healthy -= {x for flow, own in caught for x in (flow.to, *own)} - {*equations.rests}
     links = [link for link in causes + moves if healthy.isdisjoint(link)]
     circles = [
         _reached([end], links) & _reached([start], [link[::-1] for link in links])
@@ -153,7 +153,8 @@ def _reached(starts: Iterable[Any], links: list[tuple[Any, Any]]) -> set[Any]:
 def summarised(system: System, parameters: Mapping[str, Any], initial: Floats) -> dict[str, Floats]:
     """R₀ as a summary has it: as `r0`, unless there is none or the file has its own."""
     equations = system.equations
-    if "r0" in (*equations.all_parameters, *equations.derived) or infection_of(equations).undefined:
+    own = *equations.written.all_parameters, *equations.written.derived
+    if "r0" in own or infection_of(equations).undefined:
         return {}
     numbers = basic_number(system, parameters, initial)
     if not np.isfinite(numbers).any():
@@ -174,7 +175,8 @@ def basic_number(system: System, parameters: Mapping[str, Any], initial: Floats)
     back = [link for link in back if link[0] not in infection.susceptible]
     state = np.zeros(paths.starts.shape)
     for k, name in enumerate(names):
-        homes = [home for home in infection.susceptible if home in _reached([name], back)]
+        earlier = _reached([name], back)
+        homes = [home for home in infection.susceptible if home in earlier]
         if homes or name not in infection.infected:
             state[:, names.index((*homes, name)[0])] += paths.starts[:, k].real
     draws = np.arange(len(state))

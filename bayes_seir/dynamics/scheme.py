@@ -262,7 +262,8 @@ def _rates(equations: Equations) -> dict[str, Formula]:
     rates = {}
     for name, flow in equations.flows.items():
         rate, terms = equations.rates[name], equations.linear_rates[name]
-        if terms is not None:
+        # A matrix is cheaper as it stands than with a coefficient for each of its entries.
+        if terms is not None and len(equations.communities) == 1:
             rate = sum(term * (Node(column) if column else 1.0) for column, term in terms.items())
         if flow.feedback:
             rate /= 1.0 + sum(Node(f"eta {column}") * Node(column) for column in FEEDBACK)

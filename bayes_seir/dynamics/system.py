@@ -10,6 +10,7 @@ import numpy as np
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.dynamics import accuracy
 from bayes_seir.dynamics.equations import FEEDBACK, SETTINGS, Equations, shipped_equations
+from bayes_seir.dynamics.groups import expanded
 from bayes_seir.dynamics.schedule import PHASES, Schedule
 from bayes_seir.dynamics.scheme import scheme_of
 from bayes_seir.dynamics.trajectories import Trajectories
@@ -54,7 +55,7 @@ class System:
     ) -> None:
         """A shipped model may be given by name, first or as `kind`."""
         model = kind or equations or ""
-        model = shipped_equations(model) if isinstance(model, str) else model
+        model = expanded(shipped_equations(model)) if isinstance(model, str) else model
         values = model, population, schedule or Schedule(), kappa, eta, feedback, alphas, start
         self.__dict__.update(zip(self.__dataclass_fields__, (*values, inputs or {}), strict=True))
 

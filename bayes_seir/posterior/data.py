@@ -81,6 +81,11 @@ class Observations:
         return np.array([KINDS[name] for name in self.distributions])[self.spans[:, 0]]
 
     @property
+    def reported(self) -> list[str]:
+        """The series that have any report."""
+        return [self.series[k] for k in np.unique(self.spans[:, 0])]
+
+    @property
     def knows_active(self) -> bool:
         """Whether all three series are still usable on the anchor day."""
         return not np.isnan(self.latest).any()

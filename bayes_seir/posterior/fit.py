@@ -236,7 +236,7 @@ def fit_setup(
     timeout: float | None = None,
 ) -> Fit:
     """Sample `model` on the training days. Raises `TimeoutError` after `timeout` seconds."""
-    spec = load_spec(model)
+    spec = setup.suited(load_spec(model))
     if all(prior.fixed for prior in spec.priors.values()):
         raise InputError(f"Every parameter of {spec.name} is fixed, so there is nothing to fit.")
     seed = secrets.randbelow(2**31) if seed is None else seed

@@ -11,7 +11,7 @@ from bayes_seir.dynamics.schedule import Schedule
 from bayes_seir.dynamics.system import System
 from bayes_seir.posterior.data import Observations
 from bayes_seir.posterior.models.family import Draws, Family
-from bayes_seir.study.reports import samples_by_day
+from bayes_seir.study.reports import samples_by_day, sums_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,8 @@ class Predictor:
         seed = int(rng.integers(2**62))
         samples = samples_by_day(seen.setup.counts, system.equations)
         mapping, untied = seen.setup.mapping_of(system.equations), not seen.knows_active
-        return Courses(system, first_day, values, columns, mapping, seed, untied, upsets, samples)
+        noise = seed, untied, upsets, samples, sums_of(seen.reported, system.equations)
+        return Courses(system, first_day, values, columns, mapping, *noise)
 
     def _restart(self, states: Floats) -> Floats:
         """The fitted states on the anchor day, with every total that was reported put in."""

@@ -56,6 +56,8 @@ def _series(courses: Courses) -> dict[str, tuple[Floats, str]]:
     found = {name: (x, "People") for name, x in zip(system.compartments, states, strict=True)}
     for name, total in zip(flows, totals, strict=True):
         found[name] = np.diff(total, prepend=0), "People who passed along the flow that day"
+    for name, parts in system.equations.sums.items():
+        found[name] = sum(found[part][0] for part in parts), f"{found[parts[0]][1]}, in all groups"
     for quantity in courses.quantities:
         name = quantity + "_observed" * (quantity in found)
         found[name] = courses.noise_free(quantity), "The expected report"

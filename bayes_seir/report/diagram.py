@@ -101,6 +101,7 @@ def _ranks(model: Equations) -> dict[str, int]:
 
 def flow_diagram(model: Equations) -> Figure:
     """Each flow with its name and its rate. What the data count is in blue."""
+    model = model.written
     grid = arrange(model)
     # The feedback is off unless a setting turns it on, so it is no part of the picture.
     rates = {
@@ -110,6 +111,8 @@ def flow_diagram(model: Equations) -> Figure:
     notes = [f"{name}: {rate}" for name, rate in rates.items() if len(rate) > _LONGEST]
     rates = {name: rate for name, rate in rates.items() if len(rate) <= _LONGEST}
     counted = {*model.reported, *(t for seen in model.observe.values() for t in seen.terms)}
+    if model.groups:
+        notes.append(f"All of this is in each of the groups {', '.join(model.groups.names)}.")
     notes += ["Blue marks what is reported."] * bool(counted)
 
     needs = [(column, _width(name)) for name, (column, _) in grid.boxes.items()]

@@ -34,7 +34,7 @@ class PriorPredictive:
     @classmethod
     def of(cls, setup: Setup, spec: ModelSpec, seed: int | None) -> PriorPredictive:
         """On the reports that a fit would have. Nothing is sampled, and no graph is compiled."""
-        family, rng = family_of(spec), np.random.default_rng(seed)
+        family, rng = family_of(spec := setup.suited(spec)), np.random.default_rng(seed)
         seen = family.observe(family.window(setup))
         groups = checks(Predictor(family, seen, family.prior(seen, 1, rng)), 1, rng)
         kept = {name: groups[name] for name in ("prior", "prior_predictive", "observed_data")}

@@ -72,7 +72,7 @@ def compilations(jobs: Iterable[Job]) -> list[Callable[[], None]]:
     for job in jobs:
         if isinstance(job.model, ModelSpec):
             setup = next(iter(job.setups.values()))
-            first.setdefault(job.model.name.removesuffix(POOLED), (setup, job.model))
+            first.setdefault(job.model.name.removesuffix(POOLED), (setup, setup.suited(job.model)))
     models = list(first.values())
     compiles = [partial(_compile, *fit) for fit in models]
     kernels = [partial(_rehearse, *fit) for fit in models[:1]]

@@ -53,6 +53,7 @@ class Counts:
         notes: What the reader assumed or changed, a sentence each.
         truth: For simulated counts only, the noise-free trajectory, laid out as `table`.
         incident: Those of cases, deaths and recoveries that are new counts, and not totals.
+            One group's are named as `deaths[0-19]`.
             What any other series holds is for a model file to say.
         vintages: If the table has an `as_of` column, the counts as they stood on each of those
             days, oldest first. These counts are then the newest.
@@ -152,7 +153,7 @@ class Counts:
         return active_cases(self.table)
 
     def is_total(self, series: str) -> bool:
-        return series in SERIES and series not in self.incident
+        return series.partition("[")[0] in SERIES and series not in self.incident
 
     def of(self, series: str) -> pd.DataFrame:
         """One series' rows of `reports`."""

@@ -47,6 +47,7 @@ def load(
         population: Inhabitants, in place of what the source says.
         columns: Columns whose names are not recognised, as `{"confirmed": "totale_casi"}`. A key
             that is not a role names a column for a model file, as `{"beds": "ricoverati"}`.
+            With `{"group": "age"}`, each value of that column has series of its own.
         **reading: Any of `ReadOptions`, as `date_order="dmy"` or `where={"sex": "female"}`.
 
     Raises:

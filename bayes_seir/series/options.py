@@ -9,13 +9,14 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
-from bayes_seir.series.text import tidy
+from bayes_seir.series.bands import bands_of
+from bayes_seir.series.text import fold, tidy
 
 DOWNLOADS = ("jhu", "efimov-april", "efimov-june")
 _SERIES = ("confirmed", "deaths", "recovered")
 ROLES = (
     *("date", "region", "province", "district", *_SERIES, "population"),
-    *("as_of", "series", "value", "year", "month"),
+    *("as_of", "series", "value", "year", "month", "group"),
 )
 _MARKS = {"comma": ",", "point": ".", "dot": ".", "semicolon": ";", "tab": "\t", "\\t": "\t"}
 
@@ -59,6 +60,8 @@ class ReadOptions(BaseModel):
         observe: Further columns that a model needs, to be read into `Counts.columns`. With any,
             the table need not have confirmed cases.
         renamed: The column that holds one of those, if it has another name in the table.
+        grouped: Those that may instead have a column for each group, as `cases_0-19`. With any,
+            the table need not have the column that is named for the role `group`.
         duplicates: What to do with different rows for one date and region.
     """
 
@@ -80,6 +83,14 @@ class ReadOptions(BaseModel):
     where: dict[str, tuple[str, ...]] = {}
     observe: tuple[str, ...] = ()
     renamed: dict[str, str] = {}
+    grouped: tuple[str, ...] = ()
+
+    def needs(self, series: str) -> bool:
+        """Whether a fault in this series must be refused, where a spare column's is passed over."""
+        if series.partition("[")[0] in (*_SERIES, *self.observe) or series in self.observe:
+            return True
+        own = any(fold(series).startswith(fold(name)) for name in self.grouped)
+        return own or bool(self.grouped and bands_of([series]))
 
     @property
     def observed_titles(self) -> list[str]:
@@ -97,7 +108,7 @@ class ReadOptions(BaseModel):
                 )
         return {role.casefold(): name for role, name in columns.items()}
 
-    @field_validator("daily", "observe", mode="before")
+    @field_validator("daily", "observe", "grouped", mode="before")
     @classmethod
     def _listed_names(cls, names: Any) -> Any:
         return [name.strip() for name in names.split(",")] if isinstance(names, str) else names

@@ -38,7 +38,7 @@ def turn(equations: Equations, name: str, known: Mapping[str, float]) -> float |
 def turns(spec: ModelSpec) -> dict[str, float]:
     """The period of each estimated angle. One that is pooled, drifts or has limits, has ends."""
     equations, pooled = spec.equations, getattr(spec, "pool", ())
-    fixed = {name: prior.value for name, prior in spec.priors.items() if prior.fixed}
+    fixed = {name: prior.value for name, prior in spec.each_prior.items() if prior.fixed}
     return {
         name: period
         for name in spec.priors

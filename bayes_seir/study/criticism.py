@@ -24,8 +24,8 @@ def forewarnings(setup: Setup, spec: ModelSpec) -> list[str]:
 
 def prior_conflicts(estimates: Mapping[str, float], spec: ModelSpec) -> list[str]:
     """A sentence for each estimate in a far tail of its prior. `NAME[label]` has that of `NAME`."""
-    priors = {name: spec.priors[name] for name in spec.priors.keys() - turns(spec).keys()}
-    own = {label: priors.get(label.partition("[")[0]) for label in estimates}
+    angles = turns(spec)
+    own = {label: spec.prior_of(label) for label in estimates if label not in angles}
     free = {label: prior for label, prior in own.items() if prior and not prior.fixed}
     tail, found = _FALSE_ALARMS / 2 / max(len(free), 1), []
     for label, prior in free.items():

@@ -13,8 +13,9 @@ _REPORTED = ("α1 × the active cases", "α2 × the recovered", "α3 × the deat
 
 
 def describe(spec: ModelSpec) -> str:
-    model = spec.equations
+    model = spec.equations.written
     sections = {
+        "Groups, each with all that follows": _groups(model),
         "Flows, in people a day": columns(
             (name, f"{flow.source or ' '} → {flow.to or ' '}", notation.amount(model, flow))
             for name, flow in model.flows.items()
@@ -38,8 +39,20 @@ def columns(rows: Iterable[Sequence[str]]) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
 
 
+def _groups(model: Equations) -> list[str]:
+    if (groups := model.groups) is None:
+        return []
+    lines = columns((name, f"N = {groups.size([name]):,.0f}") for name in groups.names)
+    for name, matrix in groups.contacts.items():
+        which = f", {name}" * (len(groups.contacts) > 1)
+        rows = zip(groups.names, ([f"{x:.3g}" for x in row] for row in matrix), strict=True)
+        lines.append(f"Daily contacts of one person of each row{which}:")
+        lines += columns([("", *groups.names), *((group, *row) for group, row in rows)])
+    return lines
+
+
 def _where(spec: ModelSpec) -> Iterator[str]:
-    model = spec.equations
+    model = spec.equations.written
     if model.has_feedback:
         yield "h = 1 + η I, or 1 + η D. It is 1 unless the setting eta is above 0."
     for source, flows in model.rationed.items():
@@ -71,14 +84,19 @@ def _first_state(model: Equations) -> Iterator[str]:
         before = f"{days} {'day' if days == 1 else 'days'} before " if days else ""
         yield f"t = 0 is {before}the first row."
     first, *rest = model.compartments
-    given = {name: written(text) for name, text in model.initial.items()}
+    given = {}
+    for name, text in model.initial.items():
+        each = model.first_texts(name).items() if isinstance(text, dict | list | tuple) else ()
+        given[name] = ", ".join(f"{written(x)} in {group}" for group, x in each) or written(
+            text or 0
+        )
     given |= {n: f"{what} on day 0" for n, what in zip(model.reported, _REPORTED, strict=False)}
     yield f"{first} = the rest of N"
     yield from (f"{name} = {given.get(name, 0)}" for name in rest)
 
 
 def _observations(spec: ModelSpec) -> list[str]:
-    model = spec.equations
+    model = spec.equations.written
     if not model.restarts:
         lines = columns((name, _observation(seen)) for name, seen in model.observe.items())
         return lines or ["None, so it can be simulated but not fitted."]

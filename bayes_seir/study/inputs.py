@@ -10,13 +10,15 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayes_seir.dynamics.equations import Equations, Input
+from bayes_seir.dynamics.equations import Equations, Groups, Input, stem
 from bayes_seir.dynamics.expressions import Formula, evaluate, uses
 from bayes_seir.errors import InputError, UnusableRegion, did_you_mean
+from bayes_seir.series.bands import bands_of, same_label
 from bayes_seir.series.counts import Counts
 from bayes_seir.series.load import open_source
 from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.source import Source
+from bayes_seir.study.grouping import labelled
 from bayes_seir.validation import validate
 
 
@@ -34,8 +36,12 @@ def read_inputs(
     for name in equations.inputs if names is None else names:
         given = equations.inputs[name]
         try:
-            table = _table(given, given.column or name, counts)
-            rows = _rows(given.column or name, table)
+            column, groups = (
+                given.column or stem(name),
+                equations.groups if given.by_group else None,
+            )
+            table = _table(given, column, counts, groups)
+            rows = _rows(_of_group(table, column, groups, name) if groups else column, table)
         except InputError as error:
             raise type(error)(
                 f"{equations.name}: inputs.{name}: {_advised(error, given)}"
@@ -53,10 +59,25 @@ def _advised(message: object, given: Input) -> str:
     return f"{message} For this file, such options go in its entry, as reading = {{ KEY = VALUE }}."
 
 
-def _table(given: Input, column: str, counts: Counts) -> Counts:
+def _of_group(counts: Counts, column: str, groups: Groups, name: str) -> str:
+    """The series of one group's input. Bands are not merged, as it may be no count."""
+    found, group = labelled(counts, column, groups.names), name.removeprefix(stem(name))[1:-1]
+    band, bands = bands_of(groups.names).get(group), bands_of([*found])
+    if label := same_label(group, found) or next((x for x in bands if bands[x] == band), None):
+        return found[label]
+    raise InputError(
+        f"the data of {counts.region} have no {column} for the group {group}. Give it a column "
+        f"{column}_{group}, or rows of that group."
+    )
+
+
+def _table(given: Input, column: str, counts: Counts, groups: Groups | None) -> Counts:
     if given.file is None:
         return counts
-    options = validate(ReadOptions, given.reading | {"observe": (column,)}, "reading")
+    reading = given.reading | {"observe": (column,), "grouped": (column,) * bool(groups)}
+    if groups and groups.column and isinstance(roles := reading.get("columns", {}), dict):
+        reading["columns"] = {"group": groups.column} | roles
+    options = validate(ReadOptions, reading, "reading")
     path = Path(given.file)
     source = _opened(path, path.exists() and path.stat().st_mtime_ns, options.model_dump_json())
     # With no data there is no region either, and so a file's only one is meant.

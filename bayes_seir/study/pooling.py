@@ -66,6 +66,8 @@ def pooled_specs(
 def _obstacle(spec: ModelSpec, pool: Sequence[str]) -> str | None:
     if spec.drifts:
         return "its rates drift, and pooling needs the same unknowns in every region."
+    if spec.equations.groups:
+        return "its file has one region's groups, with that region's contacts and populations."
     free = [name for name, prior in spec.priors.items() if not prior.fixed]
     for name in pool:
         if name in spec.priors and name not in free:

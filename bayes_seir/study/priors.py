@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, StrictBool, ValidationError, model_validator
 
 from bayes_seir.validation import Frozen
 
@@ -28,6 +28,7 @@ class Prior(Frozen):
     """One parameter's prior.
 
     `lower` and `upper` truncate a normal, and stretch a beta, which is otherwise from 0 to 1.
+    Any other argument may be a list by group. `lists` keeps those, and `of` gives one group's.
     """
 
     distribution: Literal[
@@ -45,12 +46,32 @@ class Prior(Frozen):
     lower: float | None = None
     upper: float | None = None
     value: float = 0.0
+    by_group: StrictBool = False
+    lists: tuple[tuple[str, tuple[float, ...]], ...] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _listed(cls, given: Any) -> Any:
+        own = given.items() if isinstance(given, dict) else ()
+        lists = {k: x for k, x in own if isinstance(x, list | tuple | np.ndarray) and k != "lists"}
+        if not lists:
+            return given
+        if lists.keys() & {"lower", "upper"} or given.get("by_group") is False:
+            raise ValueError(
+                "a list is by group, and lower and upper must be the same in all groups"
+            )
+        if len({len(x) for x in lists.values()}) > 1 or not all(map(len, lists.values())):
+            raise ValueError("each of its lists needs one number for each group")
+        firsts = {key: x[0] for key, x in lists.items()}
+        return (
+            given | firsts | {"by_group": True, "lists": [(k, list(x)) for k, x in lists.items()]}
+        )
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         needed = set(_ARGUMENTS[self.distribution])
         optional = {"lower", "upper"} if self.distribution in _LIMITED else set()
-        given = self.model_fields_set - {"distribution", "reason"}
+        given = self.model_fields_set - {"distribution", "reason", "by_group", "lists"}
         if not needed <= given <= needed | optional:
             names = " and ".join(_ARGUMENTS[self.distribution])
             limits = ", and may have lower and upper" if optional else ""
@@ -58,7 +79,29 @@ class Prior(Frozen):
         lower, upper = self.support
         if lower >= upper and not self.fixed:
             raise ValueError(f"lower ({lower:g}) is not below upper ({upper:g})")
+        for k in range(self.count):
+            try:
+                self.of(k)
+            except ValidationError as error:
+                fault = error.errors()[0]
+                raise ValueError(f"{fault['loc'][0]} of group {k + 1}: {fault['msg']}") from None
         return self
+
+    @property
+    def count(self) -> int:
+        """How many groups its `lists` are for."""
+        return len(self.lists[0][1]) if self.lists else 0
+
+    def of(self, group: int) -> Prior:
+        """The prior in the group that has this place."""
+        if not self.lists:
+            return self
+        own = self.model_dump(exclude_unset=True, exclude={"lists"})
+        return Prior.model_validate(own | {key: values[group] for key, values in self.lists})
+
+    def argument(self, key: str) -> Any:
+        """A number, or an array by group."""
+        return next((np.array(x) for name, x in self.lists if name == key), getattr(self, key))
 
     @property
     def fixed(self) -> bool:
@@ -99,15 +142,20 @@ class Prior(Frozen):
 
     def __str__(self) -> str:
         keys = dict.fromkeys((*_ARGUMENTS[self.distribution], "lower", "upper"))
-        given = (f"{key} {getattr(self, key):g}" for key in keys if key in self.model_fields_set)
-        return f"{self.distribution}({', '.join(given)})"
+        given = (
+            f"{key} {' '.join(f'{x:g}' for x in np.ravel(self.argument(key)))}"
+            for key in keys
+            if key in self.model_fields_set
+        )
+        return f"{self.distribution}({', '.join(given)})" + " by group" * self.by_group
 
     def scipy(self) -> Any:
         """The frozen `scipy.stats` distribution. A fixed value has none."""
         return _scipy(self)
 
     def quantile(self, level: Any) -> Any:
-        return self.value + 0 * level if self.fixed else self.scipy().ppf(level)
+        """With `lists`, the last axis of `level` is for the groups."""
+        return self.argument("value") + 0 * level if self.fixed else self.scipy().ppf(level)
 
 
 def unconstrained(prior: Prior, value: Any, library: Any = np) -> Any:
@@ -150,21 +198,21 @@ def _scipy(prior: Prior) -> Any:
     """Kept, since freezing a SciPy distribution takes a millisecond."""
     from scipy import stats
 
-    lower, upper = prior.support
+    (lower, upper), given = prior.support, prior.argument
+    mean, sd = given("mean"), given("sd")
     match prior.distribution:
         case "lognormal":
-            return stats.lognorm(prior.log_sd, scale=prior.median)
+            return stats.lognorm(given("log_sd"), scale=given("median"))
         case "normal" if (prior.lower, prior.upper) == (None, None):
-            return stats.norm(prior.mean, prior.sd)
+            return stats.norm(mean, sd)
         case "normal":
-            ends = (lower - prior.mean) / prior.sd, (upper - prior.mean) / prior.sd
-            return stats.truncnorm(*ends, prior.mean, prior.sd)
+            return stats.truncnorm((lower - mean) / sd, (upper - mean) / sd, mean, sd)
         case "halfnormal":
-            return stats.halfnorm(scale=prior.sd)
+            return stats.halfnorm(scale=sd)
         case "exponential" | "gamma":
-            return stats.gamma(prior.shape, scale=1 / prior.rate)
+            return stats.gamma(given("shape"), scale=1 / given("rate"))
         case "beta":
-            return stats.beta(prior.alpha, prior.beta, lower, upper - lower)
+            return stats.beta(given("alpha"), given("beta"), lower, upper - lower)
         case "uniform":
             return stats.uniform(lower, upper - lower)
     raise ValueError("A fixed value has no distribution.")

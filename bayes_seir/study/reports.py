@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from bayes_seir.arrays import Floats, Ints
-from bayes_seir.dynamics.equations import Equations
+from bayes_seir.arrays import Floats, Ints, Mask
+from bayes_seir.dynamics.equations import Equations, stem
+from bayes_seir.dynamics.groups import Grouped
+from bayes_seir.dynamics.observables import COUNTS
 from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.series.cleaning import quality
 from bayes_seir.series.counts import SERIES, Counts, ordinals
+from bayes_seir.study.grouping import suited
+
+_BY_GROUP = "given by group"
 
 
 def reports_of(counts: Counts, equations: Equations) -> pd.DataFrame:
@@ -34,6 +40,20 @@ def reports_of(counts: Counts, equations: Equations) -> pd.DataFrame:
     return table[["series", "first", "last", "value", "sample", "t0", "t1"]]
 
 
+def sums_of(reported: Collection[str], equations: Equations) -> dict[str, tuple[str, ...]]:
+    """Each count of all groups together that is known by its parts, with the series of those."""
+    sums = {}
+    for name, seen in equations.written.observe.items() if isinstance(equations, Grouped) else ():
+        bands, parts, covered = cast(Grouped, equations).bands, [], set[str]()
+        for series in (x for x in bands if x in reported and x != name == stem(x)):
+            if covered.isdisjoint(bands[series]):
+                parts.append(series)
+                covered.update(bands[series])
+        if covered == set(bands[name]) and seen.distribution in COUNTS:
+            sums[name] = tuple(parts)
+    return sums
+
+
 def samples_by_day(counts: Counts, equations: Equations) -> dict[str, Floats]:
     """For each binomial, the size of its nearest earlier sample on each day, or of its first."""
     samples = {}
@@ -46,6 +66,7 @@ def samples_by_day(counts: Counts, equations: Equations) -> dict[str, Floats]:
 
 def columns_of(counts: Counts, equations: Equations) -> dict[str, str]:
     """The series of `counts` that each observable reads, for those that have any number."""
+    assert suited(equations, counts) is equations, "The model must come from `Setup.suited`."
     wanted = {name: (name, *seen.or_columns) for name, seen in equations.observe.items()}
     found = {
         name: next(filter(None, (_spelled(counts, column) for column in columns)), "")
@@ -84,13 +105,21 @@ def column_notes(counts: Counts, equations: Equations) -> list[str]:
             f"{equations.name} observes nothing, so it can only be simulated. Add [observe.COLUMN]."
         )
     columns, notes = columns_of(counts, equations), []
-    for name, observed in equations.observe.items():
+    by_group = (
+        {stem(name): stem(column) for name, column in columns.items()} if equations.groups else {}
+    )
+    for name, observed in equations.written.observe.items():
+        if name in by_group:
+            notes += _group_notes(name, columns, equations)
+            columns[name] = by_group[name]
         if name not in columns and not (observed.optional and columns):
             present = ", ".join(counts.names) or "none"
             hint = did_you_mean(name, counts.names) or f" They have {present}."
             raise InputError(
                 f"{equations.name}: observe.{name}: the data of {counts.region} have no column "
                 f"{name!r} with numbers.{hint} Name it with --column {name}=NAME."
+                + f" By group it takes columns {name}_GROUP, or rows with --column group=NAME."
+                * bool(equations.groups)
             )
         if name not in columns:
             notes.append(f"The data have no {name}, so {equations.name} is fitted without it.")
@@ -99,11 +128,23 @@ def column_notes(counts: Counts, equations: Equations) -> list[str]:
     return notes
 
 
+def _group_notes(name: str, columns: Mapping[str, str], equations: Equations) -> list[str]:
+    assert isinstance(equations, Grouped)
+    seen = {g for x in columns if stem(x) == name and x != name for g in equations.bands[x]}
+    if not seen:
+        return [f"The data have {name} only as a sum, so it is fitted to the sum of the groups."]
+    lacking = ", ".join(group for group in equations.groups.names if group not in seen)
+    return [f"The data have no {name} for {lacking}."] * bool(lacking)
+
+
 def left_out_notes(counts: Counts, equations: Equations) -> list[str]:
     """A sentence on each kind of report that `[observe]` cannot use."""
     notes = []
     unusable = _candidates(counts, equations).query("fault != ''")
     for (column, fault), days in unusable.groupby(["column", "fault"], sort=False)["t1"]:
+        if fault == _BY_GROUP:
+            notes.append(f"Wherever the groups of {column} are fitted, their sum is not.")
+            continue
         day = counts.dates[days.iloc[0]].date()
         many = f"{len(days)} reports, from {day} on" if len(days) > 1 else day
         notes.append(f"{column} is left out on {many}: it is {fault}.")
@@ -117,6 +158,7 @@ def _candidates(counts: Counts, equations: Equations) -> pd.DataFrame:
     under_way = bool(
         equations.parameters_in(equations.formulas[f"initial.{n}"] for n in equations.initial)
     )
+    taken: dict[tuple[str, str], Mask] = {}
     for name, column in columns_of(counts, equations).items():
         seen, rows = equations.observe[name], counts.of(column)
         kind, whole = seen.kind, seen.distribution != "lognormal"
@@ -132,7 +174,7 @@ def _candidates(counts: Counts, equations: Equations) -> pd.DataFrame:
         if kind == "flow" and counts.is_total(column):
             values, t0 = np.diff(values, prepend=np.nan), np.append(t1[0] - 1, t1[:-1])
         elif kind == "total" and column in counts.incident:
-            values = counts.bridged[column].to_numpy()[t1]
+            values = counts.totals(column, bridge=True).to_numpy()[t1]
         values = values.round() if whole else values
         sample = _sample(counts, seen.of, column, values, t1) if seen.of else np.ones(len(t1))
         cut = counts.earlier is not None and column in counts.earlier.dropna()["series"].array
@@ -147,6 +189,17 @@ def _candidates(counts: Counts, equations: Equations) -> pd.DataFrame:
         }
         fault = np.select(list(faults.values()), list(faults), "")
         t0 = t0.clip(0) if kind == "flow" else t0
+        if isinstance(equations, Grouped):
+            # Nobody may count twice, and single groups come before their sums.
+            days = [
+                taken.setdefault((stem(name), g), np.zeros(len(counts), bool))
+                for g in equations.bands[name]
+            ]
+            twice = np.append(0, np.any(days, axis=0).cumsum())
+            fault = np.where((twice[t1 + 1] > twice[t0 + 1]) & (fault == ""), _BY_GROUP, fault)
+            for own in days:
+                for first, last in zip(t0[fault == ""], t1[fault == ""], strict=True):
+                    own[first + 1 : last + 1] = True
         cells = {"series": name, "column": column, "t0": t0, "t1": t1, "value": values}
         parts.append(pd.DataFrame(cells | {"sample": sample, "fault": fault}))
     empty = pd.DataFrame(0, [], ["series", "column", "t0", "t1", "value", "sample", "fault"])

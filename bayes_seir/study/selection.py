@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
     import pandas as pd
 
+    from bayes_seir.dynamics.equations import Equations
     from bayes_seir.series.counts import Counts
     from bayes_seir.series.source import Source
     from bayes_seir.study.setup import Setup
@@ -37,6 +38,7 @@ class Selection:
 
     `data` of None means the shipped examples. `by_region` overrides `settings` for one region.
     `populations` are by folded name, for the regions of which the data give none.
+    `grouped` are the models for whose groups the counts are gathered, if those agree.
     """
 
     data: str | None
@@ -47,6 +49,7 @@ class Selection:
     by_region: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     dates: tuple[str, ...] = ()
     populations: Mapping[str, int] = field(default_factory=dict)
+    grouped: tuple[Equations, ...] = ()
 
     @classmethod
     def of(
@@ -66,10 +69,13 @@ class Selection:
         own = dict(settings or {})
         reading = {key: own.pop(key) for key in ReadOptions.model_fields if key in own}
         dates = tuple(name for spec in specs for name in spec.equations.dates)
-        needed = [name for spec in specs for name in (*spec.observes, *spec.equations.read)]
-        seen = [pair for spec in specs for pair in spec.equations.observe.items()]
+        needed = [name for spec in specs for name in (*spec.observes, *spec.equations.written.read)]
+        seen = [pair for spec in specs for pair in spec.equations.written.observe.items()]
         known = {*needed, *(column for name, one in seen for column in (name, *one.or_columns))}
         given = validate(ReadOptions, reading, "Reading").observe
+        if groups := next(filter(None, (spec.equations.groups for spec in specs)), None):
+            needed = reading["grouped"] = [*dict.fromkeys([*needed, *sorted(known)])]
+            columns = ({"group": groups.column} if groups.column else {}) | dict(columns or {})
         reading |= column_options(columns or {}, [*given, *needed], known.__contains__)
         options = validate(ReadOptions, reading, "Reading")
         if data is None and options.where:
@@ -80,7 +86,10 @@ class Selection:
         _check(with_dates(own, dates), "Settings", dates)
         for region, values in (by_region or {}).items():
             _check(with_dates(own | dict(values), dates), f"Settings for {region}", dates)
-        return cls(data, tuple(regions), preset, options, own, dict(by_region or {}), dates)
+        grouped = tuple(spec.equations for spec in specs if spec.equations.groups)
+        agree = len({model.groups and model.groups.names for model in grouped}) == 1
+        chosen = data, tuple(regions), preset, options, own, dict(by_region or {}), dates
+        return cls(*chosen, grouped=grouped * agree)
 
     @property
     def everything(self) -> bool:
@@ -128,7 +137,10 @@ class Selection:
         return found or list(available)
 
     def read(self, name: str) -> Counts:
-        return self._source.get(name, self.populations.get(fold(name)))
+        from bayes_seir.study.grouping import gathered
+
+        counts = self._source.get(name, self.populations.get(fold(name)))
+        return reduce(gathered, self.grouped, counts)
 
     def peers(self, name: str, as_of: date | None = None) -> pd.DataFrame:
         """What `Counts.peers` should be for one of `names`, whichever regions were asked for."""

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from bayes_seir.dynamics.equations import Equations, shipped_equations
+from bayes_seir.dynamics.equations import Equations, shipped_equations, stem
 from bayes_seir.dynamics.expressions import nodes_in, uses
+from bayes_seir.dynamics.groups import Grouped
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.observables import COUNTS
 from bayes_seir.dynamics.reproduction import infection_of
@@ -34,6 +35,7 @@ from bayes_seir.study.defaults import (
     whole_window,
     window,
 )
+from bayes_seir.study.grouping import gathered, suited
 from bayes_seir.study.inputs import by_day, read_inputs
 from bayes_seir.study.presets import load_preset
 from bayes_seir.study.reports import (
@@ -48,6 +50,8 @@ from bayes_seir.study.soundness import check_known
 from bayes_seir.study.specs import ModelSpec
 
 MIN_REPORTS = 4
+
+_Spec = TypeVar("_Spec", bound=ModelSpec)
 
 START = "2020-01-01"
 """The date of t = 0 where there are no data, and the model gives none."""
@@ -137,6 +141,10 @@ class Setup:
         known: Any = {"start": start, "inputs": {**self.inputs, **dates}}
         return System(equations, float(self.population), self.schedule, kappa, *others, **known)
 
+    def suited(self, spec: _Spec) -> _Spec:
+        """`spec` with a series for each band of these counts that is coarser than its groups."""
+        return _suited(spec, self.counts)
+
     def day_of(self, when: date) -> int:
         return (pd.Timestamp(when) - self.counts.dates[0]).days
 
@@ -144,6 +152,11 @@ class Setup:
         """The dates of a trajectory of `days` steps, which may run past the data."""
         first = self.counts.dates[0] + pd.Timedelta(days=first_day)
         return pd.date_range(first, periods=days + 1, name="date")
+
+
+def _suited(spec: _Spec, counts: Counts) -> _Spec:
+    equations = suited(spec.equations, counts)
+    return spec if equations is spec.equations else spec.model_copy(update={"equations": equations})
 
 
 def prepare(
@@ -173,6 +186,8 @@ def prepare(
     given = {key: value for key, value in (overrides or {}).items() if value is not None}
     if spec is not None:
         given = with_dates(given, spec.equations.dates)
+        if groups := spec.equations.groups:
+            given.setdefault("population", counts.population or round(groups.size(groups.names)))
         inputs = read_inputs(spec.equations, counts) if inputs is None else inputs
     if spec is not None and spec.has_season and len(counts):
         given.setdefault("end", counts.dates[-1].date())  # Not its first wave.
@@ -182,7 +197,10 @@ def prepare(
     if own is None:
         require_series(counts)
     else:
-        counts = with_titles(counts, [*own.equations.observe, *own.observes])
+        counts = with_titles(
+            gathered(counts, own.equations), [*own.equations.observe, *own.observes]
+        )
+        spec = own = _suited(own, counts)
     notes = [] if own is None else column_notes(counts, own.equations)
     settings = _settings(counts, preset, given, notes, borrow and own is None)
     if settings.population is None:
@@ -218,7 +236,7 @@ def prepare(
         if not span["start"] <= (day := setup.settings.dates.get(name, day)) <= span["end"]:
             note = f"{name}, {day}, is outside these days, {span['start']} to {span['end']}."
             setup = replace(setup, notes=(*setup.notes, note))
-    setup = _with_inputs(setup, spec, inputs or {})
+    setup = _with_inputs(_noting_groups(setup, spec), spec, inputs or {})
     check_known(spec.equations, spec.priors, setup.system(spec.equations).inputs)
     return setup
 
@@ -241,6 +259,8 @@ def without_counts(
             "`start` in its file."
         )
     values = with_dates(given, equations.dates) | {"start": start or START, "holdout": 0}
+    if equations.groups and values.get("population") is None:
+        values["population"] = round(equations.groups.size(equations.groups.names))
     settings = validate(Settings, values, "Settings")
     if settings.population is None:
         raise InputError(f"{spec.name} needs the population. Give it with --set population=N.")
@@ -248,7 +268,24 @@ def without_counts(
     setup = Setup(Counts(spec.name, pd.DataFrame(index=dates)), settings)
     rows = read_inputs(equations, setup.counts, names=own)
     last = None if days is None else dates[0].date() + timedelta(days)
-    return _with_inputs(setup, spec, rows, last)
+    return _with_inputs(_noting_groups(setup, spec), spec, rows, last)
+
+
+def _noting_groups(setup: Setup, spec: ModelSpec) -> Setup:
+    if (groups := spec.equations.groups) is None:
+        return setup
+    notes, total = list(groups.notes), groups.size(groups.names)
+    if total < len(groups.names) + 1 and setup.population == round(total):
+        raise InputError(
+            f"The groups of {spec.name} have {total:g} people in all. If those are shares, give "
+            "the population with --set population=N."
+        )
+    if abs(setup.population - total) >= 1:
+        notes.append(
+            f"The groups of {spec.name} add up to {total:,.0f}, and were scaled to the population "
+            f"of {setup.population:,}."
+        )
+    return replace(setup, notes=(*setup.notes, *notes))
 
 
 def _with_inputs(
@@ -361,7 +398,17 @@ def _for_observations(setup: Setup, spec: ModelSpec, earliest: date | None) -> S
         column, kind = columns[str(series)], equations.observe[str(series)].kind
         if equations.observe[str(series)].distribution not in COUNTS:
             continue
-        _check_population(setup, _people(rows["value"], str(series), equations), f"of {column}")
+        people = _people(rows["value"], str(series), equations)
+        _check_population(setup, people, f"of {column}")
+        if isinstance(equations, Grouped):
+            groups, members = equations.groups, equations.bands[str(series)]
+            if people > (
+                size := setup.population * groups.size(members) / groups.size(groups.names)
+            ):
+                raise InputError(
+                    f"{setup.region}: the population of {', '.join(members)} ({size:,.0f}) is "
+                    f"below the {people:,.0f} of {column}. Correct groups.population."
+                )
         if kind == "flow":
             remarks += incomplete_totals(_running(rows), str(series))
             if column in counts.hole_notes and not counts.is_total(column):
@@ -393,13 +440,13 @@ def _is_timed(spec: ModelSpec) -> bool:
 
 def _people(values: pd.Series, series: str, equations: Equations) -> float:
     """How many people one observation's reports must be about, at the least."""
-    observed = equations.observe[series]
+    observed = equations.written.observe[stem(series) if equations.groups else series]
     if observed.kind == "level":
         return float(values.max())
     new = values if observed.kind == "flow" else values.diff().fillna(0)
     # Peel off the flows into dead ends. If none are left, nobody can take any flow twice.
-    flows = list(equations.flows.values())
-    for _ in equations.compartments:
+    flows = list(equations.written.flows.values())
+    for _ in equations.written.compartments:
         flows = [flow for flow in flows if flow.to in {other.source for other in flows}]
     once = equations.closed and not flows
     total = values.sum() if observed.kind == "flow" else values.max()

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 
 import numpy as np
 
-from bayes_seir.dynamics.equations import Equations
+from bayes_seir.dynamics.equations import Equations, stem
 from bayes_seir.dynamics.expressions import Formula, evaluate, names_in, uses
 from bayes_seir.dynamics.ranges import Range
 from bayes_seir.errors import InputError, did_you_mean
@@ -26,7 +27,7 @@ def faults(model: Equations, priors: Mapping[str, Prior]) -> Iterator[str]:
     for name in needed:
         if name not in priors:
             used = (key for key, formula in model.formulas.items() if uses(formula, [name]))
-            hint = did_you_mean(name, [*priors, *model.compartments, "N"])
+            hint = did_you_mean(name, [*map(stem, (*priors, *model.compartments)), "N"])
             yield (
                 f"{next(used, 'schedule')}: {name} is not a compartment, and has no prior."
                 + f"{hint} {'If not, add' if hint else 'Add'} [priors.{name}]"
@@ -42,6 +43,7 @@ def faults(model: Equations, priors: Mapping[str, Prior]) -> Iterator[str]:
             **dict.fromkeys(model.inputs, "is an input"),
             **dict.fromkeys(model.contacts, "is a setting; contact_factor multiplies it"),
         }
+        why = {stem(key): reason for key, reason in why.items()}
         yield f"priors.{name}: {name} {why.get(name, 'is in no expression')}"
     for name in model.dates.keys() & {*Settings.model_fields, *ReadOptions.model_fields} - {
         "lockdown"
@@ -62,24 +64,26 @@ def faults(model: Equations, priors: Mapping[str, Prior]) -> Iterator[str]:
 def _never_seen(model: Equations) -> Iterator[str]:
     """Observations that no parameters could fit, as nobody ever reaches what they count."""
     live = _live(model)
-    if model.observe and live == {model.compartments[0]}:
+    if model.observe and live == {*model.rests}:
         yield (
-            f"initial: everyone starts in {model.compartments[0]}, and so nothing ever happens. "
+            f"initial: everyone starts in {stem(model.rests[0])}, and so nothing ever happens. "
             "Give [initial] its first cases"
         )
     for name, seen in model.observe.items():
-        if live.isdisjoint(seen.terms):
+        if name in model.written.observe and live.isdisjoint(seen.terms):
             yield (
                 f"observe.{name}.{seen.kind}: it is always 0, as nobody ever reaches "
-                f"{' or '.join(seen.terms)}. Check the flows, and give [initial] its first cases"
+                f"{' or '.join(model.written.observe[name].terms)}. Check the flows, and give "
+                "[initial] its first cases"
             )
 
 
 def _live(model: Equations) -> set[str]:
     """The compartments that can ever hold anyone, and the flows that can ever run."""
-    live = {model.compartments[0]}
+    live = {*model.rests}
     live.update(name for name in model.initial if model.formulas[f"initial.{name}"] != 0)
-    for _ in model.flows:
+    known = 0
+    while known < (known := len(live)):
         for name, flow in model.flows.items():
             terms = model.linear_rates[name]
             pressed = terms is None or not terms.keys().isdisjoint(["", *live])
@@ -160,7 +164,12 @@ def _shown(
 ) -> str:
     """What goes wrong at any of many points, near each name's ends and at every scale between."""
     rng, points = np.random.default_rng(0), {}
-    for name in dict.fromkeys(["t", *model.compartments, *names_in([formula])]):
+    communities = {
+        names: size
+        for names, size in model.communities.items()
+        if uses(formula, names) or len(model.rests) == 1
+    }
+    for name in dict.fromkeys(["t", *chain(*communities), *names_in([formula])]):
         low, high = float(values[name].lower), float(values[name].upper)
         # Half of the distances from an end are ordinary ones, and the rest tiny or huge.
         far = 10 ** (rng.uniform(-1, 1, _POINTS) * rng.choice([2, 6], _POINTS))
@@ -172,9 +181,9 @@ def _shown(
     days = max([400, *map(len, known.values())])
     points["t"] = np.where(rng.random(_POINTS) < 0.3, rng.uniform(0, days, _POINTS), points["t"])
     points |= {n: np.take(x, points["t"].astype(int), mode="clip") for n, x in known.items()}
-    if model.closed:
-        share = _ANY_POPULATION / sum(points[name] for name in model.compartments)
-        points |= {name: share * points[name] for name in model.compartments}
+    for names, size in communities.items() if model.closed else ():
+        share = evaluate([size], {"N": _ANY_POPULATION})[0] / sum(points[name] for name in names)
+        points |= {name: share * points[name] for name in names}
     [found], [rough] = (
         evaluate([formula], {name: x.astype(kind) for name, x in points.items()})
         for kind in (float, np.float32)
@@ -189,7 +198,9 @@ def _shown(
 
 def _singular_at_start(formula: Formula, values: Mapping[str, Range]) -> bool:
     """As `nu / t` is. Every other name takes the value in its range that is nearest to 1."""
-    point = {name: np.clip(1.0, value.lower, value.upper) for name, value in values.items()}
+    if not uses(formula, ["t"]):
+        return False
+    point = {n: np.clip(1.0, values[n].lower, values[n].upper) for n in names_in([formula])}
     with np.errstate(all="ignore"):
         start, later = (evaluate([formula], point | {"t": np.float64(t)})[0] for t in (0, 1))
     return bool(np.isfinite(later) and not np.isfinite(start))
@@ -201,7 +212,8 @@ def ranges_of(model: Equations, ranges: Mapping[str, tuple[float, float]]) -> di
     for name in model.all_parameters:
         domain = model.domain(name)
         values[name] = Range(*ranges.get(name, (max(domain.lower, 0), domain.upper)))
-    values |= dict.fromkeys(model.compartments, Range(0, _ANY_POPULATION))
+    for names, size in model.communities.items():
+        values |= dict.fromkeys(names, Range(0, *evaluate([size], {"N": _ANY_POPULATION})))
     values |= dict.fromkeys(("t", *model.settings), Range(*_NOT_NEGATIVE))
     values |= dict.fromkeys((*model.dates, *model.inputs), Range(-math.inf, math.inf))
     values["N"] = Range.of(_ANY_POPULATION)

@@ -9,13 +9,15 @@ from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
-from pydantic import Field, model_validator
+import numpy as np
+from pydantic import Field, field_serializer, model_validator
 
 from bayes_seir.dynamics.equations import KEYS, Equations, shipped_equations
 from bayes_seir.dynamics.equations import model_names as model_names
+from bayes_seir.dynamics.groups import expanded
 from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.shipped import MODELS
-from bayes_seir.study import soundness
+from bayes_seir.study import contacts, soundness
 from bayes_seir.study.priors import Prior as Prior
 from bayes_seir.validation import Frozen, read_toml, validate
 
@@ -103,12 +105,47 @@ class ModelSpec(Frozen):
     @property
     def observes(self) -> tuple[str, ...]:
         """The columns that the data must have; none for the papers' reports."""
-        seen = self.equations.observe
+        seen = self.equations.written.observe
         needed = [name for name in seen if not (seen[name].optional or seen[name].or_columns)]
         return *needed, *filter(None, (seen[name].of for name in needed))
 
+    @property
+    def by_group(self) -> list[str]:
+        """The parameters that differ by group."""
+        return [name for name, prior in self.priors.items() if prior.by_group]
+
+    @property
+    def each_prior(self) -> dict[str, Prior]:
+        """By the names that the equations have, as `reported[0-19]`."""
+        return {
+            entry: prior.of(k)
+            for name, prior in self.priors.items()
+            for k, entry in enumerate(self.equations.entries(name) if prior.by_group else [name])
+        }
+
+    def prior_of(self, label: str) -> Prior | None:
+        """The prior of an estimate, such as `beta`, `dispersion[deaths]` or `reported[0-19]`."""
+        name = label.partition("[")[0]
+        if (prior := self.priors.get(name)) is None or not prior.by_group:
+            return prior
+        entries = self.equations.entries(name)
+        return prior.of(entries.index(label)) if label in entries else None
+
+    @field_serializer("equations", mode="wrap")
+    def _as_written(self, equations: Equations, serialize: Any) -> Any:
+        return serialize(equations.written)
+
     @model_validator(mode="after")
     def _possible(self) -> Self:
+        groups = self.equations.groups
+        for name in self.by_group:
+            if groups is None:
+                raise ValueError(f"priors.{name}: a list, or by_group, needs [groups]")
+            if (count := self.priors[name].count) not in (0, len(groups.names)):
+                raise ValueError(
+                    f"priors.{name}: it has {count} numbers, for {len(groups.names)} groups"
+                )
+        self.__dict__["equations"] = expanded(self.equations, self.by_group)
         if self.family == "curves":
             _check_adaptive(self)
         elif unknown := self.options.keys() - {"contact_floor"}:
@@ -125,7 +162,7 @@ class ModelSpec(Frozen):
             if spread.fixed or spread.support[0] < 0:
                 raise ValueError(f"spreads.{name} must be a distribution of positive values")
         check = soundness.impossible_priors if self.family == "curves" else soundness.faults
-        if fault := next(check(self.equations, self.priors), None):
+        if fault := next(check(self.equations, self.each_prior), None):
             raise ValueError(fault)
         return self
 
@@ -180,6 +217,10 @@ def load_spec(
     for given in inputs.values() if isinstance(inputs, dict) else ():
         if isinstance(given, dict) and isinstance(given.get("file"), str):
             given["file"] = str(path.absolute().parent / Path(given["file"]).expanduser())
+    if "groups" in declared:
+        declared["groups"] = contacts.settled(
+            declared["groups"], path.absolute().parent, str(model)
+        )
     equations = validate(Equations, declared | {"name": declared.get("kind", name)}, str(model))
     if equations.drift and isinstance(given := content.get("sampler", {}), dict):
         content["sampler"] = _FOR_WALKS | given
@@ -189,10 +230,12 @@ def load_spec(
 
 
 def _overridden(content: dict[str, Any], priors: Any, sampler: Any, where: str) -> dict[str, Any]:
-    """`content` with these entries. A number, as a prior, is a fixed value."""
+    """`content` with these entries. A number or a list, as a prior, is a fixed value."""
     if isinstance(priors, Mapping):
         priors = {
-            name: {"distribution": "fixed", "value": prior} if isinstance(prior, Real) else prior
+            name: {"distribution": "fixed", "value": prior}
+            if isinstance(prior, Real | list | tuple | np.ndarray)
+            else prior
             for name, prior in priors.items()
         }
     for key, given in (("priors", priors), ("sampler", sampler)):
@@ -231,6 +274,10 @@ def _content(path: Path, keys: dict[str, Any] | None = None) -> dict[str, Any]:
         raise InputError(f"{path}: {own[0]} comes from the kind. Leave out one or the other.")
     base = _content(MODELS / f"{kind}.toml")
     base.pop("description", None)
+    if "groups" in content and "groups" not in base:
+        raise InputError(
+            f"{path}: groups: nobody in {kind} meets another group. Copy it, and use contact()."
+        )
     if "start" in content:
         base.pop("days_before", None)
     if "family" in base and (own := [key for key in _EQUATIONS if key in content]):
@@ -250,6 +297,10 @@ def _content(path: Path, keys: dict[str, Any] | None = None) -> dict[str, Any]:
     if extended:
         # The kind's priors for what this file no longer uses go with it.
         declared = {key: merged[key] for key in KEYS if key in merged} | {"name": kind}
+        if "groups" in declared:
+            declared["groups"] = contacts.settled(
+                declared["groups"], path.absolute().parent, str(path)
+            )
         unused = set(shipped_equations(kind).all_parameters)
         unused -= set(validate(Equations, declared, str(path)).all_parameters)
         merged["priors"] = {n: prior for n, prior in merged["priors"].items() if n not in unused}

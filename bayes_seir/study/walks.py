@@ -61,8 +61,8 @@ class Walk:
 
 
 def walks(spec: ModelSpec) -> list[Walk]:
-    formulas = spec.equations.formulas
+    formulas, priors = spec.equations.formulas, spec.each_prior
     return [
-        Walk(name, spec.priors[name], drift, formulas[f"drift.{name}.sd"])
+        Walk(name, priors[name], drift, formulas[f"drift.{name}.sd"])
         for name, drift in spec.equations.drift.items()
     ]

@@ -9,10 +9,11 @@ import numpy as np
 
 from bayes_seir.arrays import Floats
 from bayes_seir.bounds.boxes.forms import form_of
-from bayes_seir.bounds.boxes.intervals import Interval, check_given, checked, from_day, remainder
+from bayes_seir.bounds.boxes.intervals import Interval, check_given, checked, from_day, remainders
 from bayes_seir.bounds.boxes.papers import OWN_CONTACTS
 from bayes_seir.bounds.rounding import Outward
 from bayes_seir.dynamics.expressions import evaluate, names_in, uses
+from bayes_seir.dynamics.groups import in_each
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
@@ -57,6 +58,7 @@ class Around:
         delta: float,
         given: dict[str, Interval],
     ) -> None:
+        given = in_each(estimate.system.equations, given)
         self.estimate, self.system, self.delta, self.given = estimate, estimate.system, delta, given
         self.first_day, self.state = start_of(estimate, origin)
         self.spread = delta * (setup.settings.restart_factor if origin == "end" else 1)
@@ -81,12 +83,11 @@ class Around:
         for name in initial.keys() & self.given.keys():
             initial[name] = checked(name, self.given[name], constant=True)
         initial |= self._from_parameters(initial)
-        first, *others = equations.compartments
-        if first not in self.given and adds_up:
+        for first, left in remainders(self.system, initial).items() if adds_up else ():
             # It must have room for whatever the others leave. The papers give it ±δ as well.
-            left = remainder(population, [initial[name] for name in others])
             own = initial[first] if equations.restarts else left
-            initial[first] = min(own[0], left[0]), max(own[1], left[1])
+            if first not in self.given:
+                initial[first] = min(own[0], left[0]), max(own[1], left[1])
         return initial
 
     def past(self) -> dict[str, Interval]:
@@ -99,7 +100,7 @@ class Around:
         states = self.system.simulate(self.values, start, self.first_day, counted=counted)
         columns = dict(zip((*equations.compartments, *counted), states.T, strict=True))
         past = {}
-        for name in owing:
+        for name in (name for name in owing if not equations.observables[name].parts):
             seen = equations.observables[name]
             curve = np.sum([weight * columns[n] for n, weight in seen.weights.items()], axis=0)
             curve = curve if equations.observe[name].level else np.diff(curve, prepend=0)

@@ -14,7 +14,9 @@ from bayes_seir.classical.least_squares import KINDS, Identification, identify
 from bayes_seir.classical.optimise import point_fit
 from bayes_seir.classical.point import PointFit
 from bayes_seir.dynamics.courses import Courses
+from bayes_seir.dynamics.equations import stem
 from bayes_seir.dynamics.expressions import Node, evaluate
+from bayes_seir.dynamics.groups import in_each
 from bayes_seir.dynamics.mapping import ReportMapping
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
@@ -47,12 +49,12 @@ def central_estimate(
     """
     if model is None or model in KINDS:
         return identify(setup, None if model is None else str(model))
-    spec = boundable(model, intervals or {})
+    spec = setup.suited(boundable(model, intervals or {}))
     equations, has_counts = spec.equations, bool(setup.counts.names)
     free = [n for n in equations.all_parameters if n not in spec.priors or not spec.priors[n].fixed]
     if equations.restarts or (equations.observe and has_counts and set(free) & set(_acting(spec))):
         return centred_on(point_fit(setup, spec, "map"), spec)
-    return _from_file(setup, spec, intervals or {})
+    return _from_file(setup, spec, in_each(equations, intervals or {}))
 
 
 def boundable(model: Model, intervals: Mapping[str, Interval]) -> ModelSpec:
@@ -64,7 +66,7 @@ def boundable(model: Model, intervals: Mapping[str, Interval]) -> ModelSpec:
 
 def lacking(spec: ModelSpec, intervals: Mapping[str, Interval]) -> list[str]:
     """What a box still needs from data: parameters with no value and no interval, or reports."""
-    equations = spec.equations
+    equations, intervals = spec.equations, in_each(spec.equations, intervals)
     starts = [equations.formulas[f"initial.{n}"] for n in equations.initial if n not in intervals]
     known = {*forward.in_file(spec), *intervals, *equations.contacts}
     needed = equations.parameters_in([*equations.rates.values(), *starts])
@@ -83,13 +85,13 @@ def _from_file(setup: Setup, spec: ModelSpec, intervals: Mapping[str, Interval])
     if missing := lacking(spec, intervals):
         fit = ", or give --data to estimate from" if equations.observe else ""
         raise InputError(
-            f"{spec.name} has no value of {', '.join(missing)}. Give each as --interval NAME=LO:HI "
-            f"or a fixed prior{fit}."
+            f"{spec.name} has no value of {', '.join(dict.fromkeys(map(stem, missing)))}. Give "
+            f"each as --interval NAME=LO:HI or a fixed prior{fit}."
         )
     values = {name: setup.contacts[name] for name in equations.contacts} | forward.in_file(spec)
     ranges = {}
     for name, ends in intervals.items():
-        if name in equations.compartments[1:]:
+        if name in equations.compartments and name not in equations.rests:
             ranges[name] = checked(name, ends, constant=True)
         elif name in equations.all_parameters:
             lower, upper = (np.ravel(end)[0] for end in checked(name, ends, *form.limits(name)))
@@ -99,6 +101,7 @@ def _from_file(setup: Setup, spec: ModelSpec, intervals: Mapping[str, Interval])
     values |= _middles(system, values, ranges)
     people = {name: values.pop(name) for name in equations.compartments if name in values}
     states = forward.run(system, values, people, setup.origin, setup.counts.dates[0])
+    states = states[list(equations.compartments)]
     note = "Nothing is fitted: the box is around the file's values and the intervals' middles."
     walks = [f"Nothing holds the walk of {name} inside its interval." for name in equations.drift]
     return Fitted(system, None, values, states, (note, *walks))
@@ -111,7 +114,8 @@ def _middles(
     equations = system.equations
     counts = [
         Node(name) if name in ranges else equations.formulas.get(f"initial.{name}", 0.0)
-        for name in equations.compartments[1:]
+        for name in equations.compartments
+        if name not in equations.rests
     ]
 
     def placed(places: Mapping[str, Any]) -> dict[str, Any]:
@@ -129,7 +133,7 @@ def _middles(
 
 def centred_on(fit: PointFit, spec: ModelSpec) -> Fitted:
     """The centre that a MAP fit of `spec` gives."""
-    setup, equations = fit.setup, spec.equations
+    setup, equations = fit.setup, fit.setup.suited(spec).equations
     notes = [*fit.notes, *fit.warnings]
     notes.append("The box is around the MAP estimate, and its states are the fitted ones.")
     if setup.settings.eta and not equations.has_feedback:
@@ -149,7 +153,7 @@ def centred_on(fit: PointFit, spec: ModelSpec) -> Fitted:
         setup.mapping_of(equations),
         {name: fit.parameters[name] for name in equations.all_parameters if name in fit.parameters}
         | {str(name): path.to_numpy() for name, path in paths},
-        fit.states().iloc[: setup.origin + 1],
+        fit.states()[list(equations.compartments)].iloc[: setup.origin + 1],
         tuple(notes),
     )
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from functools import cache, cached_property
 
 from bayes_seir.dynamics.arithmetic import apply
-from bayes_seir.dynamics.equations import Equations
+from bayes_seir.dynamics.equations import Equations, stem
 from bayes_seir.dynamics.expressions import (
     Formula,
     Node,
@@ -161,14 +161,14 @@ class Form:
             for name in self.coefficients[flow]
             if uses(equations.rates[flow], [name])
         }
-        names = [name for name in equations.compartments[1:] if name in pressing]
+        names = [name for name in equations.compartments if name in pressing - {*equations.rests}]
         focus = (*equations.reported, *names[-1:], equations.compartments[-1])[0]
         return (*(name for name in names if name != focus), focus)
 
     @property
     def focus(self) -> str:
-        """The compartment that summaries are about."""
-        return self.infectious[-1]
+        """The compartment that summaries are about; with groups, its sum over them."""
+        return stem(self.infectious[-1])
 
     def limits(self, name: str) -> tuple[float, float]:
         """What an interval for this parameter must keep within."""
@@ -227,7 +227,8 @@ class Form:
 def reporting(equations: Equations, series: str) -> list[Formula]:
     """An observation's share, and the mean of its delay if it has one."""
     seen = equations.observables[series]
-    return [seen.share, *(seen.delay or ())[:1]]
+    parts = [formula for part in seen.parts for formula in reporting(equations, part)]
+    return parts or [seen.share, *(seen.delay or ())[:1]]
 
 
 def _uncovered(equations: Equations) -> str:

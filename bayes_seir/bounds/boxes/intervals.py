@@ -9,6 +9,9 @@ import numpy as np
 
 from bayes_seir.arrays import Floats
 from bayes_seir.dynamics.equations import Equations
+from bayes_seir.dynamics.expressions import evaluate
+from bayes_seir.dynamics.groups import in_each
+from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError, did_you_mean
 
 Interval = tuple[Any, Any]
@@ -69,6 +72,7 @@ def check_names(
 
 def check_given(names: Collection[str], equations: Equations, twins: tuple[str, ...]) -> None:
     """That a user's intervals are for parameters or compartments."""
+    names = in_each(equations, dict.fromkeys(names))
     for name in filter(equations.derived.__contains__, names):
         parts = ", ".join(equations.parameters_in([equations.formulas[f"derived.{name}"]]))
         raise InputError(f"{name} is derived, so it takes no interval. Give one for {parts}.")
@@ -76,8 +80,18 @@ def check_given(names: Collection[str], equations: Equations, twins: tuple[str, 
     check_names(names, (), known, f"A box for {equations.name}")
 
 
+def remainders(system: System, initial: Mapping[str, Interval]) -> dict[str, Interval]:
+    """What the other compartments' intervals leave for the first, in each group."""
+    groups = system.equations.communities
+    sizes = evaluate(groups.values(), {"N": float(system.population)})
+    return {
+        first: remainder(size, [initial[name] for name in others])
+        for (first, *others), size in zip(groups, sizes, strict=True)
+    }
+
+
 def remainder(population: float, others: Iterable[Interval]) -> Interval:
-    """What the other compartments' intervals leave for the first, with room for rounding."""
+    """What some intervals leave of a population, with room for rounding."""
     least, most = (math.fsum(ends) for ends in zip((0, 0), *others, strict=True))
     room = 4 * math.ulp(population)
     ends = population - most - room, population - least + room

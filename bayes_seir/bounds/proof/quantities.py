@@ -13,7 +13,7 @@ from bayes_seir.bounds.box import Box
 from bayes_seir.bounds.boxes.forms import reporting
 from bayes_seir.bounds.boxes.intervals import by_day
 from bayes_seir.bounds.rounding import Outward
-from bayes_seir.dynamics.equations import Equations
+from bayes_seir.dynamics.equations import Equations, stem
 from bayes_seir.dynamics.expressions import Formula, evaluate, names_in
 from bayes_seir.dynamics.mapping import QUANTITIES, ReportMapping
 from bayes_seir.dynamics.observables import Observable
@@ -37,6 +37,7 @@ class Reading:
         lags: The shares reported 0, 1, 2… days later; for the middle of an estimated delay.
         lag_ends: For an estimated delay, the least and the most that each of those can be.
         share: For some days from day 0, the range (2, days) of the reported share on each.
+        parts: For a sum of groups with shares or delays of their own, each with its weight.
     """
 
     weights: dict[str, float]
@@ -45,17 +46,19 @@ class Reading:
     lags: tuple[float, ...] = (1.0,)
     lag_ends: tuple[tuple[float, ...], ...] = ()
     share: Callable[[Ints], Floats] = lambda days: np.ones((2, len(days)))
+    parts: tuple[tuple[float, Reading], ...] = ()
 
     def changes(self, box: Box) -> Reading:
         """The quantity whose sum over a span is this one's change; a count is that already."""
         seen = box.system.equations.observe.get(self.observed or "")
         if seen and seen.kind == "level":
             raise InputError(f"{self.observed} is a level, so it has no new counts to bound.")
-        return replace(self, rises=True)
+        return replace(self, rises=True, parts=tuple((w, x.changes(box)) for w, x in self.parts))
 
     def has_first_day(self, box: Box) -> bool:
         """A count on the box's first day belongs to the time before it, which it may not know."""
-        return not self.rises or not box.first_day or self.observed in box.past
+        own = [part for _, part in self.parts] or [self]
+        return not self.rises or not box.first_day or all(x.observed in box.past for x in own)
 
     def spread(self, box: Box, first: Ints, last: Ints, days: int) -> tuple[Floats, Floats]:
         """What each day's value counts for in the sum over each span (`first`, `last`].
@@ -106,7 +109,7 @@ def total_of(flow: str) -> str:
 
 def reports_of(equations: Equations, series: str) -> str:
     """The name of the quantity that is an observation's expected report for each day."""
-    return f"reported {series}" if series in equations.compartments else series
+    return f"reported {series}" if stem(series) in equations.written.compartments else series
 
 
 def weights_by_name(mapping: ReportMapping) -> dict[str, Floats]:
@@ -128,8 +131,13 @@ def readings(
             if mapping or name not in QUANTITIES:
                 known[name] = Reading(dict(zip(equations.compartments, w.tolist(), strict=True)))
     totals = {total_of(flow): Reading({flow: 1.0}) for flow in equations.flows}
+    for name, parts in equations.sums.items():
+        whole = Reading(dict.fromkeys(parts, 1.0))
+        known |= {name: whole} if parts[0] in known else {}
+        totals |= {} if parts[0] in known else {total_of(name): whole}
     if not quantities:
-        return known | {name: totals[name] for name in map(total_of, equations.counted)}
+        counted = dict.fromkeys([*equations.counted, *map(stem, equations.counted)])
+        return known | {name: totals[name] for name in map(total_of, counted)}
     series = {reports_of(equations, name): name for name in equations.observe}
     known |= totals | {FINAL_SIZE: Reading(dict.fromkeys(box.form.infections, 1.0))}
     for name in quantities:
@@ -161,6 +169,10 @@ def _observed(box: Box, series: str) -> Reading:
         raise InputError(
             f"Bounds on {series} need an interval for {name}, which is in its share or delay."
         )
+    if seen.parts:
+        parts = tuple((weight, _observed(box, name)) for name, weight in seen.parts.items())
+        columns = {name: 1.0 for _, part in parts for name in part.weights}
+        return Reading(columns, seen.rises, series, parts=parts)
 
     def share(days: Ints) -> Floats:
         ends = _range_on(box, seen, seen.share, days)

@@ -101,6 +101,10 @@ class Proof:
 
     def over(self, reading: Reading, first: Ints, last: Ints) -> Floats:
         """(2, spans): the sum of a quantity's daily values over each span (`first`, `last`]."""
+        if reading.parts:
+            # None is negative, so the rounding of their sum is a share of it.
+            total = sum(weight * self.over(part, first, last) for weight, part in reading.parts)
+            return total * np.array([[1 - SLACK], [1 + SLACK]])
         if reading.lag_ends:
             # Daily values are not negative, so each end of the lags gives that end of the sum.
             ends = (replace(reading, lags=lags, lag_ends=()) for lags in reading.lag_ends)

@@ -134,6 +134,7 @@ def forecast_setup(
     # Imported here, so that the interval predictor and a finished run never load PyMC.
     from bayes_seir.posterior.fit import family_of, fit_setup
 
+    model = setup.suited(model)
     wanted = weeks_of(family_of(model).window(setup), model.equations, origin, weeks)
     return _from_posterior(fit_setup(setup, model, seed, timeout), origin, wanted)
 
@@ -204,7 +205,8 @@ def _bounded(
     timeout: float | None,
 ) -> Forecast:
     """Each δ has a box of its own. Those of the ladder are rounded outward to whole counts."""
-    equations = model.spec.equations if model.spec else shipped_equations(setup.settings.equations)
+    spec = model.spec and setup.suited(model.spec)
+    equations = spec.equations if spec else shipped_equations(setup.settings.equations)
     status, details = "ok", dict[str, Any]()
     if model.spec and model.spec.family == "curves":
         from bayes_seir.posterior.fit import family_of, fit_setup

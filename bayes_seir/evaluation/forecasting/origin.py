@@ -11,6 +11,7 @@ import pandas as pd
 from bayes_seir.errors import UnusableRegion
 from bayes_seir.series.counts import Counts
 from bayes_seir.series.source import Vintages
+from bayes_seir.study.grouping import gathered, suited
 from bayes_seir.study.inputs import read_inputs
 from bayes_seir.study.reports import columns_of
 from bayes_seir.study.setup import Setup, prepare
@@ -37,7 +38,10 @@ def last_reported(counts: Counts, specs: Iterable[ModelSpec | None]) -> date:
     models = [spec.equations for spec in specs if spec is not None]
     if not any(model.read for model in models):
         return counts.dates[-1].date()
-    observed = [column for model in models for column in columns_of(counts, model).values()]
+    observed: list[str] = []
+    for model in models:
+        counts = gathered(counts, model)
+        observed += columns_of(counts, suited(model, counts)).values()
     days = [counts.values(column).last_valid_index() for column in observed]
     return pd.DatetimeIndex(days or counts.dates).max().date()
 
@@ -65,6 +69,7 @@ def setup_at(
     settings = {**given, "end": origin, "holdout": 0}
     if train is not None and preset is None:
         settings.setdefault("lockdown", "none")
+    counts = gathered(counts, spec.equations) if spec else counts
     known = counts.between(end=origin)
     past = backtest or origin < last_reported(counts, [spec])
     inputs = read_inputs(spec.equations, counts, origin if past else None) if spec else None

@@ -18,7 +18,7 @@ from bayes_seir.errors import InputError, UnusableRegion
 from bayes_seir.evaluation.forecasting.weekly import STALE_DAYS, TARGETS, WEEK, Target
 from bayes_seir.limits import USUAL_WEEKS
 from bayes_seir.posterior.data import Observations, observe
-from bayes_seir.study.reports import columns_of
+from bayes_seir.study.reports import columns_of, sums_of
 from bayes_seir.study.setup import Setup
 
 _LONGEST_LAG = 13
@@ -86,8 +86,11 @@ def weeks_of(
             f"{equations.name} has only samples to go by, whose future sizes are not known. "
             "`Fit.project` gives the share that would be positive."
         )
-    for k in wanted:
-        series, observable = seen.series[k], equations.observables[seen.series[k]]
+    # The sum of the groups keeps the pace of its first part.
+    paces = {seen.series[k]: k for k in wanted}
+    paces |= {n: paces[x[0]] for n, x in sums_of(seen.reported, equations).items() if n in columns}
+    for series, k in paces.items():
+        observable = equations.observables[series]
         first, last = seen.spans[seen.spans[:, 0] == k, 1:].T
         if observable.restarts:
             own = Weeks(series, Target(series), ends, lags=_lags(seen, day))

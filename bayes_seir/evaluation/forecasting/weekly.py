@@ -46,7 +46,7 @@ def weeks_ending(counts: Counts, target: Target) -> pd.Series:
     column, kind = target
     if kind == "level":
         return counts.values(column)
-    if kind == "total" and column not in SERIES:
+    if kind == "total" and column.partition("[")[0] not in SERIES:
         return counts.values(column).ffill(limit=WEEK - 1).diff(WEEK)
     return counts.rises(column, WEEK)
 

@@ -81,8 +81,8 @@ class Output:
 
 def outputs_of(model: Equations) -> dict[str, Output]:
     """The observed series, the compartments and the flows, by the names that tables give them."""
-    own = {name: Output("level", name, name) for name in model.compartments}
-    own |= {name: Output("flow", name, total_of(name)) for name in model.flows}
+    own = {n: Output("level", n, n) for n in (*model.written.compartments, *model.compartments)}
+    own |= {n: Output("flow", n, total_of(n)) for n in (*model.written.flows, *model.flows)}
     kinds: dict[str, Any] = {name: seen.kind for name, seen in model.observables.items()}
     if model.restarts:
         kinds = {name: "level" if name == "active" else "total" for name in QUANTITIES}
@@ -163,8 +163,9 @@ class Horizon:
             first, last = change.first or self.date_of(1), change.last or self.end
             days = (self.setup.day_of(first) <= ends) & (ends <= self.setup.day_of(last))
             times = 1.0 if change.times is None else change.times
-            edits.append(Edit(change.parameter, days, times, change.value))
+            edits += [Edit(name, days, times, change.value) for name in change.targets(self.model)]
             what = f"= {change.value:g}" if change.times is None else f"× {times:g}"
+            what += f" in {', '.join(change.group)}" * bool(change.group)
             until = f" to {_spoken(last)}" * (last < self.end)
             words.append(f"{change.parameter} {what} from {_spoken(first)}{until}")
         return Scenario(name, "; ".join(words) or "nothing is changed", tuple(edits))
@@ -310,7 +311,8 @@ class Simulated:
             )
             curve = courses.noise_free(own.source)
         else:
-            curve = self.columns[..., self._place(own.source)]
+            parts = self.system.equations.sums.get(own.source, [own.source])
+            curve = self.columns[..., [*map(self._place, parts)]].sum(axis=-1)
             curve = np.diff(curve, prepend=curve[:, :1]) if own.kind == "flow" else curve
         return curve[:, -len(self.horizon.ahead) :]
 

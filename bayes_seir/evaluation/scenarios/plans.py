@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, StrictInt, field_validator, model_validator
 
-from bayes_seir.dynamics.equations import Equations
+from bayes_seir.dynamics.equations import Equations, of_group
 from bayes_seir.dynamics.expressions import uses
 from bayes_seir.errors import InputError, did_you_mean
 from bayes_seir.validation import Frozen, read_toml, validate
@@ -26,13 +26,25 @@ class Change(Frozen):
     """A parameter or an input, multiplied by `times` or set to `value`, on the days given.
 
     Both ends are included. They are by default the day after the data, and the horizon's last.
+    It is made in one `group`, in a list of them, or by default in all.
     """
 
     parameter: str
+    group: tuple[str, ...] = ()
     times: Annotated[_Number, Field(ge=0)] | None = None
     value: _Number | None = None
     first: date | None = Field(None, validation_alias="from", serialization_alias="from")
     last: date | None = Field(None, validation_alias="to", serialization_alias="to")
+
+    def targets(self, model: Equations) -> tuple[str, ...]:
+        """The names that `model` has for what is changed."""
+        named = tuple(of_group(self.parameter, group) for group in dict.fromkeys(self.group))
+        return named or model.entries(self.parameter)
+
+    @field_validator("group", mode="before")
+    @classmethod
+    def _several(cls, given: Any) -> Any:
+        return [given] if isinstance(given, str) else given
 
     @field_validator("first", "last", mode="before")
     @classmethod
@@ -106,8 +118,12 @@ class Plans(Frozen):
     def check(self, model: Equations, start: date, today: date) -> None:
         """Refuse a change that this model, run from t = 0 on `start`, would never feel."""
         for key, change in self.changes():
-            if fault := _unchangeable(change.parameter, model):
+            if fault := _unchangeable(change.parameter, model.written):
                 raise InputError(f"{key}: {fault}")
+            names = model.groups.names if model.groups else ()
+            for group in (group for group in change.group if group not in names):
+                hint = did_you_mean(group, names) or f" It has {', '.join(names) or 'none'}."
+                raise InputError(f"{key}: {model.name} has no group {group!r}.{hint}")
             if change.first and change.first <= start:
                 raise InputError(
                     f"{key}: it starts on {change.first}, but {model.name} runs from the end of "

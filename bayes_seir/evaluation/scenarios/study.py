@@ -13,10 +13,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.bounds.box import delta_box
-from bayes_seir.bounds.boxes.estimates import central_estimate
+from bayes_seir.bounds.boxes.estimates import Fitted, central_estimate
 from bayes_seir.dynamics.courses import Courses
+from bayes_seir.dynamics.equations import Equations, stem
+from bayes_seir.dynamics.groups import expanded, in_each
 from bayes_seir.dynamics.mapping import QUANTITIES
 from bayes_seir.dynamics.reproduction import infection_of
+from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
 from bayes_seir.evaluation.comparison.envelopes import reported
 from bayes_seir.evaluation.scenarios import search
@@ -185,7 +188,11 @@ class Scenarios:
         }
         if horizon.seed is not None and (infected := infection_of(horizon.model).infected):
             gone = sum(run.path(name)[:, -1] for name in infected) == 0
-            outcomes[infected[-1]].measures["p_extinct"] = np.nan, float(np.mean(gone)), np.nan
+            outcomes[stem(infected[-1])].measures["p_extinct"] = (
+                np.nan,
+                float(np.mean(gone)),
+                np.nan,
+            )
         return outcomes
 
     def _keep_proof(
@@ -330,10 +337,14 @@ def answered(fit: Fit, question: WhatIf | Schedules, seed: int | None = None) ->
     firsts = [setup.day_of(change.first) - 1 for _, change in plans.changes() if change.first]
     back = setup.origin - min([setup.origin, *firsts])
     draws = fit.courses(plans.days, restart=not back)
+    # A parameter that is changed in some groups only needs a value of its own in each.
+    apart = [change.parameter for _, change in plans.changes() if change.group]
+    model = expanded(fit.spec.equations, [*fit.spec.by_group, *apart])
+    draws = replace(draws, system=_with(model, draws.system), values=in_each(model, draws.values))
     horizon = Horizon(setup, draws, plans.days, back)
     boxes: _Boxes = {
         "posterior-box": horizon.posterior_guarantee,
-        OWN_BOX: partial(_own_box, fit, back),
+        OWN_BOX: partial(_own_box, fit, back, model),
     }
     if question.runs:
         chance = fit.seed if seed is None else seed
@@ -350,7 +361,11 @@ def compare_plans(
 ) -> Scenarios:
     """`scenarios` of a plan file, for plain draws."""
     outputs = horizon.quantities
-    observed = [name for name in outputs if outputs[name].observed]
+    observed = [
+        name
+        for name in outputs
+        if outputs[name].observed and (stem(name) == name or not horizon.model.groups)
+    ]
     shown = [name for name in observed if outputs[name].kind != "total"] or observed
     capacities: dict[str, float | None] = {**plans.capacity} or dict.fromkeys(shown)
     result = Scenarios(horizon, model or horizon.model.name, list(outputs), capacities, **doubts)
@@ -419,10 +434,17 @@ def compare_lockdowns(
     return result
 
 
-def _own_box(fit: Fit, back: int) -> Guarantee:
+def _with(model: Equations, system: System) -> System:
+    return replace(system, equations=model, inputs=in_each(model, system.inputs))
+
+
+def _own_box(fit: Fit, back: int, model: Equations) -> Guarantee:
     if fit.spec.family == "curves":
         raise InputError(f"{fit.spec.name} has rates that drift, and no MAP estimate to box.")
     centre = central_estimate(fit.setup, fit.spec)
+    if model != fit.spec.equations and isinstance(centre, Fitted):
+        parameters = in_each(model, centre.parameters)
+        centre = replace(centre, system=_with(model, centre.system), parameters=parameters)
     return Guarantee(delta_box(fit.setup, centre, "start" if back else "end"), centre.mapping)
 
 

@@ -60,14 +60,16 @@ class Declared(Family):
 
     def dims(self, name: str) -> tuple[str, ...]:
         equations = self.spec.equations
-        if name in equations.all_parameters or name in equations.derived:
-            return ()
+        if name in equations.written.all_parameters or name in equations.written.derived:
+            return ("group",) * (equations.entries(name) != (name,))
         own = {_WEEKDAY: ("contrast",), _COMPLETENESS: ("series",), "weekday": ("series", "day")}
         return own.get(name) or super().dims(name)
 
     def latent(self, observations: Observations) -> dict[str, int]:
         sizes = {_WEEKDAY: len(self.coords().get("contrast", ()))}
-        sizes[_COMPLETENESS] = len(observations.series) * bool(observations.revisions.spread.any())
+        sizes[_COMPLETENESS] = len(self.coords()["series"]) * bool(
+            observations.revisions.spread.any()
+        )
         for walk in self.walks:
             count = walk.fitted(observations.setup.origin)
             sizes[f"{walk.name}_unit"] = count + -count % _KNOTS_AT_ONCE
@@ -92,7 +94,12 @@ class Declared(Family):
         values = {name: declare(name, prior, *self.dims(name)) for name, prior in priors.items()}
         for name in (_WEEKDAY, _COMPLETENESS):
             values |= {name: pm.Normal(name, dims=self.dims(name))} if name in latent else {}
-        paths = [self._path(walk, values, data, latent) for walk in self.walks]
+        each = {
+            entry: values[name][k] if self.dims(name) else values[name]
+            for name in priors
+            for k, entry in enumerate(self.entries(name) if self.walks else ())
+        }
+        paths = [self._path(walk, each, data, latent) for walk in self.walks]
         means, sizes, states = self.expected([*self.tensors(values), *paths], data)
         pm.Deterministic("states", states[:, : len(self.spec.equations.compartments)])
         self.likelihood(means, sizes, data)
@@ -162,6 +169,8 @@ class Declared(Family):
         formulas |= {name: equations.formulas[f"derived.{name}"] for name in equations.derived}
         resolved = self.expectation.resolved([*formulas.values()])
         found = dict(zip(formulas, self.evaluate(resolved, draws, observations), strict=True))
+        for name in filter(self.dims, equations.written.derived):
+            found[name] = np.column_stack([found.pop(entry) for entry in self.entries(name)])
         values, system = (
             self.values(draws, observations, 1, None),
             observations.setup.system(equations),
@@ -178,9 +187,9 @@ class Declared(Family):
         self, draws: Draws, seen: Observations, days: int, rng: np.random.Generator | None
     ) -> dict[str, Floats]:
         """Each walk (draws, days + 1). Past the steps in `draws`, `rng` carries it on."""
-        paths = {}
+        paths, flat = {}, self._flat(draws)
         for walk in self.walks:
-            first = draws[walk.name]
+            first = flat[walk.name]
             steps = draws.get(f"{walk.name}_steps", np.zeros((len(first), 0)))
             if rng is not None and steps.size and (more := walk.count(days) - steps.shape[1]) > 0:
                 # A stream of its own, drawn knot by knot, so that a longer horizon only adds to it.
@@ -194,7 +203,9 @@ class Declared(Family):
         return self.evaluate(self.expectation.resolved([walk.sd]), draws, seen)[0][:, None]
 
     def _weekdays(self, draws: Draws, seen: Observations) -> dict[str, Floats]:
-        names = [name for own in self.spec.equations.observables.values() for name in own.weekday]
+        names = [
+            *dict.fromkeys(n for x in self.spec.equations.observables.values() for n in x.weekday)
+        ]
         effects = self.evaluate(self.expectation.resolved([*map(Node, names)]), draws, seen)
         return dict(zip(names, effects, strict=True))
 
@@ -210,9 +221,10 @@ class Declared(Family):
     @cached_property
     def _coords(self) -> dict[str, Any]:
         equations = self.spec.equations
-        coords: dict[str, Any] = {"series": list(equations.observables)}
+        coords: dict[str, Any] = {"series": list(equations.written.observables)}
+        coords |= {"group": list(equations.groups.names)} if equations.groups else {}
         coords |= {"contact": list(CONTACTS[1:])} if equations.contacts else {}
-        units = [x for own in equations.observables.items() for x in weekday_units(*own)]
+        units = weekday_units(equations.observables.values())
         contrasts = [name.partition("[")[2][:-1] for name in units]
         return coords | ({"contrast": contrasts, "day": list(WEEKDAYS)} if units else {})
 
@@ -220,7 +232,7 @@ class Declared(Family):
     def _blocks(self) -> list[list[str]]:
         """The variables in each but the paths: all the scalars in one, and each vector alone."""
         spec, observables = self.spec, self.spec.equations.observables.values()
-        names = [name for name in spec.priors if name not in spec.equations.drift]
+        names = [name for name in spec.priors if name not in spec.equations.written.drift]
         names += [_WEEKDAY] * any(seen.weekday for seen in observables)
         names += [_COMPLETENESS] * any(seen.completeness for seen in observables)
         scalars = [name for name in names if not self.dims(name)]
@@ -235,8 +247,8 @@ class Declared(Family):
         levels = dict(zip(varying, np.hstack([ends, more]).T, strict=True))
         draws = {}
         for name, prior in priors.items():
-            values = prior.quantile(np.array([1 - _FAST, _FAST]))[levels.get(name, [0] * len(ends))]
-            draws[name] = np.multiply.outer(values, np.ones(self._shape(name)))
+            level = np.array([1 - _FAST, _FAST])[levels.get(name, [0] * len(ends))]
+            draws[name] = prior.quantile(np.multiply.outer(level, np.ones(self._shape(name))))
         return draws
 
 

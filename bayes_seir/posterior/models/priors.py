@@ -17,32 +17,32 @@ DIMS = {"dispersion": "series", "contact_factor": "contact"}
 
 def declare(name: str, prior: Prior, dims: str | tuple[str, ...] | None = None) -> Any:
     """The variable `name` in the current model; a fixed value is a constant."""
-    lower, upper = prior.support
+    (lower, upper), given = prior.support, prior.argument
     match prior.distribution:
         case "lognormal":
-            return pm.LogNormal(name, np.log(prior.median), prior.log_sd, dims=dims)
+            return pm.LogNormal(name, np.log(given("median")), given("log_sd"), dims=dims)
         case "normal" if np.isinf(prior.support).all():
-            return pm.Normal(name, prior.mean, prior.sd, dims=dims)
+            return pm.Normal(name, given("mean"), given("sd"), dims=dims)
         case "normal":
             limits = {"lower": prior.lower, "upper": prior.upper}
-            return pm.TruncatedNormal(name, prior.mean, prior.sd, **limits, dims=dims)
+            return pm.TruncatedNormal(name, given("mean"), given("sd"), **limits, dims=dims)
         case "halfnormal":
-            return pm.HalfNormal(name, prior.sd, dims=dims)
+            return pm.HalfNormal(name, given("sd"), dims=dims)
         case "exponential":
-            return pm.Exponential(name, prior.rate, dims=dims)
+            return pm.Exponential(name, given("rate"), dims=dims)
         case "gamma":
-            return pm.Gamma(name, prior.shape, prior.rate, dims=dims)
+            return pm.Gamma(name, given("shape"), given("rate"), dims=dims)
         case "uniform":
             return pm.Uniform(name, lower, upper, dims=dims)
         case "beta" if prior.support == (0, 1):
-            return pm.Beta(name, prior.alpha, prior.beta, dims=dims)
+            return pm.Beta(name, given("alpha"), given("beta"), dims=dims)
         case "beta":
-            unit = pm.Beta(f"{name}_unit", prior.alpha, prior.beta, dims=dims)
+            unit = pm.Beta(f"{name}_unit", given("alpha"), given("beta"), dims=dims)
             value = lower + (upper - lower) * unit
             return pm.Deterministic(name, value, dims=dims)
     along = (dims,) if isinstance(dims, str) else dims or ()
     shape = [len(pm.modelcontext(None).coords[dim]) for dim in along]
-    return pt.constant(np.full(shape, prior.value, dtype=float), name=name)
+    return pt.constant(np.full(shape, given("value"), dtype=float), name=name)
 
 
 def draw_priors(

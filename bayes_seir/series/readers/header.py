@@ -233,5 +233,6 @@ def _check_named(
     excused: Sequence[str] | set[str] = (),
 ) -> None:
     for role, wanted in options.columns.items():
-        if role not in found and role not in excused and wanted.casefold() != "none":
+        wide = role == "group" and options.grouped
+        if role not in found and role not in excused and wanted.casefold() != "none" and not wide:
             raise not_named(wanted, names, f"for --column {role}", label)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -27,7 +28,13 @@ from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.readers.dimensions import MISDATED, UNDATED, Place, Table
 from bayes_seir.series.readers.grid import Column, Ints, distinct
 from bayes_seir.series.readers.header import choose_series, named, not_named
-from bayes_seir.series.readers.numbers import NotANumber, decimal_mark, is_flag, read_numbers
+from bayes_seir.series.readers.numbers import (
+    NotANumber,
+    decimal_mark,
+    is_flag,
+    is_number,
+    read_numbers,
+)
 from bayes_seir.series.text import listing, shown, tidy
 
 
@@ -152,6 +159,7 @@ class Contents:
     Attributes:
         further: What goes into `Counts.columns`.
         labels: The columns in which rows of one day and place may differ, by name.
+        groups: Each row's group, if they are to be kept apart.
     """
 
     table: Table
@@ -160,6 +168,7 @@ class Contents:
     population: Measure | None
     labels: dict[str, Column]
     notes: list[str] = field(default_factory=list)
+    groups: Column | None = None
 
 
 def read_contents(table: Table, options: ReadOptions, series: str | None = None) -> Contents:
@@ -169,6 +178,7 @@ def read_contents(table: Table, options: ReadOptions, series: str | None = None)
     by_row = Records(table, every, every)
     spare = dict(table.columns)
     population = None
+    groups = spare.pop(i).map(tidy) if (i := layout.best("group")) in spare else None
     if (i := layout.best("population")) is not None:
         population = Measure(layout.names[i], by_row, spare.pop(i))
 
@@ -219,6 +229,7 @@ def read_contents(table: Table, options: ReadOptions, series: str | None = None)
         population and replace(population, decimal=decimal),
         {layout.names[i] or f"column {i + 1}": spare[i] for i in sorted({*spare} - {*layout.days})},
         notes,
+        groups,
     )
 
 
@@ -361,9 +372,18 @@ def _further(
     """Every column that may be an amount, and those that a model needs under its own names."""
     titles = [measure.title for measure in measures]
     amounts = [m for m in unused if m.cells.numeric and not is_code(m.title)]
+    # A group's column must not be passed over for one bad cell.
+    own = (m for m in unused if options.grouped and options.needs(m.title))
+    amounts += [m for m in own if any(map(is_number, m.cells.values[:200]))]
     further = {m.title: m for m in amounts if m.title not in SERIES and options.counts != "rows"}
+    # Only rows by group are named deaths[0-19], and counted as their role is.
+    further = {
+        re.sub(rf"^({'|'.join(SERIES)})\[(.*)\]$", r"\1_\2", t): m for t, m in further.items()
+    }
     for name in (name for name in options.observe if name not in SERIES):
         if not (found := named(title := options.renamed.get(name, name), titles)):
+            if title in options.grouped:
+                continue
             purpose = "for the model to observe" if title == name else f"for --column {name}"
             refusal = not_named(title, titles, purpose, label)
             raise InputError(

@@ -318,7 +318,8 @@ class Repeats:
         return (
             f"They differ in the column {' and in '.join(columns)}. Either choose rows, as with "
             f"{_option('--where', name, tidy(cells.values[0]))}, or {way}, or add them up with "
-            "--set duplicates=sum if they are parts of one whole."
+            "--set duplicates=sum if they are parts of one whole. A model with [groups] needs "
+            f"{_option('--column', 'group', name)}."
         )
 
     def _recurs(self, cells: Column) -> bool:

@@ -16,7 +16,7 @@ from bayes_seir.arrays import Floats
 from bayes_seir.errors import InputError
 from bayes_seir.series.counts import SERIES, Counts, reports_table
 from bayes_seir.series.holes import Spans, spans
-from bayes_seir.series.names import declared_counting, is_code, no_counts
+from bayes_seir.series.names import declared_counting, is_code, is_everything, no_counts
 from bayes_seir.series.options import ReadOptions
 from bayes_seir.series.readers.counting import Shape, daily_series, roughly_merged
 from bayes_seir.series.readers.dimensions import Place
@@ -94,9 +94,14 @@ class Reader:
         if len(own) > _MOST_NOTES:
             own[_MOST_NOTES:] = [f"{len(own) - _MOST_NOTES} more notes on its parts are not shown."]
 
-        spanning = [
-            key for key in tracks if key in (*SERIES, *self.options.observe) or not self._series
-        ]
+        spanning = [key for key in tracks if self.options.needs(key) or not self._series]
+        # A group's series is counted as its role is.
+        daily = daily | {key for key in tracks if key.partition("[")[0] in daily}
+        if self.options.counts == "daily" or self.options.daily:
+            stated = self.options.daily or SERIES
+            daily |= {
+                key for key in tracks if key.casefold().startswith(stated) and self.options.grouped
+            }
         days = self._span(name, [tracks[key][0] for key in spanning], own)
         series = {key: self._spans(key, t, days, key in daily) for key, (t, _) in tracks.items()}
         hole_notes = {
@@ -111,7 +116,8 @@ class Reader:
                 "Some counts are not whole numbers. If the mark in them groups thousands, name "
                 "the decimal mark with --set decimal=point or --set decimal=comma."
             )
-        sizes = [round(track.people) for track, _ in tracks.values() if track.people >= 1]
+        whole = [track for key, (track, _) in tracks.items() if not key.endswith("]")]
+        sizes = [round(track.people) for track in whole if track.people >= 1]
         shared = [note for contents in self.tables for note in contents.notes]
         return Counts(
             name,
@@ -121,7 +127,7 @@ class Reader:
             source=self.label,
             notes=tuple(dict.fromkeys([*shared, *counting_notes, *self.notes, *own])),
             hole_notes=hole_notes,
-            incident=tuple(series for series in SERIES if series in daily),
+            incident=tuple(key for key in dict.fromkeys([*SERIES, *tracks]) if key in daily),
             titles={s: m.title for s, (m, c) in self._series.items() if not c.table.layout.days},
             rows=tally(
                 [c.table for c in self.tables],
@@ -147,15 +153,16 @@ class Reader:
             if key not in SERIES:
                 new = declared_counting(measure.title + measure.suffix) == "daily"
                 kind = "new" if new or self.options.counts == "daily" else "other"
-            needed = key in (*SERIES, *self.options.observe)
+            needed = self.options.needs(key)
             said = notes if needed or not (self._series or self.options.observe) else []
             # No further column can be trusted to show the structure of the others.
             known = verdicts if self._series else {}
             try:
                 at = self._current(measure.records, measure.records.within(place), as_of)
-                if len(at := measure.dated(at, self.options, said)):
+                at = measure.dated(at, self.options, said)
+                for name, own in _by_group(key, measure, contents, at).items():
                     merger = Merger(key, measure, contents, kind, self.options, known, said)
-                    tracks[key] = merger.place(at, place), measure.records
+                    tracks[name] = merger.place(own, place), measure.records
             except InputError as refusal:
                 if needed:
                     raise
@@ -171,7 +178,7 @@ class Reader:
             cells = 0
             for title, measure in contents.further.items():
                 cells += len(self._current(measure.records, measure.records.within(place), as_of))
-                if title in self.options.observe or not self._series or cells <= _MOST_SPARE_CELLS:
+                if self.options.needs(title) or not self._series or cells <= _MOST_SPARE_CELLS:
                     yield title, measure, contents
 
     def _span(self, name: str, tracks: list[Track], notes: list[str]) -> range:
@@ -188,7 +195,8 @@ class Reader:
 
     def _samples(self, measure: Measure, as_of: int | None) -> Iterator[tuple[Ints, Floats]]:
         """The days and values of some places."""
-        records, adding = measure.records, self.options.duplicates == "sum"
+        records = measure.records
+        adding = self.options.duplicates == "sum" or any(c.groups for c in self.tables)
         places = records.by_place.values()
         for at in islice(places, 0, None, len(places) // _SAMPLED_PLACES + 1):
             at = self._current(records, at[records.days[at] > 0], as_of)
@@ -215,6 +223,21 @@ class Reader:
         return np.unique(np.concatenate(stamps)).tolist() if stamps else []
 
 
+def _by_group(key: str, measure: Measure, contents: Contents, at: Ints) -> dict[str, Ints]:
+    """The records `at`, by series: `cases[0-19]` for a group's, and `cases` for everyone's.
+
+    Rows with no group are everyone's if no others have a number, and else of an unknown group.
+    """
+    if contents.groups is None or not len(at):
+        return {key: at} if len(at) else {}
+    groups = contents.groups.groups(measure.records.origin[at])
+    found = {x: at[own] for x, own in groups.items() if np.isfinite(measure.numbers(at[own])).any()}
+    return {
+        key if is_everything(label) or set(found) == {""} else f"{key}[{label}]": own
+        for label, own in found.items()
+    }
+
+
 def _lifetimes_in(contents: Contents) -> dict[Records, Ints]:
     """For each record of a table with vintages, the first `as_of` on which it no longer stands.
 
@@ -236,6 +259,8 @@ def _lifetimes_in(contents: Contents) -> dict[Records, Ints]:
 def _replaced_on(records: Records, own: list[Measure], contents: Contents, issued: Ints) -> Ints:
     paths = contents.table.places.paths
     key = combined(paths.codes[records.origin], records.days)
+    if contents.groups:
+        key = combined(key, contents.groups.codes[records.origin])
     for title, cells in contents.labels.items():
         if not cells.numeric or is_code(title):
             codes = cells.codes[records.origin]
