@@ -26,7 +26,7 @@ from bayes_seir.bounds.boxes.estimates import central_estimate
 from bayes_seir.bounds.boxes.intervals import Interval
 from bayes_seir.bounds.enclose import Method, enclose, enclose_rises
 from bayes_seir.bounds.inner import inner_hull, slack
-from bayes_seir.bounds.proof.quantities import FINAL_SIZE
+from bayes_seir.bounds.proof.quantities import FINAL_SIZE, INFECTIOUS
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.system import System
 from bayes_seir.study.presets import SIMULATED, load_preset
@@ -129,18 +129,23 @@ def epidemic(name: str) -> Box:
 
 
 def through_the_peak(box: Box) -> dict[str, float]:
-    """Upper bounds over what the inner search attains in a year; the worst of the age groups."""
-    names = box.form.infectious
+    """Upper bounds over what the inner search attains in a year.
+
+    The worst group is the age whose own daily bounds are furthest off.
+    """
+    groups = box.form.infectious
+    name = INFECTIOUS if len(groups) > 1 else groups[0]
     enclose(box, 1, "tight")
     start = time.process_time()
-    bounds = enclose(box, YEAR, "tight", quantities=[*box.initial, FINAL_SIZE])
-    tops = {name: peaks(bounds, name).pessimistic for name in names}
-    seconds = time.process_time() - start
-    found = inner_hull(box, YEAR, quantities=[*names, FINAL_SIZE], checkpoints=73).upper
+    bounds = enclose(box, YEAR, "tight", quantities=[*box.initial, name, FINAL_SIZE])
+    peak, seconds = peaks(bounds, name).pessimistic, time.process_time() - start
+    found = inner_hull(box, YEAR, quantities=[*groups, name, FINAL_SIZE], checkpoints=73).upper
+    excess = {n: (bounds.upper[n] - found[n]).max() / found[n].max() for n in found}
     return {
-        "peak": max(tops[n] / found[n].max() for n in names),
+        "peak": peak / found[name].max(),
         "final size": bounds.upper[FINAL_SIZE][-1] / found[FINAL_SIZE][-1],
-        "daily excess": max((bounds.upper[n] - found[n]).max() / found[n].max() for n in names),
+        "daily excess": excess[name],
+        "in the worst group": max(excess[n] for n in groups),
         "cases": bounds.certificate["cases"],
         "pieces": bounds.certificate.get("split", {}).get("pieces", 1),
         "CPU seconds": seconds,

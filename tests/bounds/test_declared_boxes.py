@@ -3,6 +3,7 @@
 import io
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -274,6 +275,17 @@ def test_the_search_finds_a_late_epidemic():
     best = system.simulate(courses, np.tile(start, (len(late), 1)), days)[..., 2].max(axis=0)
     found = inner_hull(box, days, quantities=["I"]).upper["I"]
     assert (found[[122, 183, 365]] >= best[[122, 183, 365]]).all()
+
+
+def test_a_campaign_of_one_day_is_inside_its_bounds():
+    model, intervals = Path(__file__).parents[1] / "fixtures/faults/pulse.toml", {"beta": (0, 0)}
+    table = bs.guaranteed_bounds(
+        None, model, days=15, intervals=intervals, population=10_000, delta=0
+    )
+    assert table["nominal"].between(table["lower"] - 1e-3, table["upper"] + 1e-3).all()
+    last = table.query("compartment == 'V'").iloc[-1]
+    assert last["lower"] <= 9990 * -np.expm1(-0.1 * 0.999) <= last["upper"]
+    assert last["nominal"] == pytest.approx(949.8, rel=1e-3)
 
 
 def test_the_peak_is_bounded_between_whole_days():

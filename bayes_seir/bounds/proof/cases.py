@@ -13,17 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_seir.arrays import Floats, Ints
-from bayes_seir.bounds.kernels.layout import CARRIER, CROWDED, HAZARD
+from bayes_seir.bounds.kernels.layout import CARRIER, CHANNEL, COLUMN, CROWDED, HAZARD
 from bayes_seir.bounds.kernels.predictor import FORCE, LOSS, START
 from bayes_seir.bounds.proof.directions import Directions
 from bayes_seir.bounds.proof.flowpipe import Flowpipe, States
 from bayes_seir.bounds.rounding import SLACK, TINY
 
 # The doubt is the integral of λ⁺ − λ⁻. Cases pay if it passes the first, and begin at the second.
-_WORTH_SORTING, _FIRST_SORTING = 0.3, 0.05
+_WORTH_SORTING, _FIRST_SORTING = 0.3, 0.08
 _HAZARD_BETWEEN_SORTINGS, _MOST_DAYS = 0.45, 32
 _FEWEST_CASES, _MOST_CASES = 4, 24
-_HALVINGS, _STRIPS, _TANGENTS = 2, 4, 3
+_NEAR_PEAK = 0.8
+_HALVINGS, _STRIPS, _TANGENTS = 2, 8, 3
 
 # In operations on one bound: the budget for each day, and what Python adds to a case.
 _BUDGET_A_DAY, _LEAST_DAYS, _WORK_A_DAY, _WORK_A_SORTING = 2.5e5, 60, 5e3, 4e4
@@ -74,7 +75,9 @@ def narrow_by_cases(whole: Flowpipe, edges: Ints, share: float) -> int:
     if count < _FEWEST_CASES:
         return 1
 
-    cases, step = [whole], edges[day]
+    pressing = np.zeros(whole.states.shape[2])
+    pressing[model.terms[infections[model.terms[:, CHANNEL]], COLUMN]] = 1
+    cases, step, highest = [whole], edges[day], 0.0
     while day < days:
         # The unsorted forces say how the hazard goes on, and the narrowed ones how great it is.
         scale = daily(forces[..., 1])[day - 1] / (unsorted[day - 1] + TINY)
@@ -83,10 +86,14 @@ def narrow_by_cases(whole: Flowpipe, edges: Ints, share: float) -> int:
         first, stops = edges[day], edges[day : last + 1] - edges[day]
         sums = directions.susceptible, *directions.at(first)
         outlines = [_outline(case, step, *sums) for case in cases]
+        starts = list(_sorted(outlines, count, *sums))
+        highest = np.fmax.reduce([highest, *(states.box[:, 1] @ pressing for states, _ in starts)])
         cases = []
-        for states, peaks in _sorted(outlines, count, *sums):
+        for states, peaks in starts:
             case = whole.restarted(first, edges[last], _with_depletion(states, whole, first))
-            case.tighten(stops)
+            # A case that may hold the highest peak is also narrowed between whole days.
+            near_peak = states.box[:, 1] @ pressing > _NEAR_PEAK * highest
+            case.tighten(np.union1d(stops, np.arange(0, stops[-1], 2)) if near_peak else stops)
             case.peaks = np.fmax(peaks, case.at(stops)[0].max(axis=1))
             cases.append(case)
         if not cases:

@@ -44,10 +44,10 @@ class _Piece:
     def stops(self, edges: Ints, last: int) -> Ints:
         """The steps at which to narrow its parts: the days that are too far off, and a few others.
 
-        Every other one will do while the parts are likely to be cut again.
+        Every other one will do until the tolerance is near.
         """
         days, far_off = np.arange(len(edges)), self.excess > TOLERANCE
-        close = 1 + (self.excess.max() > 2 * TOLERANCE)
+        close = 1 + (self.excess.max() > 1.25 * TOLERANCE)
         due = days % np.where(far_off, close, _SPARSE_STOPS) == 0
         # No later stop can narrow an earlier day, so after the last such day its own ranges do.
         due &= days <= days[far_off][-1]

@@ -25,6 +25,9 @@ _DELAY_SLICES, _GAMMA_ERROR = 32, 1e-11
 FINAL_SIZE = "all infections"
 """The name of the quantity that is the total of `Form.infections` since the box's first day."""
 
+INFECTIOUS = "all infectious"
+"""That of the sum of `Form.infectious`."""
+
 
 @dataclass(frozen=True, eq=False)
 class Reading:
@@ -140,6 +143,7 @@ def readings(
         return known | {name: totals[name] for name in map(total_of, counted)}
     series = {reports_of(equations, name): name for name in equations.observe}
     known |= totals | {FINAL_SIZE: Reading(dict.fromkeys(box.form.infections, 1.0))}
+    known[INFECTIOUS] = Reading(dict.fromkeys(box.form.infectious, 1.0))
     for name in quantities:
         if name in series:
             known[name] = _observed(box, series[name])
