@@ -19,6 +19,12 @@ if TYPE_CHECKING:
     from bayes_seir.study.setup import Setup
     from bayes_seir.study.specs import ModelSpec
 
+_MEASURES: dict[Any, Any] = {
+    "contraction": "{:z.2f}".format,
+    "r_hat": "{:.3f}".format,
+    **dict.fromkeys(("ess_bulk", "ess_tail"), "{:.0f}".format),
+}
+
 
 class Method(StrEnum):
     nls = "nls"
@@ -158,7 +164,7 @@ def _sample(
         print(json.dumps(sampled.to_dict() | ({"reproduction": latest} if latest else {})))
     else:
         print(f"{spec.name} on {setup.region}, by NUTS with seed {sampled.seed}: {sampled.status}")
-        table = summary.to_string(float_format="{:.4g}".format, na_rep="–")
+        table = summary.to_string(float_format="{:.4g}".format, na_rep="–", formatters=_MEASURES)
         print(*filter(None, [latest, table]), sep="\n")
     options.note(f"Unconverged: {failure}" for failure in sampled.diagnostics.failures)
     options.warn(sampled.warnings)

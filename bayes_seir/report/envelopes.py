@@ -1,6 +1,7 @@
 """Bands and bounds drawn over the reports, from the columns of `envelopes.csv`."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -103,17 +104,18 @@ def envelope_figure(
     quantities = wording.in_order(envelopes["quantity"])
     if not quantities:
         raise InputError("There are no envelopes to draw.")
-    height = 2.6 if len(fits) == 1 else 1.85
+    columns, places = style.wrapped(len(quantities))
+    height = 2.6 if len(fits) * places == columns else 1.85
     fig, axes = style.figure(
-        len(fits) * len(quantities),
-        len(quantities),
+        len(fits) * places,
+        columns,
         panel_height=height,
         margins=MARGINS,
         gaps=GAPS,
     )
     for row, rows in enumerate(fits):
-        panels = axes[row * len(quantities) : (row + 1) * len(quantities)]
-        for ax, quantity in zip(panels, quantities, strict=True):
+        panels = axes[row * places : (row + 1) * places]
+        for ax, quantity in zip_longest(panels, quantities):
             if (rows["quantity"] == quantity).any():
                 draw_panel(ax, rows, quantity, lockdowns, history)
             else:

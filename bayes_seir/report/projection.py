@@ -131,7 +131,7 @@ def projection_figure(
     panels: Sequence[Panel], last_fitted: pd.Timestamp, region: str, model: str, status: str
 ) -> Figure:
     """`region` is ready to print, with its mark if it is simulated."""
-    columns = min(len(panels), 2 if len(panels) in (2, 4) else 3)
+    columns, _ = style.wrapped(len(panels))
     fig, axes = style.figure(
         len(panels),
         columns,

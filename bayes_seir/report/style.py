@@ -129,6 +129,12 @@ def figure(
     return fig, axes
 
 
+def wrapped(panels: int) -> tuple[int, int]:
+    """The columns that suit so many panels, and how many places their whole rows have."""
+    columns = 2 if panels == 4 else min(panels, 3)
+    return columns, columns * -(-panels // columns)
+
+
 def blank(width: float, height: float) -> Figure:
     """An empty figure of so many inches, with no layout engine whatever the user's settings."""
     manual: Any = "none"
@@ -236,7 +242,8 @@ def short_number(value: float, digits: int = 3) -> str:
     rounded = float(f"{value:.{digits}g}")
     for size, suffix in ((1e15, None), (1e9, "bn"), (1e6, "M"), (1e3, "k"), (0, None)):
         if abs(rounded) >= size:
-            return (f"{rounded / size:g}{suffix}" if suffix else f"{rounded:g}").replace("-", "−")
+            text = f"{rounded / size:g}{suffix}" if suffix else f"{rounded:g}"
+            return text.replace("e-0", "e-").replace("-", "−")
     return "–"
 
 

@@ -53,6 +53,13 @@ class ForecastPlan:
 
     def __post_init__(self) -> None:
         self.models = {model.name: model for model in self.study.forecasters(self.say)}
+        for spec in filter(None, map(spec_of, self.models.values())):
+            kinds = {seen.distribution: name for name, seen in spec.equations.observe.items()}
+            if self.study.calibrates and "lognormal" in kinds:
+                raise InputError(
+                    f"Calibration works in whole counts, and {kinds['lognormal']} of {spec.name} "
+                    "is lognormal. Use this model's forecasts as they are issued."
+                )
         self.selection = replace(
             self.study.selection(self.study.specs()), populations=self.populations
         )

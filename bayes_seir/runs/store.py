@@ -404,11 +404,14 @@ class ForecastRun(StoredRun):
 
         With `dated`, a column's name has its week's last day, so each origin has its own columns.
         """
-        rows = []
+        rows, seen = [], self.table("observed").reindex(columns=["target", "observed"])
+        uncounted = set(seen["target"][seen["observed"] % 1 > 0])  # Rates, and concentrations.
         for names, forecast in self.table("forecasts").groupby(_HEADLINE, sort=False):
             row = dict(zip(_HEADLINE, names, strict=True))
+            small = 999.5 if row["target"] in uncounted else -math.inf
             for (horizon, end), week in forecast.groupby(["horizon", "target_end_date"]):
-                at = {i: f"{x:,.0f}" for i, x in week[["output_type_id", "value"]].to_numpy()}
+                ends = week[["output_type_id", "value"]].to_numpy()
+                at = {i: format(x, ".3g" if x < small else ",.0f") for i, x in ends}
                 row[f"week {horizon}" + f", to {end:%Y-%m-%d}" * dated] = (
                     f"{at['0.5']} ({at['0.025']} to {at['0.975']})"
                     if "0.5" in at

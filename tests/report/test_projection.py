@@ -1,6 +1,7 @@
-"""`Fit.plot` and the page that opens with it, on draws whose courses are known."""
+"""`Fit.plot` on draws whose courses are known, and reports of series that are not counts."""
 
 import tarfile
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -10,12 +11,17 @@ import pytest
 from matplotlib.dates import num2date
 
 import bayes_seir as bs
+from bayes_seir.evaluation.forecasting.equal_coverage import shared
 from bayes_seir.posterior.fit import Fit, family_of
 from bayes_seir.posterior.predict import Predictor
 from bayes_seir.report.comparison.draws import worth_pairing
+from bayes_seir.report.comparison.tables import data_notes
 from bayes_seir.report.comparison.writing import write_report
 from bayes_seir.report.envelopes import plot_envelopes
 from bayes_seir.report.projection import panels_of
+from bayes_seir.runs.forecast_plan import ForecastPlan
+from bayes_seir.runs.store import ForecastRun
+from bayes_seir.runs.study import ForecastStudy
 from bayes_seir.study.setup import prepare
 from bayes_seir.study.specs import load_spec
 
@@ -117,3 +123,35 @@ def test_a_released_fit_opens_on_its_reports_and_pairs_nothing_derived(tmp_path,
     measures = run.fits[0].table("parameters").set_index("parameter")
     paired = worth_pairing(run.fits[0], measures)
     assert {"b", "gamma"} < set(paired) and not {"r0", "p_cluster"} & set(paired)
+
+
+def test_a_forecast_of_tiny_values_is_not_rounded_to_counts(tmp_path):
+    week = {"location": "Town", "target": "virus", "target_end_date": "2021-01-08"}
+    made = {"model_id": "mine", "reference_date": "2021-01-01", "horizon": 1} | week
+    levels = {"output_type_id": ["0.025", "0.5", "0.975"], "value": [1e-6, 2e-6, 4e-6]}
+    fit = {"region": "Town", "model": "mine", "reference_date": "2021-01-01", "status": ["ok"]}
+    pd.DataFrame(made | levels).to_csv(tmp_path / "forecasts.csv", index=False)
+    pd.DataFrame(week | {"observed": [2e-6]}).to_csv(tmp_path / "observed.csv", index=False)
+    pd.DataFrame(fit).to_csv(tmp_path / "summary.csv", index=False)
+    run = ForecastRun(tmp_path, {"settings": {"command": "forecast"}})
+    assert run.headlines()["week 1"].item() == "2e-06 (1e-06 to 4e-06)"
+
+    scores = pd.DataFrame(made | {"observed": [2e-6], "lower_95": 1e-6, "upper_95": 4e-6})
+    assert shared(scores)["relative_width"].item() == pytest.approx(1.5)
+
+
+def test_calibration_refuses_a_lognormal_series(tmp_path):
+    (file := tmp_path / "sewage.toml").write_text(
+        'kind = "seihr"\nobserve.virus = { level = "I", distribution = "lognormal", log_sd = 0.3 }'
+    )
+    with pytest.raises(bs.InputError, match="whole counts, and virus of sewage is lognormal"):
+        ForecastPlan(ForecastStudy(command="backtest", models=[str(file)], calibrate=True), print)
+
+
+def test_no_cleaning_is_claimed_for_a_model_that_has_none(stored):
+    fit = next(fit for fit in stored.fits if fit.status != "failed")
+    setup = fit.record["setup"] | {"notes": [], "findings": [{"text": "A backlog is left out."}]}
+    papers = replace(fit, record=fit.record | {"setup": setup})
+    own = replace(papers, model="own", record=papers.record | {"kind": "seihr", "spec": {}})
+    assert data_notes([papers]) == ["A backlog is left out."]
+    assert data_notes([own]) == ["For own, no report is taken for a backlog or a typo."]

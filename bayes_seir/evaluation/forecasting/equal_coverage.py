@@ -27,12 +27,19 @@ def width(lower: Floats, upper: Floats) -> Floats:
 def shared(scores: pd.DataFrame) -> pd.DataFrame:
     """The rows of the weeks that all of a target's forecasters have, with `relative_width`.
 
-    That is the width over the count, each with 1 added so that a count of 0 is harmless.
+    That is the width over the count, each with 1 added so that a count of 0 is harmless. Nothing
+    is added to a rate or a concentration, which may be far below 1.
     """
     forecasters = scores.groupby("target")["model_id"].transform("nunique")
     rows = scores[scores.groupby(_WEEK)["model_id"].transform("size") == forecasters]
     spans = width(rows["lower_95"].to_numpy(), rows["upper_95"].to_numpy())
-    return rows.assign(relative_width=spans / (rows["observed"] + 1))
+    plain = (rows["upper_95"] - rows["lower_95"]) / rows["observed"]
+    return rows.assign(relative_width=plain.mask(_counted(rows), spans / (rows["observed"] + 1)))
+
+
+def _counted(rows: pd.DataFrame) -> pd.Series:
+    """Whether each row's target is reported in whole numbers."""
+    return (rows["observed"] % 1 == 0).groupby(rows["target"]).transform("all")
 
 
 def standing(rows: pd.DataFrame, by: tuple[str, ...] = ()) -> pd.DataFrame:
@@ -53,7 +60,8 @@ def standing(rows: pd.DataFrame, by: tuple[str, ...] = ()) -> pd.DataFrame:
 
 def trend(rows: pd.DataFrame) -> pd.Series:
     """One of `TRENDS`: what each count did since the week that ended on its origin."""
-    ratio = (rows["observed"] + 1) / (rows["last_week"].where(rows["last_week"] >= 0) + 1)
+    one = _counted(rows).astype(int)
+    ratio = (rows["observed"] + one) / (rows["last_week"].where(rows["last_week"] >= 0) + one)
     return pd.cut(ratio, [0, 0.5, np.nextafter(2, 0), np.inf], labels=TRENDS)
 
 

@@ -17,7 +17,7 @@ from matplotlib.patches import Patch
 from bayes_seir.evaluation.forecasting.rates import informed
 from bayes_seir.report import envelopes, style, wording
 from bayes_seir.report.comparison.evidence import leading_quantity
-from bayes_seir.runs.store import StoredFit
+from bayes_seir.runs.store import StoredFit, equations_of
 
 LEAD_IN = 14
 """Training days in the small multiples: more would leave no room to tell five envelopes apart."""
@@ -197,15 +197,20 @@ def reproduction(fits: Sequence[StoredFit]) -> Figure | None:
     return fig
 
 
+def of_samples(fits: Sequence[StoredFit]) -> str:
+    """For a caption: the units of any binomial series."""
+    observed = (item for fit in fits for item in equations_of(fit.record).observe.items())
+    return "".join({f" {name} is a share of {seen.of}.": 0 for name, seen in observed if seen.of})
+
+
 def lockdowns(fit: StoredFit) -> envelopes.Lockdowns:
     return fit.record["setup"]["lockdowns"]
 
 
 def _grid(panels: int, margins: Any, height: float = 1.8) -> tuple[Figure, list[Axes]]:
-    columns = 2 if panels == 4 else min(panels, 3)
     return style.figure(
         panels,
-        columns,
+        style.wrapped(panels)[0],
         width=style.WIDTH if panels > 1 else 8.5,
         panel_height=height * (1.5 if panels < 3 else 1),
         margins=margins,

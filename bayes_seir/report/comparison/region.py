@@ -15,10 +15,10 @@ from bayes_seir.report import wording
 from bayes_seir.report.comparison import checks, estimators, findings, held, tables
 from bayes_seir.report.comparison.draws import Draws, read_draws
 from bayes_seir.report.comparison.evidence import region_label
-from bayes_seir.report.comparison.overview import lockdowns
+from bayes_seir.report.comparison.overview import lockdowns, of_samples
 from bayes_seir.report.envelopes import envelope_figure
 from bayes_seir.report.page import day, interval, number, percent, picture, render
-from bayes_seir.runs.store import StoredFit
+from bayes_seir.runs.store import StoredFit, equations_of
 
 _UNINFORMED = 0.2
 """Below this contraction from prior to posterior, the data have said little."""
@@ -60,6 +60,7 @@ def _figures(
         * bool((rows["envelope"] == "published").any())
         + f"Own-box bounds are those of the model's own equations. {wording.CAVEAT}"
         + f" Only the last {history} training days are shown." * cut
+        + of_samples(fits)
     )
     yield "envelopes", envelope_figure(rows, lockdowns=lockdowns(fits[0]), history=history), caption
     caption = (
@@ -68,8 +69,9 @@ def _figures(
     )
     yield "new-counts", held.new_counts_figure(fits), caption
     caption = (
-        "the estimators side by side. NLS and MAP run on from the first day. "
-        "Least squares and the posterior (blue) restart from the reports at the vertical line."
+        "the estimators side by side. NLS and MAP run on from the first day."
+        + " Least squares and the posterior (blue) restart from the reports at the vertical line."
+        * any(equations_of(fit.record).restarts for fit in fits)
     )
     yield "estimators", estimators.estimators_figure(fits, posteriors), caption
 

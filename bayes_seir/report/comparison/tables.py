@@ -191,6 +191,18 @@ def priors(fit: StoredFit) -> Markup:
     return table(rows)
 
 
+def data_notes(fits: list[StoredFit]) -> list[str]:
+    """Of one region. Faults in totals are treated only for models with the papers' link."""
+    cleaned = [fit for fit in fits if equations_of(fit.record).restarts]
+    setup = (cleaned or fits)[0].record["setup"]
+    found = [finding["text"] for finding in setup["findings"]]
+    notes = found or ["No revision, backlog, gap or typo was found in these days."]
+    if as_reported := [fit.model for fit in fits if fit not in cleaned]:
+        kept = f"For {wording.listed(as_reported)}, no report is taken for a backlog or a typo."
+        notes = [*notes * bool(cleaned), kept]
+    return [*setup["notes"], *notes]
+
+
 def delta(share: float | None) -> str:
     return "none" if share is None else f"{100 * share:.1f}%"
 

@@ -131,7 +131,7 @@ def _overview(evidence: Evidence, regions: list[str]) -> dict[str, Drawing]:
             f"The reports, the 95% credible band of {banded}"
             + (f" and the {wording.ENVELOPES[bounds]}. " if bounds else ". ")
             + "The days right of the line were held out of the fit. Neither a credible band nor "
-            "bounds allow for reporting noise.",
+            f"bounds allow for reporting noise.{overview.of_samples(fits)}",
         ),
         "regions": (
             partial(overview.small_multiples, leading),

@@ -82,13 +82,15 @@ def plot_forecasts(
     ax: Axes, forecasts: pd.DataFrame, weeks: pd.Series, colour: str, calibrated: pd.DataFrame
 ) -> Axes:
     """One model's forecasts of one target, with their `status`, over the reported `weeks`."""
+    least = style.unit_of(weeks)
     hatched = set(forecasts.loc[forecasts["status"] == "unconverged", "reference_date"])
-    for origin, (x, at) in _fans(forecasts).items():
+    for origin, (x, at) in _fans(forecasts, least).items():
         look: dict[str, Any] = {
-            "color": colour,
+            "facecolor": colour,
+            "edgecolor": "white",
             "alpha": 0.3,
             "lw": 0,
-            "hatch": "////" * (origin in hatched),
+            "hatch": "////" * (pd.Timestamp(origin) in hatched),
         }
         for low, high in (("0.025", "0.975"), ("0.25", "0.75"), ("lower", "upper")):
             if low in at:
@@ -96,29 +98,29 @@ def plot_forecasts(
                 ax.add_patch(Polygon(outline, **look))
         if "0.5" in at:
             ax.add_line(Line2D(x, at["0.5"], color=colour, linewidth=1.2))
-    ax.plot(weeks.where(weeks >= 0).clip(lower=1), ".-", color=style.INK, linewidth=0.6, ms=3)
+    ax.plot(weeks.where(weeks >= 0).clip(lower=least), ".-", color=style.INK, linewidth=0.6, ms=3)
     style.count_axis(ax, log=True)
     style.date_axis(ax, 4)
     ax.autoscale_view()
     bottom, top = ax.get_ylim()
-    for x, at in _fans(calibrated).values():
+    for x, at in _fans(calibrated, least).values():
         for end in (at[name] for name in ("0.025", "0.975", "lower", "upper") if name in at):
             ax.add_line(Line2D(x, end, color=colour, ls=":", lw=1.1, marker="_" * (len(x) == 1)))
     # Calibrated intervals can be vast, so they widen the axis by a factor of 10 at most.
-    ends = calibrated["value"].clip(lower=1).to_numpy()
+    ends = calibrated["value"].clip(lower=least).to_numpy()
     lowest, highest = ends.min(initial=bottom), ends.max(initial=top)
     ax.set_ylim(max(lowest, bottom / 10), min(highest, top * 10))
     return ax
 
 
-def _fans(forecasts: pd.DataFrame) -> dict[Any, tuple[Floats, dict[str, Floats]]]:
-    """By origin: its weeks as numbers, and each level or bound on them, at 1 or more."""
+def _fans(forecasts: pd.DataFrame, least: float) -> dict[Any, tuple[Floats, dict[str, Floats]]]:
+    """By origin: its weeks as numbers, and each level or bound on them, at `least` or more."""
     fans = {}
     x, ids = (
         date2num(forecasts["target_end_date"].to_numpy()),
         forecasts["output_type_id"].to_numpy(),
     )
-    values = np.maximum(forecasts["value"].to_numpy(float), 1)
+    values = np.maximum(forecasts["value"].to_numpy(float), least)
     for origin, rows in forecasts.groupby("reference_date").indices.items():
         at = {name: values[rows][ids[rows] == name] for name in set(ids[rows])}
         fans[origin] = np.unique(x[rows]), at
@@ -139,7 +141,7 @@ def plot_reproduction(ax: Axes, rates: pd.DataFrame, colour: str = style.PURPLE)
     hatch = "////" if (rates["status"] == "unconverged").any() else None
     known = rates.filter(like="reproduction_number").where(informed(rates), axis=0)
     band = rates.index, known["reproduction_number_lower"], known["reproduction_number_upper"]
-    ax.fill_between(*band, color=colour, alpha=0.3, linewidth=0, hatch=hatch)
+    ax.fill_between(*band, fc=colour, ec="white", alpha=0.3, linewidth=0, hatch=hatch)
     ax.plot(known["reproduction_number"], color=colour, linewidth=1.2)
     ax.axhline(1, color=style.GREY, linewidth=0.6, zorder=0)
     style.date_axis(ax, 4)

@@ -49,16 +49,16 @@ def _picture(
     models = [name for name in looks if (forecasts["model_id"] == name).any()]
     targets = list(forecasts["target"].unique())
     since = forecasts["reference_date"].min() - _LEAD_IN[command]
-    columns = len(targets) + bool(len(rates))
+    columns, places = style.wrapped(len(targets) + bool(len(rates)))
     fig, axes = style.figure(
-        len(models) * columns,
+        len(models) * places,
         columns,
         width=style.WIDTH if columns > 1 else 7,
-        panel_height=2.4 if len(models) < 3 else 1.5,
-        margins=(0.5, 0.2, 0.3, 0.45),
+        panel_height=2.4 if len(models) * places < 3 * columns else 1.5,
+        margins=(0.6, 0.2, 0.3, 0.45),
     )
     for row, model in enumerate(models):
-        panels, colour = iter(axes[row * columns : (row + 1) * columns]), looks[model].colour
+        panels, colour = iter(axes[row * places : (row + 1) * places]), looks[model].colour
         label = model + " (simulated)" * bool(simulated)
         for target, ax in zip(targets, panels, strict=False):
             fans = _where(forecasts, model_id=model, target=target)
@@ -87,7 +87,7 @@ def _picture(
         caption += " Each stretch of R(t), with its 95% band, is as estimated at one origin."
     if len(rates) and not informed(rates).all():
         caption += " It is left out on days that the reports do not inform."
-    return page.picture(fig, run.directory, f"{command} {region}", caption, svg=svg)
+    return page.picture(fig, run.directory, f"{command} {region}", caption, svg=svg, stacked=svg)
 
 
 def _weeks(observed: pd.DataFrame, target: str, since: pd.Timestamp) -> pd.Series:

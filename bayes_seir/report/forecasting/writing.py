@@ -21,6 +21,7 @@ from bayes_seir.report.forecasting.regions import region_pictures
 from bayes_seir.runs.store import REPORT, ForecastRun
 
 _DRAWN_REGIONS = 20
+_WEEKS_ACROSS = 4
 _POOLED = {"overall": [], "by_horizon": ["horizon"], "by_region": ["location"]}
 _HEADINGS = {
     "model_id": "Model",
@@ -70,16 +71,19 @@ def _forecast(run: ForecastRun) -> dict[str, Any]:
     notes: dict[str, list[str]] = {}
     for region, rows in run.headlines(dated=True).groupby("location") if run.regions else ():
         tagged = map(wording.tagged, rows["model_id"], rows["status"])
-        own_weeks = rows.loc[:, rows.ne("").any()].filter(like="week ")
-        cells = own_weeks.rename(columns=str.capitalize).to_dict("records")
-        weeks[region] = page.table(
-            [
-                {"Model": model, "Target": target_name(target), "From": origin} | own
-                for model, target, origin, own in zip(
-                    tagged, rows["target"], rows["reference_date"], cells, strict=True
-                )
-            ]
+        own_weeks = (
+            rows.loc[:, rows.ne("").any()].filter(like="week ").rename(columns=str.capitalize)
         )
+        named = [
+            {"Model": model, "Target": target_name(target), "From": origin}
+            for model, target, origin in zip(
+                tagged, rows["target"], rows["reference_date"], strict=True
+            )
+        ]
+        weeks[region] = Markup()
+        for first in range(0, own_weeks.shape[1], _WEEKS_ACROSS):
+            cells = own_weeks.iloc[:, first : first + _WEEKS_ACROSS].to_dict("records")
+            weeks[region] += page.table([a | b for a, b in zip(named, cells, strict=True)])
     for fit in run.summary().reindex(columns=["region", "model", "notes"]).dropna().itertuples():
         notes.setdefault(fit.region, []).append(f"{fit.model}: {fit.notes}")
     learned = run.table("calibration")
@@ -132,7 +136,9 @@ def _answer(run: ForecastRun, scores: pd.DataFrame) -> dict[str, Any]:
     maps = {"reference_date": "origin", "location": "region"}
     return {
         "sentences": verdict.answers(rows, pairs) if len(pairs) else [],
-        "figure": page.picture(trade_off_figure(rows, curves), run.directory, "coverage", caption)
+        "figure": page.picture(
+            trade_off_figure(rows, curves), run.directory, "coverage", caption, stacked=True
+        )
         if compared
         else None,
         "standing": verdict.standing_table(rows),
