@@ -60,9 +60,24 @@ def enclose(
     the continuous models too. Naming the `quantities` that are wanted saves time. They may also be
     `total FLOW` for any flow, or an observation, for its expected level, total or count each day.
     """
+    return enclose_with_rises(box, days, method, mapping, quantities, {})[0]
+
+
+def enclose_with_rises(
+    box: Box,
+    days: int,
+    method: Method,
+    mapping: ReportMapping | None,
+    quantities: Collection[str] | None,
+    spans: Mapping[str, tuple[Ints, Ints]],
+) -> tuple[Enclosure, dict[str, Floats]]:
+    """From one proof, `enclose` and the change (2, spans) of others over the days (first, last]."""
     wanted = readings(box, mapping, quantities)
+    rising = {
+        name: x.changes(box) for name, x in (readings(box, mapping, spans) if spans else {}).items()
+    }
     plain = {name: reading for name, reading in wanted.items() if not reading.observed}
-    proof = Proof(box, days, method, plain.values(), wanted.values())
+    proof = Proof(box, days, method, plain.values(), [*wanted.values(), *rising.values()])
     bounds = dict(zip(plain, proof.on_each_day().swapaxes(0, 1), strict=True))
     for name in wanted.keys() - plain.keys():
         skipped = int(not wanted[name].has_first_day(box))
@@ -72,7 +87,8 @@ def enclose(
     lower, upper = ({name: bounds[name][side] for name in wanted} for side in (0, 1))
     within = dict(zip(plain, proof.within_each_day()[1] if days else (), strict=False))
     least_peaks = dict(zip(plain, proof.least_peaks().tolist(), strict=True))
-    return Enclosure(lower, upper, box, proof.certificate(), wanted, within, least_peaks)
+    enclosure = Enclosure(lower, upper, box, proof.certificate(), wanted, within, least_peaks)
+    return enclosure, {name: proof.over(rising[name], *spans[name]) for name in spans}
 
 
 def enclose_reports(

@@ -309,7 +309,7 @@ def test_every_table_and_figure_carries_the_warnings(tmp_path):
     html = write_scenarios(bad, tmp_path, seed=3).read_text(encoding="utf-8")
     mark = "(simulated), seird (unconverged)"
     assert scenario_text(bad).count(mark) == 3
-    assert html.count(f'<p class="caption">=&lt;b&gt;$x {mark}') == html.count("<table>") == 3
+    assert html.count(f'<p class="caption">=&lt;b&gt;$x {mark}') == html.count("<table") == 3
     assert "<b>" not in html
     assert html.count('src="data:image') == html.count("src=") == 4
     assert [mark in svg.read_text("utf-8") for svg in tmp_path.glob("figures/*.svg")] == [True] * 4

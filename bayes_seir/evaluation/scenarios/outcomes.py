@@ -10,8 +10,7 @@ import numpy as np
 
 from bayes_seir.arrays import Floats
 from bayes_seir.bounds.analysis import peaks
-from bayes_seir.bounds.box import Box
-from bayes_seir.bounds.enclose import Enclosure, enclose, enclose_rises
+from bayes_seir.bounds.enclose import Enclosure, enclose_with_rises
 from bayes_seir.evaluation.comparison.envelopes import LEVEL
 from bayes_seir.evaluation.scenarios.horizon import Guarantee, Horizon, Output, Scenario
 
@@ -92,71 +91,67 @@ def within_box(
     names: Collection[str],
     capacities: Mapping[str, float | None],
 ) -> dict[str, Outcome]:
-    """Tight bounds. A proof that ends before the horizon does bounds no measure.
-
-    Each of `capacities` is enclosed alone, so that a search and a table get the very same bounds.
-    """
-    box, mapping = horizon.box_under(scenario, guarantee), guarantee.mapping
+    """Tight bounds, from one proof. If that ends before the horizon does, it bounds no measure."""
+    box, days = horizon.box_under(scenario, guarantee), horizon.setup.origin + horizon.ahead
     wanted = {name: horizon.quantities[name] for name in names}
-    flows = {n: q.bounded for n, q in wanted.items() if q.kind == "flow" and not q.observed}
-    summed = {n: q.bounded for n, q in wanted.items() if q.kind != "level"}
-    days = horizon.setup.origin + horizon.ahead
-
-    def rises(keys: Mapping[str, str], edges: Any) -> dict[str, Floats]:
-        found = enclose_rises(box, "tight", mapping, list(keys.values()), edges).swapaxes(0, 1)
-        return dict(zip(keys, np.maximum(found, 0) if keys is flows else found, strict=True))
-
-    curves, enclosures = {}, {}
-    rest = [name for name in wanted if name not in flows and name not in capacities]
-    for group in (rest, *([name] for name in wanted if name in capacities and name not in flows)):
-        if keys := [wanted[name].bounded for name in group]:
-            whole = _enclosed(horizon, box, guarantee, keys)
-            for name, key in zip(group, keys, strict=True):
-                curves[name] = np.array([whole.lower[key], whole.upper[key]])
-                enclosures[name] = whole
-    for name, daily in rises(flows, days).items() if flows else ():
-        curves[name] = np.pad(daily, [(0, 0), (1, 0)], constant_values=np.nan)
-    totals = rises(summed, days[[0, -1]]) if summed else {}
+    # A flow's total comes first among its spans, and then each day's count.
+    flows = {name for name, own in wanted.items() if own.kind == "flow" and not own.observed}
+    daily = np.r_[days[0], days[:-1]], np.r_[days[-1], days[1:]]
+    spans = {
+        own.bounded: daily if name in flows else (days[:1], days[-1:])
+        for name, own in wanted.items()
+        if own.kind != "level"
+    }
+    keys = [own.bounded for name, own in wanted.items() if name not in flows]
+    length = horizon.last_day - box.first_day
+    whole, rises = enclose_with_rises(box, length, "tight", guarantee.mapping, keys, spans)
+    enclosure = _from_start(horizon, whole)
 
     outcomes = {}
     for name, quantity in wanted.items():
-        lower, upper = curves[name]
+        key = quantity.bounded
+        total = rises[key][:, 0] if key in rises else None
+        if name in flows:
+            ends = np.c_[[np.nan, np.nan], np.maximum(rises[key][:, 1:], 0)]
+        else:
+            ends = np.array([enclosure.lower[key], enclosure.upper[key]])
+        lower, upper = ends
         curve = np.array([lower, lower * np.nan, upper])
         if not (proven := np.isfinite(upper[1:])).all():
             through = int(horizon.ahead[proven.argmin()])
             outcomes[name] = Outcome(curve, verdict="no guarantee", through=through)
             continue
-        lower, upper = heights(curves[name], quantity)
+        lower, upper = heights(ends, quantity)
         possible = horizon.ahead[upper >= lower.max()]
         peak, when = (lower.max(), upper.max()), (possible[0], possible[-1])
         if name in capacities and quantity.kind == "level":
             # In continuous time this also covers the moments between whole days.
-            top = peaks(enclosures[name], quantity.bounded)
+            top = peaks(enclosure, key)
             peak = top.optimistic, top.pessimistic
             when = top.earliest_day - horizon.setup.origin, top.latest_day - horizon.setup.origin
         measures, verdict = {"peak": _ends(*peak), "peak_day": _ends(*when)}, None
-        if name in totals:
-            measures["total"] = _ends(*totals[name][:, 0])
+        if total is not None:
+            measures["total"] = _ends(*total)
         if (capacity := capacities.get(name)) is not None:
             verdict = "passes" if peak[0] > capacity else "undecided"
             verdict = "stays under" if peak[1] <= capacity else verdict
             if (upper > capacity).any():
                 firsts = (next(iter(horizon.ahead[x > capacity]), np.nan) for x in (upper, lower))
                 measures["first_day_over"] = _ends(*firsts)
-        total = totals[name][:, 0] if name in totals else None
         outcomes[name] = Outcome(curve, measures, total, verdict, horizon.days)
     return outcomes
 
 
-def _enclosed(horizon: Horizon, box: Box, guarantee: Guarantee, keys: list[str]) -> Enclosure:
+def _from_start(horizon: Horizon, whole: Enclosure) -> Enclosure:
     """From `horizon.start` on, though the box may begin earlier."""
-    whole = enclose(box, horizon.last_day - box.first_day, "tight", guarantee.mapping, keys)
     lower, upper = (
-        {key: side[key][-len(horizon.ahead) :] for key in keys}
+        {key: curve[-len(horizon.ahead) :] for key, curve in side.items()}
         for side in (whole.lower, whole.upper)
     )
     certificate = whole.certificate | {"first_day": horizon.start}
-    return replace(whole, lower=lower, upper=upper, certificate=certificate)
+    # A peak that every course reaches may have come before the start.
+    least = whole.least_peaks if whole.box.first_day == horizon.start else {}
+    return replace(whole, lower=lower, upper=upper, certificate=certificate, least_peaks=least)
 
 
 def _spread(values: np.ndarray, method: Any = "linear") -> Ends:

@@ -90,6 +90,7 @@ class Scenarios:
     found: dict[tuple[str, str, str], Outcome] = field(default_factory=dict)
     search: pd.DataFrame = field(default_factory=pd.DataFrame)
     given: int = 0
+    searches: bool = False
 
     TABLES = ("outcomes", "bounds", "envelopes", "search")
 
@@ -161,9 +162,8 @@ class Scenarios:
         Their bounds are proven in a second thread meanwhile, as those kernels hold no lock.
         """
         prover = ThreadPoolExecutor(1)
-        prove = partial(within_box, self.horizon, names=self.quantities, capacities=self.capacities)
         proofs = {
-            (scenario.name, name): prover.submit(prove, scenario, guarantee)
+            (scenario.name, name): prover.submit(self._within, scenario, guarantee)
             for scenario in scenarios
             for name, guarantee in self.guarantees.items()
             if scenario.name == UNCHANGED or not scenario.idle
@@ -194,6 +194,11 @@ class Scenarios:
                 np.nan,
             )
         return outcomes
+
+    def _within(self, scenario: Scenario, guarantee: Guarantee) -> dict[str, Outcome]:
+        """A search bounds the capacities alone, and the tables must have the very same bounds."""
+        prove = partial(within_box, self.horizon, scenario, guarantee, capacities=self.capacities)
+        return prove(self.quantities) | (prove(self.capacities) if self.searches else {})
 
     def _keep_proof(
         self, scenario: str, box: str, proof: Future[dict[str, Outcome]] | None
@@ -374,7 +379,7 @@ def compare_plans(
     sought = [horizon.scenario("search", [plans.search])] if plans.search else []
     for scenario in (*wanted, *sought):
         horizon.check(scenario)
-    result.given = len(wanted)
+    result.given, result.searches = len(wanted), bool(sought)
     result.enclose(boxes)
     result.add(wanted)
 
@@ -418,6 +423,7 @@ def compare_lockdowns(
     result = Lockdowns(horizon, model, quantities, capacities, cycles=cycles, **doubts)
     result.enclose({"posterior-box": cycles.posterior_guarantee, "tight": cycles.paper_guarantee})
 
+    result.searches = capacity is not None
     candidates, ceilings = [], {}
     if capacity is not None:
         candidates, ceilings = cycles.candidates(), {"probability": cycles.probable_ceiling()}

@@ -130,12 +130,21 @@ def _change(result: Scenarios, row: dict[Any, Any]) -> str:
     if pd.isna(row["times"]):
         proven = "stays" if row["criterion"] == "probability" else "is proven to stay"
         return f"No factor that was tried, from 1 to {row['furthest']:g}, {proven} under capacity."
-    if row["times"] == 1:
-        return "No change is needed."
-    way = "A cut" if row["times"] < 1 else "A rise"
-    return (
-        f"{way} of {100 * abs(1 - row['times']):.3g}%: {result.scenarios[row['scenario']].meaning}."
-    )
+    text = "No change is needed."
+    if row["times"] != 1:
+        way, meaning = (
+            "cut" if row["times"] < 1 else "rise",
+            result.scenarios[row["scenario"]].meaning,
+        )
+        text = f"A {way} of {100 * abs(1 - row['times']):.3g}%: {meaning}."
+    summary = result.summary
+    risk = summary.loc[summary["scenario"] == row["scenario"], "p_over_capacity"].max()
+    if risk > 2 * TAILS[0]:
+        text += (
+            f" But the posterior then passes the capacity with probability {chance(risk)}: this "
+            "box leaves out likely courses."
+        )
+    return text
 
 
 def _cycle(result: Lockdowns, row: dict[Any, Any]) -> str:
