@@ -14,8 +14,9 @@ import bayes_seir as bs
 from bayes_seir.evaluation.forecasting.equal_coverage import shared
 from bayes_seir.posterior.fit import Fit, family_of
 from bayes_seir.posterior.predict import Predictor
-from bayes_seir.report.comparison.draws import worth_pairing
-from bayes_seir.report.comparison.tables import data_notes
+from bayes_seir.report.comparison import tables
+from bayes_seir.report.comparison.checks import checks_figure
+from bayes_seir.report.comparison.draws import read_draws, worth_pairing
 from bayes_seir.report.comparison.writing import write_report
 from bayes_seir.report.envelopes import plot_envelopes
 from bayes_seir.report.projection import panels_of
@@ -153,5 +154,21 @@ def test_no_cleaning_is_claimed_for_a_model_that_has_none(stored):
     setup = fit.record["setup"] | {"notes": [], "findings": [{"text": "A backlog is left out."}]}
     papers = replace(fit, record=fit.record | {"setup": setup})
     own = replace(papers, model="own", record=papers.record | {"kind": "seihr", "spec": {}})
-    assert data_notes([papers]) == ["A backlog is left out."]
-    assert data_notes([own]) == ["For own, no report is taken for a backlog or a typo."]
+    assert tables.data_notes([papers]) == ["A backlog is left out."]
+    assert tables.data_notes([own]) == ["For own, no report is taken for a backlog or a typo."]
+
+
+def test_priors_and_series_by_group_reach_the_page(stored):
+    groups = {"names": ["young", "old"], "population": [N, N]}
+    priors = {"gamma": {"distribution": "fixed", "value": [0.1, 0.2]}}
+    ended = {"ended": DECAY["observe"]["ended"]}
+    spec = load_spec(DECAY | {"groups": groups, "priors": priors, "drift": {}, "observe": ended})
+    fit = next(fit for fit in stored.fits if fit.status != "failed")
+    written = spec.model_dump(mode="json", exclude_unset=True, by_alias=True)
+    grouped = replace(fit, record=fit.record | {"spec": written})
+    assert "fixed(value 0.1 0.2) by group" in tables.priors(grouped)
+    assert "lognormal(median" in tables.priors(fit)
+
+    draws, parameters = read_draws(fit), fit.table("parameters")
+    draws = replace(draws, reports=draws.reports.assign(series="ended[old]"))
+    assert checks_figure(grouped, draws, parameters).get_figheight() == pytest.approx(8.1)

@@ -15,6 +15,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from bayes_seir.arrays import Floats
+from bayes_seir.dynamics.equations import stem
 from bayes_seir.report import style, wording
 from bayes_seir.report.comparison.draws import Draws, worth_pairing, worth_plotting
 from bayes_seir.report.comparison.sheet import Range, Sheet
@@ -80,7 +81,7 @@ def checks_figure(fit: StoredFit, draws: Draws, parameters: pd.DataFrame) -> Fig
     _energy(sheet, (3.3, 3.75, 2.2, 0.9), draws.energy)
     _heading(sheet, 5.95, 3.45, "95% predictive: prior (grey), posterior (blue)")
     for row, (key, reports) in enumerate(series):
-        label = wording.series_label(str(key), equations_of(fit.record).observables[str(key)])
+        label = wording.series_label(str(key), equations_of(fit.record).observables[stem(str(key))])
         _predictive(sheet, (6.35, 3.75 + step * row, 3.2, step - 0.45), label, reports)
     return sheet.finished()
 

@@ -9,6 +9,7 @@ from bayes_seir.report import wording
 from bayes_seir.report.comparison.evidence import INSIDE, Evidence
 from bayes_seir.report.page import MISSING, interval, number, percent, table
 from bayes_seir.runs.store import StoredFit, equations_of
+from bayes_seir.study.priors import Prior
 
 _SLASH = "\N{NO-BREAK SPACE}/\N{NO-BREAK SPACE}"
 _DIAGNOSTICS = {
@@ -179,8 +180,7 @@ def priors(fit: StoredFit) -> Markup:
     rows = [
         {
             "Parameter": name,
-            "Prior": f"{prior['distribution']}: "
-            + ", ".join(f"{key} {x:g}" for key, x in prior.items() if not isinstance(x, str)),
+            "Prior": str(Prior.model_validate(prior)),
             "Why": prior.get("reason", ""),
         }
         for name, prior in fit.record["spec"]["priors"].items()

@@ -9,6 +9,7 @@ from urllib.parse import quote
 import pandas as pd
 from matplotlib.figure import Figure
 
+from bayes_seir.dynamics.equations import stem
 from bayes_seir.errors import InputError
 from bayes_seir.report import projection, wording
 from bayes_seir.report.comparison import checks, findings, held, overview, pooling, tables
@@ -102,7 +103,7 @@ def _against_the_reports(fit: StoredFit, draws: Draws, directory: Path) -> Pictu
         why = str(error).replace(str(fit.folder), "This run")
         panels, caption = [], f"The reports against the fit, with no projection. {why}"
         for name, rows in draws.reports.groupby("series", sort=False):
-            seen = equations_of(fit.record).observables[str(name)]
+            seen = equations_of(fit.record).observables[stem(str(name))]
             panels.append(projection.stored_panel(str(name), seen, rows))
     last = pd.Timestamp(fit.record["setup"]["last_training_day"])
     fig = projection.projection_figure(
