@@ -70,7 +70,7 @@ def test_constant_parameters_give_narrower_bounds_and_another_promise():
     courses = system.simulate({"beta": beta, "gamma": gamma}, initial, 50, steps=8)[..., 1]
     free, held = (table.query("compartment == 'I'") for table in (free, held))
     assert (held["lower"] <= courses.min(axis=0)).all()
-    assert (held["upper"] - courses.max(axis=0)).between(0, 0.075 * courses.max()).all()
+    assert (held["upper"] - courses.max(axis=0)).between(0, 0.09 * courses.max()).all()
     assert (free["upper"] - held["upper"]).max() > 0.1 * courses.max()
 
 

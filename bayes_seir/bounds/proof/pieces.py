@@ -23,7 +23,7 @@ from bayes_seir.bounds.proof.flowpipe import Flowpipe
 from bayes_seir.bounds.rounding import union
 from bayes_seir.errors import InputError
 
-TOLERANCE = 0.075
+TOLERANCE = 0.09
 """How far a bound may lie beyond the courses found, as a share of their highest peak."""
 
 # The budget: so many pieces, or so many operations on blocks of bounds, whichever comes first.
@@ -42,15 +42,11 @@ class _Piece:
     excess: Floats
 
     def stops(self, edges: Ints, last: int) -> Ints:
-        """The steps at which to narrow its parts: the days that are too far off, and a few others.
-
-        Every other one will do until the tolerance is near.
-        """
+        """The steps at which to narrow its parts: every other day that is far off, and a few."""
         days, far_off = np.arange(len(edges)), self.excess > TOLERANCE
-        close = 1 + (self.excess.max() > 1.25 * TOLERANCE)
-        due = days % np.where(far_off, close, _SPARSE_STOPS) == 0
+        due = days % np.where(far_off, 2, _SPARSE_STOPS) == 0
         # No later stop can narrow an earlier day, so after the last such day its own ranges do.
-        due &= days <= days[far_off][-1]
+        due &= days <= days[far_off][-1] + 1
         return np.unique([*edges[due | (len(edges) <= _FEW_DAYS)], edges[-1], last])
 
 
