@@ -9,12 +9,14 @@ from scipy.optimize import brentq, linprog
 import bayes_seir as bs
 from bayes_seir.bounds.analysis import peaks
 from bayes_seir.bounds.box import Box
+from bayes_seir.bounds.boxes.forms import form_of, with_twins
 from bayes_seir.bounds.enclose import enclose
 from bayes_seir.bounds.inner import inner_hull
 from bayes_seir.bounds.kernels.polytope import maximise, polytope, vertices
 from bayes_seir.bounds.proof.certificate import describe
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.mapping import ReportMapping
+from bayes_seir.dynamics.schedule import PHASES
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
 
@@ -130,3 +132,28 @@ def test_the_most_over_a_polytope_is_that_of_a_linear_programme():
         rows = weights[:, 0].swapaxes(1, 2).reshape(16, 6)
         best = [-linprog(-w, faces, np.zeros(15), bounds=box).fun for w in rows]
         np.testing.assert_allclose(most.ravel(), best, rtol=1e-8)
+
+
+def test_a_rate_that_steps_between_the_stops_of_a_piece(monkeypatch):
+    monkeypatch.setattr("bayes_seir.bounds.proof.pieces._MOST_PIECES", 8)
+    monkeypatch.setattr("bayes_seir.bounds.proof.pieces.TOLERANCE", 0.01)
+    rate = "beta * (1 - 0.5 * after(10) + 0.4 * after(33)) * I / N"
+    flows = FLOWS | {"infection": FLOWS["infection"] | {"rate": rate}}
+    system = System(Equations.model_validate(SIR | {"time": "discrete", "flows": flows}), 1e6)
+    state = {"S": (0, 1e6), "I": (9, 11), "R": (0, 0)}
+    box = Box(system, {"beta": (0.5, 0.6), "gamma": (0.19, 0.21)}, state, constant=True)
+    bounds = enclose(box, 120, "tight")
+    assert bounds.certificate["split"]["pieces"] > 1
+    assert_holds(bounds, inner_hull(box, 120), tolerance=1e-9)
+
+
+@pytest.mark.parametrize("share", ["b", "c1 / 9"])
+def test_a_factor_that_a_share_uses_is_not_folded_into_the_contacts(share):
+    phases = dict(zip(PHASES, ("c0", "c1", "c1", "c0"), strict=True))
+    flows = {name: FLOWS["infection"] | {"rate": f"b * {name} * I / N"} for name in "cd"}
+    content = SIR | {"flows": flows, "schedule": dict.fromkeys("cd", phases)}
+    seen = {"flow": "c", "share": share, "distribution": "poisson"}
+    model = Equations.model_validate(content | {"observe": {"cases": seen}})
+    assert form_of(Equations.model_validate(content)).scale == "b"
+    assert form_of(model).scale is None
+    assert "d_normal" in with_twins(model, ("d_normal",)).parameters

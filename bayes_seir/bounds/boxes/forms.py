@@ -104,7 +104,10 @@ class Form:
         phased = {name for phases in schedule.values() for name in phases.values()}
         if not scheduled or phased - set(self.phased):
             return None
-        for name in self.flowing:
+        reported = names_in(x for n in self.equations.observe for x in reporting(self.equations, n))
+        if {*phased, *schedule}.intersection(reported):
+            return None
+        for name in (name for name in self.flowing if name not in reported):
             if name in self.unsigned and all(
                 _is_product(x, name, schedule) for x in formulas if uses(x, [name, *schedule])
             ):
@@ -248,7 +251,7 @@ def with_twins(equations: Equations, twins: tuple[str, ...]) -> Equations:
     """The same model, with these of `Form.twins` as parameters of their own."""
     if not twins:
         return equations
-    content = equations.model_dump(by_alias=True)
+    content = equations.model_dump(by_alias=True, exclude_none=True)
     for twin in twins:
         name, phase = form_of(equations).twins[twin]
         content["schedule"][name][phase] = twin

@@ -89,7 +89,7 @@ class Flowpipe:
             )
             greatest = sweep.run(stops[k : k + 1], rounds=1 + wide).reshape(-1, 2)
             self._sums[n] = greatest[first_sum:] * _SIGNS
-            _settle(model, states, flows, n, greatest, columns, carried, guesses, sweep.seeds)
+            _settle(model, states, flows, n, end, greatest, columns, carried, guesses, sweep.seeds)
             advance(model, states, flows, self.totals, n, end)
 
     def at(self, steps: Ints) -> Floats:
@@ -191,12 +191,13 @@ def _both_ways(weights: Floats) -> Floats:
 
 @kernel(_nrt=False)
 def _settle(
-    model: IntervalModel, states: Floats, flows: Floats, n: int, greatest: Floats,
+    model: IntervalModel, states: Floats, flows: Floats, n: int, end: int, greatest: Floats,
     columns: Ints, carried: Ints, guesses: Floats, seeds: Floats,
 ) -> None:  # fmt: skip
-    """Narrow step n by the `greatest` values of its targets, and aim at the next step's forces.
+    """Narrow step n by the `greatest` values of its targets, and aim at the forces of step `end`.
 
     λ = P / C is not linear, so its targets are ∓(P − LC), for a guess L. Any guess is valid.
+    P has the coefficients of `end`, the next stop, as that is where the target is used.
     """
     for k in range(len(columns) + len(carried)):
         for side in range(2):
@@ -219,7 +220,7 @@ def _settle(
                     seeds[block, 0, j, lane] = 0
                 seeds[block, 0, model.one, lane] = (SLACK - sign) * guess
                 seeds[block, 0, model.crowding, lane] += (SLACK - sign) * guess * eta
-                for t in range(len(model.terms) if n + 1 < len(flows) else 0):
+                for t in range(len(model.terms) if end < len(flows) else 0):
                     if model.terms[t, CHANNEL] == c:
-                        weight = (SLACK + sign) * model.coefficients[n + 1, t, side]
+                        weight = (SLACK + sign) * model.coefficients[end, t, side]
                         seeds[block, 0, model.terms[t, COLUMN], lane] += weight
