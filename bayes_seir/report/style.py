@@ -161,7 +161,7 @@ def title(ax: Axes, text: str, *, warning: bool = False) -> None:
 def y_label(ax: Axes, text: str) -> None:
     """For an axis of `count_axis`. A fixed place spares measuring its labels at every drawing."""
     ax.set_ylabel(text, size=SMALL, color=INK)
-    ax.yaxis.set_label_coords(0, 0.5, _beside(ax, -35, 0))
+    ax.yaxis.set_label_coords(0, 0.5, _beside(ax, -38, 0))
 
 
 def heading(fig: Figure, text: str, *, warning: bool = False) -> None:
