@@ -18,6 +18,7 @@ from bayes_seir.bounds.proof.quantities import FINAL_SIZE, reports_of
 from bayes_seir.bounds.proof.run import Proof
 from bayes_seir.dynamics.mapping import QUANTITIES, ReportMapping
 from bayes_seir.errors import InputError
+from bayes_seir.limits import MAX_COMPARTMENTS
 
 if TYPE_CHECKING:
     from bayes_seir.study.setup import Setup
@@ -227,7 +228,8 @@ def outcomes(enclosure: Enclosure) -> dict[str, Any]:
 def _between_days(enclosure: Enclosure, quantity: str, days: np.ndarray, top: float) -> Floats:
     """The most that a quantity can be from each of `days` to the next; −∞ where it has no value.
 
-    The days on which that could pass `top` are gone through again, in finer steps.
+    The days on which that could pass `top` are gone through again, in finer steps; but not
+    for many groups, where that would triple the time.
     """
     box, reading = enclosure.box, enclosure.readings[quantity]
     if not box.system.continuous or reading.observed or len(days) < 2:
@@ -235,7 +237,7 @@ def _between_days(enclosure: Enclosure, quantity: str, days: np.ndarray, top: fl
     start, end = int(days[0] - box.first_day), int(days[-1] - box.first_day)
     rough = enclosure.within[quantity][:end].copy()
     doubtful = [day for day in np.argsort(-rough).tolist() if day >= start and rough[day] > top]
-    if doubtful := doubtful[: _FINER_WORK // 2]:
+    if (doubtful := doubtful[: _FINER_WORK // 2]) and len(box.initial) <= MAX_COMPARTMENTS:
         steps = min(2 ** int(np.log2(_FINER_WORK / len(doubtful))), _MAX_FINER_STEPS)
         finer = Proof(
             box, max(doubtful) + 1, "tight", [reading], finer=dict.fromkeys(doubtful, steps)

@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from bayes_seir.study.setup import Setup
 
 
+_SEARCHED = 40
+
+
 class Method(StrEnum):
     published = "published"
     tight = "tight"
@@ -182,8 +185,10 @@ def _remarks(enclosure: Enclosure, found: dict[str, Any]) -> list[str]:
         return lines
 
     name = box.form.focus
-    ratios = slack(enclosure, inner_hull(box, proven, quantities=[name]))[name]
     shown = sorted({-(-proven * third // 3) for third in (1, 2, 3)})
+    # For many groups, compiling the search would take longer than the proof.
+    hull = inner_hull(box, proven, quantities=[name]) if len(box.initial) <= _SEARCHED else None
+    ratios = slack(enclosure, hull)[name] if hull else np.full(proven + 1, np.nan)
     if parts := [
         f"{ratios[t]:.2f} on day {box.first_day + t}" for t in shown if np.isfinite(ratios[t])
     ]:

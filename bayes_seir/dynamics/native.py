@@ -189,6 +189,13 @@ class Function:
         builder.branch(test)
         builder.position_at_end(after)
 
+    def opaque(self) -> None:
+        """Keep LLVM from comparing every two loads and stores of the loop that is being written.
+
+        For many groups that takes minutes, and gains nothing. An empty piece of assembly ends it.
+        """
+        self._builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
+
     def whole(self, x: Any) -> Register:
         """A whole number that is held as a double, as an integer."""
         return Register(self._builder, self._builder.fptosi(_as(_REAL, x), _WHOLE))

@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 _FEW = 1e-12
 """The share of the population that stands in for nobody, in a flow for each person."""
 
+_SMALL, _SQUARINGS = 8, 10
+
 _AT_ONCE = 2_000_000
 """Entries of matrices. It bounds the memory."""
 
@@ -273,5 +275,28 @@ def _greatest_eigenvalue(matrices: Floats) -> Floats:
         (a, b), (c, d) = matrices.transpose(1, 2, 0)
         return (a + d) / 2 + np.sqrt(np.maximum((a - d) ** 2 / 4 + b * c, 0))
     finite, values = np.isfinite(matrices).all(axis=(1, 2)), np.full(len(matrices), np.nan)
-    values[finite] = np.linalg.eigvals(matrices[finite]).real.max(axis=1)
+    if matrices.shape[1] > _SMALL:
+        values[finite] = _by_squaring(matrices[finite])
+    left = finite & np.isnan(values)
+    values[left] = np.linalg.eigvals(matrices[left]).real.max(axis=1)
     return values
+
+
+def _by_squaring(matrices: Floats) -> Floats:
+    """The same, several times faster; NaN where it is not certain.
+
+    For any positive x it lies between the least and the greatest (A x)ᵢ / xᵢ (Collatz and
+    Wielandt). High powers of A, shifted to have no negative entry, give an x at which those meet.
+    """
+    units = np.eye(matrices.shape[1])
+    shift = 1.5 * np.maximum(-np.einsum("kii->ki", matrices), 0).max(axis=1, initial=0)
+    power = shifted = matrices + shift[:, None, None] * units
+    with np.errstate(all="ignore"):
+        for _ in range(_SQUARINGS // 2):
+            power = power / power.max(axis=(1, 2), keepdims=True, initial=0)
+            power = np.linalg.matrix_power(power, 4)
+        vectors = power.sum(axis=2, keepdims=True)
+        ratios = (shifted @ vectors / vectors)[..., 0]
+    least, most = ratios.min(axis=1), ratios.max(axis=1)
+    certain = (most - least <= 1e-12 * most) & (shifted >= 0).all(axis=(1, 2))
+    return np.where(certain, most - shift, np.nan)

@@ -19,6 +19,7 @@ from bayes_seir.dynamics.arithmetic import Dual, apply
 from bayes_seir.dynamics.expressions import Formula, evaluate
 from bayes_seir.dynamics.native import Function, Memory
 from bayes_seir.dynamics.scheme import Scheme
+from bayes_seir.limits import MAX_COMPARTMENTS
 
 # The rows of a, then b.
 _EULER = ((), (1.0,))
@@ -120,6 +121,8 @@ class Course:
                             angle = known[frequency] * piece.h * node
                             turn.at(2 * k).write(_sine_and_cosine(angle))
                 with code.loop(0, self._steps) as step:
+                    if width > MAX_COMPARTMENTS:
+                        code.opaque()
                     x = state.read(width)
                     slopes: list[list[Any]] = []
                     for j, row in enumerate(stages):
@@ -206,6 +209,8 @@ class Course:
                 self._pieces_back(day, tape, sums) as piece,
                 code.loop(0, self._steps, backward=True) as step,
             ):
+                if width > MAX_COMPARTMENTS:
+                    code.opaque()
                 totals = sums.row(0, names)
                 w = self._step_back(adjoint.read(width), totals, known, tape, piece, step)
                 adjoint.write(w)

@@ -30,7 +30,7 @@ class Survey:
         spread: From the parameters that may move. Other errors need only be small beside it.
         swing: From the passing of one day.
         angles: From each of the constants.
-        fastest: The greatest rate a day, with everyone in each pressure.
+        fastest: The greatest rate a day, with everyone, or a whole group, in each pressure.
         typical: The same, with no more people than live in the same community.
     """
 
@@ -92,8 +92,14 @@ def _fastest(box: Box, network: Network, upper: Floats) -> tuple[float, float]:
     rates = upper * np.array([0, 1, box.system.population])[people]
     if not box.system.continuous or not rates.size:
         return 0.0, 0.0
-    term = int(rates.max(axis=0).argmax())
-    if (rate := rates.max()) > _FASTEST * (1 + 1e-9):
+    sets = communities(network.channels, network.one, len(network.columns))
+    sizes = sets[:, : network.one] @ box.initial_ends[1] @ sets / box.system.population
+    grouped = len(box.equations.communities) > 1
+    # No group's compartment can hold everyone.
+    most = np.where((people == 2) & grouped, np.minimum(sizes[network.terms[:, COLUMN]], 1), 1)
+    pressing = rates * most
+    term = int(pressing.max(axis=0).argmax())
+    if (rate := pressing.max()) > _FASTEST * (1 + 1e-9):
         flow = network.flows[network.terms[term, CHANNEL]]
         used = [n for n in names_in([box.equations.rates[flow]]) if n in box.parameters]
         same = [name for name in used if np.isclose(np.max(box.parameters[name][1]), rate)]
@@ -103,11 +109,13 @@ def _fastest(box: Box, network: Network, upper: Floats) -> tuple[float, float]:
             f"{' or '.join(same[:1] or used or ['its parameters'])}."
         )
     kinds = network.draining, network.carried, network.born
-    sets = communities(network.channels, network.one, len(network.columns))
-    shares = sets[:, : network.one] @ box.initial_ends[1] @ sets / box.system.population
-    shares = np.where((people == 2) & box.form.conserved, np.minimum(shares[carriers], 1), 1)
+    within = (people == 2) & (box.form.conserved or grouped)
+    shares = np.where(within, np.minimum(sizes[carriers], 1), 1)
     fastest, typical = (
         float(max((own @ by_columns(network, kind)).max() for kind in kinds))
         for own in (rates, rates * shares)
     )
+    if grouped:
+        by_channel = np.eye(len(network.channels))[network.terms[:, CHANNEL]]
+        fastest = max(typical, float((pressing * network.carried @ by_channel).max()))
     return fastest, typical

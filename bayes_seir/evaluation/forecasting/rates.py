@@ -21,6 +21,9 @@ _ENDS = {"": 0.5, "_lower": 0.025, "_upper": 0.975}
 _DRAWS = 1000
 """About as many as are independent. Each costs a matrix for every day."""
 
+_MANY_INFECTED = 20
+"""Compartments. With more, a quarter of those draws must do."""
+
 
 class Rates(NamedTuple):
     """The `table` of `rates.csv`, and the `latest` informed R in words, with its assumptions."""
@@ -78,7 +81,9 @@ def informed(table: pd.DataFrame) -> pd.Series:
 
 def _of_flows(fit: Fit) -> _Estimate:
     """By the next-generation matrix."""
-    draws = {name: x[:: max(len(x) // _DRAWS, 1)] for name, x in fit._predictor.draws.items()}
+    large = len(infection_of(fit.spec.equations).infected) > _MANY_INFECTED
+    count = _DRAWS // 4 if large else _DRAWS
+    draws = {name: x[:: max(len(x) // count, 1)] for name, x in fit._predictor.draws.items()}
     courses = replace(fit._predictor, draws=draws).hindcast(np.random.default_rng(fit.seed))
     numbers, growth = effective_numbers(courses.system, courses.values, courses.columns)
     return _Estimate(numbers, _band(growth), "the model's own flows and rates")
