@@ -123,8 +123,10 @@ def _cells(path: Path) -> list[list[str]]:
     rows = [
         list(map(tidy, row)) for row in csv.reader(lines, delimiter=mark, skipinitialspace=True)
     ]
-    if not any(row[-1] for row in rows):
-        rows = [row[:-1] for row in rows]
+    while len(rows) > 1 and sum(map(bool, rows[0])) == 1 and sum(map(bool, rows[-1])) > 2:
+        del rows[0]  # A title.
+    if len(set(map(len, rows))) == 1:
+        rows = [list(row) for row in zip(*filter(any, zip(*rows, strict=True)), strict=True)]
     if mark == ",":
         return rows
     return [[re.sub(r"^(\d+),(\d+([eE].\d+)?)$", r"\1.\2", cell) for cell in row] for row in rows]
@@ -143,7 +145,8 @@ def _labelled(cells: list[list[str]]) -> _Matrix:
         population = _numbers([[row[k] for row in cells[1:]]])[0]
         cells, width = [row[:k] + row[k + 1 :] for row in cells], width - 1
     above = len(cells) == width + 1 or (len(cells) == width and not _is_number(first[0]))
-    beside = width == len(cells) - above + 1
+    above = above or not any(map(_is_number, cells[0]))
+    beside = width == len(cells) - above + 1 or not _is_number(cells[-1][0])
     rows = _square([row[beside:] for row in cells[above:]])
     across = _telling(cells[0][beside:]) if above else None
     down = _telling([row[0] for row in cells[above:]]) if beside else None

@@ -102,6 +102,25 @@ def test_a_sum_of_groups_with_their_own_shares_has_the_right_mean_and_gradient()
     np.testing.assert_allclose(slopes(point), differences, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
+def test_map_follows_a_walk_in_each_group():
+    groups = {"names": NAMES[::2], "population": PEOPLE[::2], "contacts": [[8, 0], [0, 8]]}
+    priors, drift = {"q": RATE | {"by_group": True}}, {"q": {"every": 10, "sd": 0.3}}
+    observe = {"cases": {"flow": "infection", "distribution": "poisson"}}
+    model = sir("q * contact(I)", observe, priors, groups=groups, drift=drift, initial={"I": 200})
+    steady = bs.simulate(model, {"q": [0.04, 0.05]}, days=20, observed=True)
+    table = steady.filter(like="cases[").iloc[1:].round().reset_index()
+    paths = bs.fit(bs.load(table), model, method="map").paths()
+    np.testing.assert_allclose(paths[["q[0-19]", "q[40+]"]] / [0.04, 0.05], 1, atol=0.05)
+    family, seen = prepared(model, table.drop(columns="date").set_axis(DATES))
+    assert np.isfinite(
+        family.model(seen).compile_logp(mode="FAST_COMPILE")(family.model(seen).initial_point())
+    )
+    assert np.isfinite(
+        family.moments(family.prior(seen, 2, np.random.default_rng(0)), seen)[0]
+    ).all()
+
+
 @pytest.fixture(scope="module")
 def ages(tmp_path_factory):
     truth = {"q": 0.03, "sigma": 0.25, "gamma": 0.2, "seed": 1e-4, "case_dispersion": 20}

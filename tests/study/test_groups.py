@@ -106,6 +106,7 @@ def test_a_stored_model_comes_back_and_its_priors_can_change():
         "6,3,2.5\n2,5,4\n1,2.4,3\n",
         "6 3  2.5\n2 5 4\n1 2.4 3\n",
         "V1,V2,V3\n6,3,2.5\n2,5,4\n1,2.4,3\n",
+        "Daily contacts,,,\n6,,3,2.5\n2,,5,4\n1,,2.4,3\n",
         ",0,1,2\n0,6,3,2.5\n1,2,5,4\n2,1,2.4,3\n",
         "40+,0-19,20-39\n3,1,2.4\n2.5,6,3\n4,2,5\n",
         "40+,3,1,2.4\n0-19,2.5,6,3\n20-39,4,2,5\n",
@@ -288,3 +289,15 @@ def test_an_input_has_rows_for_each_group(tmp_path):
     given["flows"] = given["flows"] | {"jab": {"from": "S", "to": "R", "people": "doses"}}
     table = bs.simulate(given, days=10, start="2020-12-31")
     np.testing.assert_allclose(table.filter(like="R[").iloc[-1], [10, 20, 30])
+
+
+def test_r0_of_many_groups_is_the_matrixs_greatest_eigenvalue():
+    rng, names = np.random.default_rng(0), list("abcdefghij")
+    dense = rng.uniform(size=(10, 10))
+    for matrix in (dense, np.triu(dense)):
+        groups = {"names": names, "population": [100] * 10, "contacts": matrix}
+        spec = load_spec(model(groups, {"susceptibility": fixed(1)}, initial={"I": 1}))
+        system = without_counts(spec, {}).system(spec.equations)
+        values = {"q": 0.08, "gamma": 0.25, "susceptibility": 1}
+        found = basic_number(system, values, np.repeat([99.0, 1, 0], 10))
+        assert found == pytest.approx(0.32 * np.linalg.eigvals(matrix).real.max(), rel=1e-10)
