@@ -87,7 +87,7 @@ def narrow_by_cases(whole: Flowpipe, edges: Ints, share: float) -> int:
         sums = directions.susceptible, *directions.at(first)
         outlines = [_outline(case, step, *sums) for case in cases]
         starts = list(_sorted(outlines, count, *sums))
-        highest = np.fmax.reduce([highest, *(states.box[:, 1] @ pressing for states, _ in starts)])
+        highest = max([highest, *(float(states.box[:, 1] @ pressing) for states, _ in starts)])
         cases = []
         for states, peaks in starts:
             case = whole.restarted(first, edges[last], _with_depletion(states, whole, first))
