@@ -187,7 +187,9 @@ def _observed(box: Box, series: str) -> Reading:
     weights = {name: float(weight) for name, weight in seen.weights.items()}  # type: ignore[arg-type]
     if seen.lags or not seen.delay:
         return Reading(weights, seen.rises, series, seen.lags, (), share)
-    shortest, longest = _range_on(box, seen, seen.delay[0], np.zeros(1, int))[:, 0]
+    given = max((np.size(end) for ends in box.parameters.values() for end in ends), default=1)
+    means = _range_on(box, seen, seen.delay[0], np.arange(box.first_day + given + 1))
+    shortest, longest = means[0].min(), means[1].max()
     if not 0 < shortest <= longest <= MAX_DAYS:
         raise InputError(f"In this box the mean delay of {series} can be 0, negative or too long.")
     lags, *ends = map(tuple, _lags(seen, shortest, longest))
