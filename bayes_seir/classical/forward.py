@@ -75,7 +75,7 @@ def simulate(
     for note in setup.notes:
         _LOG.warning(note)
     values = {name: setup.contacts[name] for name in spec.equations.contacts} | in_file(spec)
-    if "sigma" in settings or (spec.equations.reports and "sigma" not in values):
+    if "sigma" in settings or (spec.equations.restarts and "sigma" not in values):
         values |= {"sigma": settled.sigma} if "sigma" in spec.priors else {}
     values |= parameters
     seed = secrets.randbelow(2**31) if seed is None else seed
@@ -84,6 +84,12 @@ def simulate(
         keys = [f"drift.{walk.name}.sd"]
         _check_values(system, {n: x for n, x in values.items() if n in spec.each_prior}, keys)
         if walk.name in values:
+            lower, upper = walk.prior.support
+            if not lower < values[walk.name] < upper:
+                raise InputError(
+                    f"{walk.name} drifts within the limits of its prior, so it must start between "
+                    f"{lower:g} and {upper:g}, not at {values[walk.name]:g}."
+                )
             units = np.random.default_rng([seed, 2, k]).standard_normal(walk.count(length))
             [sd] = evaluate([walk.sd], values | system.known)
             paths[walk.name] = walk.paths(values[walk.name], sd * units, length)

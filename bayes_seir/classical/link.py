@@ -127,6 +127,8 @@ def link_of(setup: Setup, system: System, published: bool) -> Link:
         for name, count in (training.table[list(SERIES)].count() - table.count()).items()
         if count
     )
+    if setup.settings.completeness:
+        notes += ("A point fit of totals does not use completeness.",)
     return Link(system, len(training), series, totals, mapping, closed, notes)
 
 

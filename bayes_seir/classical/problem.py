@@ -232,7 +232,7 @@ def pose(
         for name in names
         if name not in (*fixed, *equations.contacts)
     ]
-    own_walks, standard = tuple(walks(spec)), []
+    own_walks, standard = tuple(walk for walk in walks(spec) if walk.name in names), []
     for walk in own_walks:
         # The joint mode of a walk and its sd says little of either, so the sd is held.
         held = set(equations.parameters_in([walk.sd])) - set(names)

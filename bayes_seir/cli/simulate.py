@@ -143,7 +143,7 @@ def _given(
     )
     names = {name + "0": name for model in models for name in model.compartments}
     for model in models:
-        both = {*model.contacts, *["sigma"] * bool(model.reports)}
+        both = {*model.contacts, *["sigma"] * bool(model.restarts)}
         own = {*model.compartments, *model.all_parameters, *model.derived, *model.inputs} - both
         names |= {name: name for name in own}
     moved = {name: settings.pop(name) for name in names if name in settings}
@@ -181,11 +181,11 @@ def _from_parameters(
     # Or a key such as `days` would collide with an argument of the call below.
     validate(Settings, with_dates(settings, spec.equations.dates), "Settings")
     equations, shipped = spec.equations, spec.kind != "declared"
-    open_names = ["population"] * (shipped and bool(equations.reports))
+    open_names = ["population"] * (shipped and bool(equations.restarts))
     if spec.kind in _OF_THE_EXAMPLE:
         open_names += [name for name in equations.parameters if name in forward.EXAMPLE]
     closed = {equations.compartments[0], *equations.reported[1:]}
-    if equations.reports and not (set(equations.compartments) - closed) & given.keys():
+    if equations.restarts and not (set(equations.compartments) - closed) & given.keys():
         if not (shipped and "E" in equations.initial):
             first = f"--parameter {equations.reported[0]}=100"
             raise InputError(f"{spec.name} needs its first cases. Give them as {first}.")

@@ -257,7 +257,7 @@ def implied(observables: Mapping[str, Observable]) -> dict[str, Formula]:
         effects = [apply("exp", log) for log in logs]
         found |= {n: 7.0 * x / sum(effects) for n, x in zip(seen.weekday, effects, strict=True)}
         if seen.completeness:
-            found[seen.completeness] = apply("exp", Node(f"completeness_unit[{series}]"))
+            found[seen.completeness] = apply("exp", Node(f"completeness_error_unit[{series}]"))
     return found
 
 

@@ -199,7 +199,12 @@ class Fit(Sampled):
         dates, chains = self.setup.dates(last_day), self.posterior.sizes["chain"]
         attrs = self._about | {"last_fitted_day": str(dates[self.setup.origin].date())}
         return projection(
-            self.hindcast() if ahead.first_day else ahead, ahead, dates, chains, attrs
+            self.hindcast() if ahead.first_day else ahead,
+            ahead,
+            dates,
+            chains,
+            attrs,
+            self._predictor.observations.reported,
         )
 
     @property

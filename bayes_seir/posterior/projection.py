@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,33 @@ from bayes_seir.arrays import Floats
 from bayes_seir.dynamics.courses import Courses
 
 
+class _Values(dict[str, Floats]):
+    def __init__(self, draws: Mapping[str, Floats], method: Callable[[], Any]) -> None:
+        super().__init__(draws)
+        self._method = method
+
+    def __call__(self) -> Any:
+        return self._method()
+
+
 class Projection(xr.Dataset):
     """An ordinary dataset, along `chain`, `draw` and `date`.
 
     What `Fit.project` returns also answers to the attributes and methods of its `Courses`.
     """
 
-    __slots__ = ("_courses",)
+    __slots__ = ("_courses", "_quantities")
+
+    @property
+    def values(self) -> Any:  # type: ignore[override]
+        """Called, it is any mapping's `values`. Indexed, it has the draws of each parameter."""
+        drawn = getattr(getattr(self, "_courses", None), "values", {})
+        return _Values(drawn, super().values)
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        """The observations that have data."""
+        return self._quantities
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -32,7 +53,12 @@ class Projection(xr.Dataset):
 
 
 def projection(
-    hindcast: Courses, ahead: Courses, dates: pd.DatetimeIndex, chains: int, attrs: dict[str, Any]
+    hindcast: Courses,
+    ahead: Courses,
+    dates: pd.DatetimeIndex,
+    chains: int,
+    attrs: dict[str, Any],
+    reported: list[str],
 ) -> Projection:
     """The `hindcast` up to the day on which `ahead` starts, and that from then on."""
     late, cut = _series(ahead), ahead.first_day
@@ -45,6 +71,8 @@ def projection(
     coords = {"chain": np.arange(chains), "draw": np.arange(draws.shape[1]), "date": dates}
     found = Projection(variables, coords, attrs)
     object.__setattr__(found, "_courses", ahead)
+    quantities = [name for name in ahead.quantities if ahead.mapping or name in reported]
+    object.__setattr__(found, "_quantities", tuple(quantities))
     return found
 
 

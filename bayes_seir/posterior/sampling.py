@@ -24,6 +24,7 @@ from bayes_seir.posterior.models.declared import Declared
 from bayes_seir.posterior.models.family import Draws, Family
 from bayes_seir.posterior.models.priors import parameters_of, starting_points
 from bayes_seir.posterior.trace import completed, flat_draws
+from bayes_seir.posterior.transforms.bending import MOST_UNKNOWNS, bent
 from bayes_seir.posterior.transforms.centring import piloted
 from bayes_seir.posterior.transforms.coordinates import Coordinates
 from bayes_seir.posterior.transforms.modes import LogDensity, Mode, find_modes, mass_shares
@@ -110,10 +111,14 @@ def sample(
         starts = _starts(stepped(observations.steps), family, observations)
         steps = family.fewest_steps(starts, observations, _MARGIN)
     missed, crossing = coordinates.missed, coordinates.crossing
+    # Bends speed up the mixing of a walk severalfold, but diverge more often, so they come second.
+    bends = (
+        family.spec.equations.drift and coordinates.ridge is None and model.n_dim <= MOST_UNKNOWNS
+    )
     while True:
-        result = converged(
-            stepped(steps), effort, complete, missed, rng, began, timeout, crossing=crossing
-        )
+        own = stepped(steps)
+        second = partial(bent, own, modes[0]) if bends else None
+        result = converged(own, effort, complete, missed, rng, began, timeout, 1, crossing, second)
         if (needed := family.fewest_steps(flat_draws(result.posterior), observations)) <= steps:
             return replace(result, modes=_describe(model, modes), steps=steps)
         steps = needed
@@ -169,12 +174,14 @@ def converged(
     timeout: float | None,
     thinning: int = 1,
     crossing: bool = False,
+    second: Callable[[], Any] | None = None,
 ) -> Sample:
     """NUTS, with more effort until the draws that `complete` makes pass, or the retries end.
 
     `missed` is the mass in modes that no chain starts in. `timeout` counts from `began`. Each
     of the `effort`'s draws stands for `thinning` transitions. `crossing` says that the chains
-    will cross between modes that are laid side by side.
+    will cross between modes that are laid side by side. `second` gives the model in other
+    coordinates, which are tried before longer chains.
     """
     deadline = None if timeout is None else began + timeout
     kept, attempts = effort.draws, 0
@@ -189,7 +196,11 @@ def converged(
         # No effort brings a chain to a mode that it cannot reach.
         if (diagnostics.mixed and not diagnostics.diverged) or attempts > effort.retries:
             break
-        effort = _escalated(effort, diagnostics)
+        draws, effort = effort.draws, _escalated(effort, diagnostics)
+        if second and not diagnostics.mixed:
+            with GRAPH_LOCK:
+                model, second = second(), None
+            effort = effort.model_copy(update={"draws": draws, "mass_matrix": "diagonal"})
     return Sample(posterior, stats, measures, diagnostics, attempts, time.monotonic() - began, [])
 
 

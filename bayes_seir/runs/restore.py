@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_seir.posterior.data import WalkPilot
 from bayes_seir.posterior.diagnostics import Diagnostics, convergence
 from bayes_seir.posterior.fit import Fit, family_of
 from bayes_seir.posterior.predict import Predictor
@@ -24,7 +25,8 @@ from bayes_seir.validation import validate
 
 def setup_text(fit: Fit) -> str:
     """Vintages are kept only for the models that read them, as they may be many."""
-    vintages = fit.whole.counts.vintages if fit.spec.family == "curves" else None
+    reads = any(seen.completeness for seen in fit.spec.equations.observables.values())
+    vintages = fit.whole.counts.vintages if reads else None
     setup = replace(fit.whole, counts=replace(fit.whole.counts, vintages=vintages))
     return json.dumps(_encoded(setup), allow_nan=False)
 
@@ -35,7 +37,12 @@ def restored(record: Mapping[str, Any], setup: str, trace: xr.DataTree) -> Fit:
     spec, whole = validate(ModelSpec, keys, "The stored model"), _decoded(json.loads(setup))
     family = family_of(spec)
     seen = family.observe(family.window(whole))
-    seen = replace(seen, steps=max(seen.steps, record["steps"]))
+    data = trace["constant_data"]
+    pilots = {
+        name: WalkPilot(*(data[f"{name} {part}"].values for part in WalkPilot._fields))
+        for name in spec.equations.drift
+    }
+    seen = replace(seen, steps=max(seen.steps, record["steps"]), pilots=pilots)
     posterior, stats = (trace[group].to_dataset().load() for group in ("posterior", "sample_stats"))
     measured: Any = {key: np.nan if x is None else x for key, x in record["diagnostics"].items()}
     effort = (record[key] for key in ("attempts", "seconds", "modes", "steps"))

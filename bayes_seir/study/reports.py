@@ -29,7 +29,7 @@ def reports_of(counts: Counts, equations: Equations) -> pd.DataFrame:
     out, as is whatever cleaning rejects. That judges by `counts` alone, so give it
     `setup.training` for what is fitted. `sample` is a binomial's size, and else 1.
     """
-    if equations.reports:
+    if any(seen.cleaned for seen in equations.observables.values()):
         table = quality.reports(counts).set_axis(["series", "t0", "t1", "value"], axis="columns")
         table["sample"] = 1.0
     else:
@@ -211,6 +211,10 @@ def _sample(counts: Counts, of: str, column: str, positive: Floats, days: Ints) 
     if (name := _spelled(counts, of)) is None:
         hint = did_you_mean(of, counts.names) or f" They have {', '.join(counts.names)}."
         raise InputError(f"{counts.region}: {column} is out of {of!r}, which the data lack.{hint}")
+    if np.isnan(positive).any():
+        raise InputError(
+            f"{counts.region}: {column} is a running total, and a sample needs its own count."
+        )
     sizes = counts.values(name).to_numpy()[days]
     if (wrong := np.flatnonzero(~(positive <= sizes) | (sizes % 1 != 0))).size:
         size, day = sizes[wrong[0]], counts.dates[days[wrong[0]]].date()

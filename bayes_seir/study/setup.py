@@ -180,7 +180,7 @@ def prepare(
     preset, `whole` keeps all the days, and not only the first wave. `inputs` are what
     `read_inputs` gives, if not all of their rows may be seen.
     """
-    own = None if spec is None or spec.equations.reports else spec
+    own = None if spec is None or spec.equations.restarts else spec
     if whole and not preset and own is None:
         overrides = {**whole_window(counts), **(overrides or {})}
     given = {key: value for key, value in (overrides or {}).items() if value is not None}
@@ -432,9 +432,10 @@ def _estimates_first_state(spec: ModelSpec) -> bool:
 
 
 def _is_timed(spec: ModelSpec) -> bool:
-    """Whether its rates change at times that are counted from t = 0, which then cannot move."""
+    """Whether a rate or share changes at a time counted from t = 0, which then cannot move."""
     equations = spec.equations
-    changes = [node for node in nodes_in(equations.rates.values()) if uses(node, ["t"])]
+    formulas = [*equations.rates.values(), *(x.share for x in equations.observables.values())]
+    changes = [node for node in nodes_in(formulas) if uses(node, ["t"])]
     return any(node.head in ("after", "min", "max") for node in changes)
 
 

@@ -21,7 +21,7 @@ _NOT_NEGATIVE = (0.0, math.inf)
 
 def faults(model: Equations, priors: Mapping[str, Prior]) -> Iterator[str]:
     """Each mistake, led by its key in the file."""
-    shared = ["dispersion"] * bool(model.reports) + ["contact_factor"] * bool(model.contacts)
+    shared = ["dispersion"] * bool(model.restarts) + ["contact_factor"] * bool(model.contacts)
     needed = [name for name in model.all_parameters if name not in model.contacts]
     spare = [name for name in priors if name not in (*needed, *shared)]
     for name in needed:
@@ -56,7 +56,7 @@ def faults(model: Equations, priors: Mapping[str, Prior]) -> Iterator[str]:
                 "Give it a prior, as narrow as you like"
             )
     yield from _never_seen(model)
-    if model.reports and "dispersion" not in priors:
+    if model.restarts and "dispersion" not in priors:
         yield "priors.dispersion is missing, which [reports] needs"
     yield from impossible_priors(model, priors)
 

@@ -251,7 +251,9 @@ def _with_family(content: dict[str, Any], path: Path) -> dict[str, Any]:
     """A copy of a shipped file of drifting curves is known by its equations and its options."""
     for name in model_names():
         if "family" in (shipped := read_toml(MODELS / f"{name}.toml")):
-            kept = {key: shipped[key] for key in ("family", "reports")}
+            reports = content.get("reports")
+            reports = shipped["reports"] | reports if isinstance(reports, dict) else reports
+            kept = {"family": shipped["family"], "reports": reports}
             changed = [key for key in _EQUATIONS if (content | kept).get(key) != shipped.get(key)]
             if not changed and content.get("options", {}).keys() >= shipped["options"].keys():
                 return content | kept

@@ -46,7 +46,7 @@ MODEL = Equations.model_validate(
         },
     }
 )
-UNITS = (*weekday_units([MODEL.observables["cases"]]), "completeness_unit[cases]")
+UNITS = (*weekday_units([MODEL.observables["cases"]]), "completeness_error_unit[cases]")
 STEADY = ("gamma", "wait", "k", *UNITS)
 KERNELS = Expectation(MODEL, (Block(STEADY), Block(("beta",), True), Block(("found",), True)))
 SYSTEM = System(MODEL, N, start=WEDNESDAY)

@@ -1,5 +1,6 @@
 """Parameters under `[drift]`, and the observations that go with them, from file to forecast."""
 
+import io
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,14 +9,23 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
+import xarray as xr
 from scipy import stats
 from scipy.special import expit, logit
 
 import bayes_seir as bs
+from bayes_seir.posterior import sampling
+from bayes_seir.posterior.backend import compat
 from bayes_seir.posterior.calibration import simulated, template
 from bayes_seir.posterior.data import WalkPilot
 from bayes_seir.posterior.fit import family_of, fit_setup
+from bayes_seir.posterior.models.priors import parameter_of
 from bayes_seir.posterior.predict import Predictor
+from bayes_seir.posterior.transforms.bending import bent
+from bayes_seir.runs.restore import restored, setup_text
+from bayes_seir.runs.results import sampled
+from bayes_seir.study.priors import unconstrained
+from bayes_seir.study.setup import prepare
 from bayes_seir.study.specs import load_spec
 from bayes_seir.study.walks import walks
 
@@ -156,6 +166,10 @@ def test_the_posterior_holds_the_true_paths(file, town):
     assert fit.status == "ok"
     assert fit.posterior["beta_path"].indexes["date"].equals(setup.counts.dates)
     assert "beta_path[2021-01-07]" in fit.summary().index
+    record, files = sampled(fit)
+    with xr.open_datatree(io.BytesIO(files["posterior.nc"]), engine="h5netcdf") as trace:
+        again = restored(record, setup_text(fit), trace)
+    np.testing.assert_array_equal(again.model["beta axes"].eval(), fit.model["beta axes"].eval())
     for name in ("beta_path", "found_path", "wait", "volatility"):
         lower, upper = fit.posterior[name].quantile([0.001, 0.999], ("chain", "draw")).values
         assert ((lower < truth[name][0]) & (truth[name][0] < upper)).all(), name
@@ -172,3 +186,56 @@ def test_italys_winter_is_cmdstans(reference_data):
         draws = fit.posterior["beta_path"].isel(date=int(day)) if day else fit.posterior[name]
         room = (expected["upper"] - expected["lower"]) / 10
         np.testing.assert_allclose(draws.quantile([0.025, 0.5, 0.975]), expected, 0, room)
+
+
+def changed(tmp_path, *pairs):
+    text = MODEL
+    for old, new in pairs:
+        text = text.replace(old, new)
+    (tmp_path / "changed.toml").write_text(text)
+    return load_spec(tmp_path / "changed.toml")
+
+
+def test_a_walk_keeps_within_a_stretched_beta(tmp_path, town):
+    spec = changed(tmp_path, ("beta = 5 }", "beta = 5, lower = 0.1, upper = 0.5 }"))
+    family = family_of(spec)
+    assert "found_path" in family.model(family.observe(town[0])).named_vars
+    given = {"beta": 0.3, "volatility": 0.1, "found": 0.6, "wait": 3, "shed": 9, "sampled": 50}
+    with pytest.raises(bs.InputError, match=r"must start between 0\.1 and 0\.5, not at 0\.6"):
+        bs.simulate(spec, given, days=20, noise=True, population=N)
+
+
+def test_map_leaves_out_a_walk_that_no_report_sees(tmp_path, town):
+    spec = changed(tmp_path, ("weekday = true", "optional = true"))
+    table = town[0].counts.columns.dropna().drop(columns="visits").reset_index()
+    assert list(bs.fit(bs.load(table, population=N), spec, method="map").paths()) == ["beta"]
+
+
+def test_a_step_in_a_share_holds_t_0_in_place(tmp_path, town):
+    timed = ('share = "found"', 'share = "found * (1 + after(30)) / 2"')
+    spec = changed(tmp_path, timed, ("initial.I = 500", 'initial.I = "25 * shed"'))
+    counts = bs.load(town[0].counts.columns.dropna().reset_index(), population=N)
+    setup = prepare(counts, None, {"end": counts.dates[-1].date()}, spec=spec, train=21)
+    assert setup.counts.dates[0] == town[0].counts.dates[0]
+
+
+@pytest.mark.slow
+def test_bent_coordinates_keep_the_density_its_gradient_and_volumes(file, town):
+    family, rng = family_of(load_spec(file)), np.random.default_rng(0)
+    seen = sampling.with_pilots(family, family.observe(town[0]), rng)
+    model = sampling.compiled(family, seen)
+    mode = sampling.searched(model, family, seen, rng)[1][0]
+    curved = bent(model, mode)
+    density, steps = compat.log_density(curved), 1e-5 * np.eye(model.n_dim)
+
+    def place(z):
+        at = compat.constrained(curved, z)
+        names, priors = map(parameter_of, compat.free_sizes(model)), family.spec.priors
+        return np.hstack([unconstrained(priors[n], at[n]) if n in priors else at[n] for n in names])
+
+    for z in rng.normal(size=(2, model.n_dim)):
+        assert density(z)[0] == pytest.approx(compat.log_density(model)(place(z))[0], rel=1e-9)
+        slopes = [(density(z + h)[0] - density(z - h)[0]) / 2e-5 for h in steps]
+        np.testing.assert_allclose(density(z)[1], slopes, atol=1e-4)
+        volume = np.linalg.slogdet([(place(z + h) - place(z - h)) / 2e-5 for h in steps])[1]
+        assert volume == pytest.approx(-np.log(mode.curvatures).sum() / 2, abs=1e-4)

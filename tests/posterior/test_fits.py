@@ -183,6 +183,8 @@ def test_a_projection_is_a_dataset_from_the_first_day_that_adds_up(seird):
     np.testing.assert_array_equal(
         ahead["deaths_reported"].values.reshape(-1, 9), seird.courses(10).noisy("deaths")[:, -9:]
     )
+    np.testing.assert_array_equal(found.values["gamma"], seird.posterior["gamma"].values.ravel())
+    assert len(found.values()) == len(found.data_vars)
     assert found.mean(("chain", "draw"))["active"].shape == (seird.setup.origin + 11,)
     with pytest.raises(bs.InputError, match="0 to 2,000 days"):
         seird.project(-1)

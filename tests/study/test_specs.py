@@ -1,6 +1,9 @@
+import re
+
 import pytest
 
 from bayes_seir.errors import InputError
+from bayes_seir.shipped import MODELS
 from bayes_seir.study.specs import load_spec, model_names
 
 
@@ -49,3 +52,31 @@ def test_the_first_releases_options_keep_their_ranges(tmp_path, kind, option, va
     path = tmp_path / "mine.toml"
     path.write_text(f'kind = "{kind}"\noptions.{option} = {value}')
     assert load_spec(path).options[option] == value
+
+
+def test_a_copy_of_adaptive_is_adaptive_unless_its_equations_change(tmp_path):
+    text, path = (MODELS / "adaptive.toml").read_text(encoding="utf-8"), tmp_path / "copy.toml"
+    older = re.sub(r"(?m)^(family|tied|weekday|incomplete) =.*$", "", text)
+    path.write_text(older, encoding="utf-8")
+    assert load_spec(path).equations.identity == load_spec("adaptive").equations.identity
+    assert load_spec(path).family == "curves"
+    path.write_text(text.replace('["recovered"]', '["deaths"]'), encoding="utf-8")
+    with pytest.raises(InputError, match="reports: the drifting curves of adaptive need"):
+        load_spec(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('kind = "adaptive"\n[derived]\nx = "1 / sigma"', "derived: the drifting curves"),
+        (
+            (MODELS / "seihr.toml").read_text("utf-8") + "\n[options]\nweeks = 8",
+            "options.weeks: only",
+        ),
+    ],
+    ids=["derived", "weeks"],
+)
+def test_the_curves_are_refused_by_the_key_that_was_written(tmp_path, text, message):
+    (tmp_path / "own.toml").write_text(text, encoding="utf-8")
+    with pytest.raises(InputError, match=message):
+        load_spec(tmp_path / "own.toml")

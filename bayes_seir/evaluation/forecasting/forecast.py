@@ -239,8 +239,10 @@ def _bounded(
     ladder = pd.MultiIndex.from_product(
         [deltas, list(targets), range(1, count + 1)], names=names
     ).to_frame(False)
-    ladder[["lower", "upper"]] = np.column_stack(
-        [np.floor(rungs[..., 0]).flat, np.ceil(rungs[..., 1]).flat]
+    counts = [equations.observables[each.series].distribution in COUNTS for each in wanted]
+    outward = np.stack([np.floor(rungs[..., 0]), np.ceil(rungs[..., 1])], axis=-1)
+    ladder[["lower", "upper"]] = np.where(np.reshape(counts, (-1, 1, 1)), outward, rungs).reshape(
+        -1, 2
     )
     return Forecast(
         setup.region, model.name, origin, status, table, details=details, ladder=ladder.dropna()

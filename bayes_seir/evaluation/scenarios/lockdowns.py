@@ -94,7 +94,7 @@ def check_lockdowns(spec: ModelSpec, days: int, capacity: float | None) -> None:
             f"Scenarios need the papers' contacts in each phase, and {spec.name} uses its "
             f"[schedule] in another way. {way}"
         )
-    if not equations.reports:
+    if not equations.restarts:
         raise InputError(
             f"Scenarios are in active cases and deaths, and {spec.name} has no [reports] to say "
             f"what those are. {way}"

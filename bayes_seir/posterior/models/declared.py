@@ -33,12 +33,12 @@ _CORNERS = 8
 _KNOTS_AT_ONCE = 8
 """A walk has a multiple of so many steps, so that one compilation serves many lengths of data."""
 
-_WEEKDAY, _COMPLETENESS = "weekday_unit", "completeness_unit"
+_WEEKDAY, _COMPLETENESS = "weekday_unit", "completeness_error_unit"
 
 
 class Declared(Family):
     """Beside the file's priors it has the standard normal unknowns of `observables.implied`, and
-    for each walk its innovations `NAME_steps`, which the sampler reaches through `NAME_unit`.
+    for each walk its innovations `NAME_steps`, which the sampler reaches through `NAME_steps_unit`.
     """
 
     @cached_property
@@ -72,7 +72,7 @@ class Declared(Family):
         )
         for walk in self.walks:
             count = walk.fitted(observations.setup.origin)
-            sizes[f"{walk.name}_unit"] = count + -count % _KNOTS_AT_ONCE
+            sizes[f"{walk.name}_steps_unit"] = count + -count % _KNOTS_AT_ONCE
         return {name: size for name, size in sizes.items() if size}
 
     def shares(self, observations: Observations) -> Floats:
@@ -82,7 +82,7 @@ class Declared(Family):
     def data(self, observations: Observations) -> dict[str, np.ndarray]:
         data = super().data(observations)
         for walk in self.walks:
-            count = self.latent(observations)[f"{walk.name}_unit"]
+            count = self.latent(observations)[f"{walk.name}_steps_unit"]
             pilot = observations.pilots.get(walk.name) or WalkPilot.none(count)
             basis = walk.basis(count, observations.setup.origin).T @ pilot.axes
             own = pilot._asdict() | {"basis": basis}
@@ -120,8 +120,8 @@ class Declared(Family):
         sd = _Tensor.of(evaluate(self.expectation.resolved([walk.sd]), known)[0])
         root = pt.sqrt(data[f"{name} precision"] + 1 / sd**2)
         shift, scale = data[f"{name} score"] / root, data[f"{name} scale"]
-        count = latent[f"{name}_unit"]
-        unit = pm.Normal(f"{name}_unit", -shift / scale, sd * root / scale, shape=count)
+        count = latent[f"{name}_steps_unit"]
+        unit = pm.Normal(f"{name}_steps_unit", -shift / scale, sd * root / scale, shape=count)
         turned = (unit * scale + shift) / root
         pm.Deterministic(f"{name}_steps", ops.product(turned, data[f"{name} axes"]))
         moved = ops.product(turned, data[f"{name} basis"])
@@ -150,7 +150,7 @@ class Declared(Family):
         draws = draw_priors(priors, {n: self._shape(n) for n in priors}, size, rng)
         draws |= {name: rng.standard_normal((size, count)) for name, count in latent.items()}
         for walk in self.walks:
-            units = draws.pop(f"{walk.name}_unit")
+            units = draws.pop(f"{walk.name}_steps_unit")
             draws[f"{walk.name}_steps"] = self.sd(walk, draws, observations) * units
         return draws
 

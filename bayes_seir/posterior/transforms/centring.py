@@ -28,7 +28,7 @@ def piloted(
     for walk in family.walks:
         # With every other unknown held. What is left non-centred then moves no report, and so
         # nothing else has to follow it when the walk's sd changes.
-        own, sd = np.equal(names, f"{walk.name}_unit"), family.sd(walk, draws, seen).item()
+        own, sd = np.equal(names, f"{walk.name}_steps_unit"), family.sd(walk, draws, seen).item()
         curvatures, axes = np.linalg.eigh(curvature[np.ix_(own, own)])
         precision = np.maximum(curvatures - 1, 0) / sd**2
         score = (precision + 1 / sd**2) * (at[f"{walk.name}_steps"] @ axes)
