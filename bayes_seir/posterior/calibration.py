@@ -52,7 +52,10 @@ def simulated(template: Setup, spec: ModelSpec, truth: Draws, rng: np.random.Gen
         reports = reports_of(counts, spec.equations).assign(value=values, least=0.0)
         flows = (name for name, seen in spec.equations.observables.items() if seen.rises)
         others = counts.reports[~counts.reports["series"].isin(reports["series"])]
-        drawn = {"reports": pd.concat([reports[others.columns], others]), "incident": tuple(flows)}
+        drawn = {
+            "reports": pd.concat([reports[others.columns], others]),
+            "incident": tuple(n for n in flows if n in SERIES),
+        }
     settings = setup.settings.model_copy(update={"holdout": 0})
     return replace(setup, counts=replace(counts, truth=true, **drawn), settings=settings)
 
