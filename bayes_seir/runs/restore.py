@@ -39,7 +39,7 @@ def restored(record: Mapping[str, Any], setup: str, trace: xr.DataTree) -> Fit:
     seen = family.observe(family.window(whole))
     data = trace["constant_data"]
     pilots = {
-        name: WalkPilot(*(data[f"{name} {part}"].values for part in WalkPilot._fields))
+        name: WalkPilot(*(np.asarray(data[f"{name} {part}"]) for part in WalkPilot._fields))
         for name in spec.equations.drift
     }
     seen = replace(seen, steps=max(seen.steps, record["steps"]), pilots=pilots)
