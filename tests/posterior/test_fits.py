@@ -128,8 +128,9 @@ def test_revisions_backlogs_and_missing_days_do_not_derail_a_fit(seird):
     fit = fit_setup(replace(seird.setup, counts=counts), "seird", seed=1)
     assert fit.status == "ok"
     clean, dirty = seird.summary()["median"], fit.summary()["median"]
-    assert dirty["b"] == pytest.approx(clean["b"], rel=0.1)
-    assert dirty["dispersion[confirmed]"] > 0.6 * clean["dispersion[confirmed]"]
+    rates, dispersions = ["b", "gamma", "mu"], clean.filter(like="dispersion").index
+    np.testing.assert_allclose(dirty[rates], clean[rates], rtol=0.1)
+    assert (dirty[dispersions] > 0.6 * clean[dispersions]).all()
 
 
 @pytest.mark.parametrize("missing", [["recovered"], ["deaths", "recovered"]])

@@ -109,6 +109,15 @@ def test_revisions_and_backlogs_are_left_out_but_set_the_level(rise, kind, after
     assert trusted_totals(counts).equals(counts.table)
 
 
+@pytest.mark.parametrize("fall", [5000, 2000])
+def test_a_backlog_is_no_part_of_the_level_if_a_fall_of_its_size_takes_it_back(fall):
+    true = np.array(totals_of([100] * 42), dtype=float)
+    totals = true + 5000 * (np.arange(43) >= 15) - fall * (np.arange(43) >= 30)
+    counts = counts_of(confirmed=totals)
+    assert ("withdrawn" in kinds(counts)) == (fall == 5000)
+    assert trusted_totals(counts)["confirmed"].tolist() == list(true if fall == 5000 else totals)
+
+
 @pytest.mark.parametrize("factor", [0.1, 10])
 def test_a_typo_on_the_last_day_is_no_level_to_restart_from(factor):
     totals = totals_of(STEADY)
@@ -169,7 +178,9 @@ def test_any_table_gives_consistent_answers(values, accumulate):
             assert count == totals[last] - totals[first] >= 0
             reached = last
     trusted = trusted_totals(counts)
-    assert trusted.fillna(counts.table).equals(counts.table)
+    kept = [series for series in SERIES if "withdrawn" not in kinds(counts, series)]
+    assert trusted.fillna(counts.table)[kept].equals(counts.table[kept])
+    assert not (trusted < 0).any(axis=None)
     assert not (trusted["confirmed"] < trusted["deaths"] + trusted["recovered"]).any()
     explained = {finding.series for finding in findings(counts)}
     assert {s for s in SERIES if not trusted[s].equals(counts.table[s])} <= explained

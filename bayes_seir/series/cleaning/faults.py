@@ -152,6 +152,22 @@ def backlogs(days: Ints, totals: Floats) -> Mask:
     return found
 
 
+def withdrawn(days: Ints, totals: Floats, backlog: Mask) -> Floats:
+    """How much of each total is a backlog that a later fall of about its size takes back."""
+    rises, lengths = np.diff(totals), np.diff(days)
+    plain, amounts = ~backlog & (rises >= 0), np.zeros(len(days))
+    if not (backlog.any() and plain.any()):
+        return amounts
+    usual = lengths * np.interp(days[1:], days[1:][plain], (rises / lengths)[plain])
+    excess, falls = rises - usual, rises < 0
+    for jump in np.flatnonzero(backlog)[::-1]:
+        matching = falls & (np.abs(excess + excess[jump]) <= 0.25 * excess[jump])
+        if len(later := jump + np.flatnonzero(matching[jump:])):
+            amounts[jump + 1 : later[0] + 1] += min(excess[jump], -excess[later[0]]).round()
+            falls[later[0]] = False
+    return np.minimum(amounts, totals)
+
+
 def _runs(totals: Floats) -> tuple[Ints, Ints]:
     """The first and the last position of each run of equal values."""
     starts = np.flatnonzero(np.diff(totals, prepend=np.nan) != 0)

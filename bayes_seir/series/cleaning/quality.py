@@ -75,8 +75,14 @@ class Audit:
         return np.diff(np.cumsum(self.verdicts == Verdict.HOLE)[self.days]) == 0
 
     @property
+    def withdrawn(self) -> Floats:
+        """How far each day's total is too high, by a backlog that was later taken back."""
+        amounts = faults.withdrawn(self.days, self.totals[self.days], self.backlog)
+        return np.append(0, amounts)[self.days.searchsorted(np.arange(len(self.totals)), "right")]
+
+    @property
     def levels(self) -> Floats:
-        return np.where(self.verdicts <= Verdict.SILENT, self.totals, np.nan)
+        return np.where(self.verdicts <= Verdict.SILENT, self.totals - self.withdrawn, np.nan)
 
 
 def audit(counts: Counts) -> dict[str, Audit]:
@@ -133,9 +139,9 @@ class Finding:
     """One fault in one series.
 
     Attributes:
-        kind: `revision`, `backlog` or `typo`, whose `size` is in people; or `gap`, `hole`,
-            `pending`, `unconfirmed`, `frozen`, `reset`, `always-zero`, `absent` or `excess`,
-            in days.
+        kind: `revision`, `backlog`, `withdrawn` or `typo`, whose `size` is in people; or `gap`,
+            `hole`, `pending`, `unconfirmed`, `frozen`, `reset`, `always-zero`, `absent` or
+            `excess`, in days.
         text: A sentence that says what was found and which rule was applied.
     """
 
@@ -169,12 +175,13 @@ def reports(counts: Counts) -> pd.DataFrame:
 
 
 def trusted_totals(counts: Counts) -> pd.DataFrame:
-    """`counts.bridged`, with NaN where a value cannot be trusted as a level."""
+    """`counts.bridged` less withdrawn backlogs, with NaN where a level cannot be trusted."""
     audits = audit(counts)
     excess = _excess(audits)
     totals = counts.bridged.copy()
     for series, checked in audits.items():
-        totals[series] = totals[series].mask(np.isnan(checked.levels) | excess[series])
+        untrusted = np.isnan(checked.levels) | excess[series]
+        totals[series] = (totals[series] - checked.withdrawn).mask(untrusted)
     return totals
 
 
@@ -263,6 +270,9 @@ def _jumps(checked: Audit) -> Iterator[_Fault]:
     for i in np.flatnonzero(checked.backlog & checked.observed):
         text = f"jumps by {rises[i]:,.0f} {{when}}: taken for a backlog, and {rule}"
         yield "backlog", days[i : i + 1], rises[i], text
+    if len(high := np.flatnonzero(amounts := checked.withdrawn)):
+        text = f"holds up to {amounts.max():,.0f} {{days}} that it later takes back: not counted"
+        yield "withdrawn", high, amounts.max(), text
     # Some regions have dozens of tiny corrections, which would bury the ones that matter.
     minor = (rises < 0) & (-rises < np.clip(0.001 * checked.totals[days], 10, 1000))
     minor &= minor.sum() > 3
