@@ -45,7 +45,7 @@ def test_the_documented_study_file_is_valid(tmp_path):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "sh", "python")], ids=lambda page: page.name
 )
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
     for language, text in blocks(page, "sh", "python"):
@@ -60,6 +60,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
             with pytest.raises(SystemExit) as stop:
                 main()
             assert stop.value.code == 0, line
+            printed = capsys.readouterr().out
+            if ">" in words:
+                (tmp_path / words[-1]).write_text(printed, encoding="utf-8")
 
 
 @pytest.mark.slow

@@ -79,7 +79,9 @@ def test_a_backtest_forecasts_and_scores_levels_flows_and_totals(options, truth)
         assert (box["lower_95"].to_numpy() < true[1:]).all() and (
             true[1:] < box["upper_95"].to_numpy()
         ).all()
-    assert run("forecast", *options[:-1], options[-1].with_name("next")).stdout.count("town") == 3
+    printed = run("forecast", *options[:-1], options[-1].with_name("next")).stdout
+    reproduction, table = printed.split("\n\n", 1)
+    assert "town: R was 0.84" in reproduction and table.count("town") == 3
 
 
 @pytest.mark.slow
