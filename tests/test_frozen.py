@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
+import pymc
 import pytensor
 import pytest
 from pymc.model.transform.conditioning import remove_value_transforms
@@ -31,7 +32,9 @@ def test_log_densities(case):
     model = remove_value_transforms(family.model(seen))
     density = pytensor.function(model.value_vars, model.logp(), mode="FAST_COMPILE")
     for point in case["points"]:
-        assert density(**point["at"]) == pytest.approx(point["log_density"], rel=1e-12, abs=1e-9)
+        # PyMC 5 rounds some of its priors' constants to single precision, so each has its own.
+        frozen = point["log_density"][pymc.__version__.partition(".")[0]]
+        assert density(**point["at"]) == pytest.approx(frozen, rel=1e-12, abs=1e-9)
 
 
 @pytest.mark.parametrize(
