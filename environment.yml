@@ -29,6 +29,7 @@ dependencies:
   - requests>=2.32
   - rich>=13.7
   - scipy>=1.14
+  - threadpoolctl>=3.1
   - typer>=0.16
   - xarray>=2025.10
   - pip

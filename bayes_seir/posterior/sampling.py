@@ -111,14 +111,16 @@ def sample(
         starts = _starts(stepped(observations.steps), family, observations)
         steps = family.fewest_steps(starts, observations, _MARGIN)
     missed, crossing = coordinates.missed, coordinates.crossing
-    # Bends speed up the mixing of a walk severalfold, but diverge more often, so they come second.
     bends = (
-        family.spec.equations.drift and coordinates.ridge is None and model.n_dim <= MOST_UNKNOWNS
+        isinstance(family, Declared) and coordinates.ridge is None and model.n_dim <= MOST_UNKNOWNS
     )
     while True:
         own = stepped(steps)
-        second = partial(bent, own, modes[0]) if bends else None
-        result = converged(own, effort, complete, missed, rng, began, timeout, 1, crossing, second)
+        bend = partial(bent, own, modes[0], rng) if bends else None
+        # Learning the bends costs as much as an easy posterior does, and a walk's is seldom easy.
+        if bend and family.spec.equations.drift:
+            own, effort, bend = bend(), _for_bends(family.spec.sampler), None
+        result = converged(own, effort, complete, missed, rng, began, timeout, 1, crossing, bend)
         if (needed := family.fewest_steps(flat_draws(result.posterior), observations)) <= steps:
             return replace(result, modes=_describe(model, modes), steps=steps)
         steps = needed
@@ -174,14 +176,14 @@ def converged(
     timeout: float | None,
     thinning: int = 1,
     crossing: bool = False,
-    second: Callable[[], Any] | None = None,
+    bend: Callable[[], Any] | None = None,
 ) -> Sample:
     """NUTS, with more effort until the draws that `complete` makes pass, or the retries end.
 
     `missed` is the mass in modes that no chain starts in. `timeout` counts from `began`. Each
     of the `effort`'s draws stands for `thinning` transitions. `crossing` says that the chains
-    will cross between modes that are laid side by side. `second` gives the model in other
-    coordinates, which are tried before longer chains.
+    will cross between modes that are laid side by side. `bend` gives the model in bent
+    coordinates, for the retries.
     """
     deadline = None if timeout is None else began + timeout
     kept, attempts = effort.draws, 0
@@ -196,12 +198,16 @@ def converged(
         # No effort brings a chain to a mode that it cannot reach.
         if (diagnostics.mixed and not diagnostics.diverged) or attempts > effort.retries:
             break
-        draws, effort = effort.draws, _escalated(effort, diagnostics)
-        if second and not diagnostics.mixed:
-            with GRAPH_LOCK:
-                model, second = second(), None
-            effort = effort.model_copy(update={"draws": draws, "mass_matrix": "diagonal"})
+        effort = _escalated(effort, diagnostics)
+        if bend:
+            model, effort, bend = bend(), _for_bends(effort), None
     return Sample(posterior, stats, measures, diagnostics, attempts, time.monotonic() - began, [])
+
+
+def _for_bends(effort: Sampler) -> Sampler:
+    """The map leaves no correlations, and its errors in the tails call for smaller steps."""
+    update = {"mass_matrix": "diagonal", "target_accept": max(effort.target_accept, 0.98)}
+    return effort.model_copy(update=update)
 
 
 def _escalated(effort: Sampler, missed: Diagnostics) -> Sampler:

@@ -27,8 +27,8 @@ _MERGED = ("priors", "options", "sampler", "initial", "derived", "parameters", "
 _OWN = ("time", "compartments", "flows", "schedule", "settings", "reports", "family")
 """What a `kind` stands for, and so cannot be changed beside it."""
 
-_FOR_WALKS = {"target_accept": 0.95, "draws": 2000}
-"""A walk lets the model follow the counts closely, which makes its posterior thin and curved."""
+_FOR_WALKS = {"draws": 2000}
+"""A walk's sd has a long tail towards 0 where the counts show little drift."""
 
 _EQUATIONS = [key for key in KEYS if key not in ("name", "kind")]
 _CURVES = "the drifting curves of {} need its own equations, unchanged, and all of its options."

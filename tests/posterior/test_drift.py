@@ -220,12 +220,12 @@ def test_a_step_in_a_share_holds_t_0_in_place(tmp_path, town):
 
 
 @pytest.mark.slow
-def test_bent_coordinates_keep_the_density_its_gradient_and_volumes(file, town):
+def test_bent_coordinates_keep_the_density_its_gradient_and_jacobian(file, town):
     family, rng = family_of(load_spec(file)), np.random.default_rng(0)
     seen = sampling.with_pilots(family, family.observe(town[0]), rng)
     model = sampling.compiled(family, seen)
     mode = sampling.searched(model, family, seen, rng)[1][0]
-    curved = bent(model, mode)
+    curved = bent(model, mode, rng)
     density, steps = compat.log_density(curved), 1e-5 * np.eye(model.n_dim)
 
     def place(z):
@@ -234,8 +234,9 @@ def test_bent_coordinates_keep_the_density_its_gradient_and_volumes(file, town):
         return np.hstack([unconstrained(priors[n], at[n]) if n in priors else at[n] for n in names])
 
     for z in rng.normal(size=(2, model.n_dim)):
-        assert density(z)[0] == pytest.approx(compat.log_density(model)(place(z))[0], rel=1e-9)
         slopes = [(density(z + h)[0] - density(z - h)[0]) / 2e-5 for h in steps]
         np.testing.assert_allclose(density(z)[1], slopes, atol=1e-4)
         volume = np.linalg.slogdet([(place(z + h) - place(z - h)) / 2e-5 for h in steps])[1]
-        assert volume == pytest.approx(-np.log(mode.curvatures).sum() / 2, abs=1e-4)
+        # Laplace's axes stretch all volumes alike.
+        own = compat.log_density(model)(place(z))[0] + volume + np.log(mode.curvatures).sum() / 2
+        assert density(z)[0] == pytest.approx(own, abs=1e-4)
