@@ -99,12 +99,12 @@ def _most_bent(density: LogDensity, mode: Floats, axes: Floats, rng: np.random.G
 
 def _terms(places: Ints) -> Ints:
     """A constant, each of the `places`, and the products of those that come first."""
-    ranks = np.arange(len(places))
+    ranks = range(len(places))
     products: list[tuple[int, ...]] = [*combinations_with_replacement(ranks, 2)]
     products += combinations_with_replacement(ranks[:40], 3)
     # A product costs more than its factors do, so those are among the terms too.
     products.sort(key=lambda factors: math.prod(math.e**2 * (1 + rank) for rank in factors))
-    chosen = [(), *zip(ranks), *products[:_PRODUCTS]]
+    chosen: list[tuple[int, ...]] = [(), *zip(ranks), *products[:_PRODUCTS]]
     terms = sorted(sorted(places[list(factors)], reverse=True) for factors in chosen)
     index = {tuple(term): k for k, term in enumerate(terms)}
     return np.array([(max(term, default=0), index[tuple(term[1:])]) for term in terms])
