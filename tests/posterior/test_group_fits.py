@@ -9,6 +9,7 @@ import bayes_seir as bs
 from bayes_seir.cli.main import app
 from bayes_seir.posterior.fit import family_of
 from bayes_seir.posterior.predict import Predictor
+from bayes_seir.report.scenarios.writing import scenario_text
 from bayes_seir.study.setup import prepare
 from bayes_seir.study.specs import load_spec
 
@@ -143,8 +144,9 @@ def test_the_posterior_recovers_each_groups_share_and_plans_reach_one_group(ages
     assert (ahead["cases_reported"] == parts).all()
 
     shield = [{"parameter": "q", "value": 0, "group": "60+"}]
-    found = bs.scenarios(fit, plans={"days": 20, "scenario": {"shield": shield}}).outcomes
-    totals = found.query("measure == 'total' and scenario == 'shield'")
+    result = bs.scenarios(fit, plans={"days": 20, "scenario": {"shield": shield}})
+    assert all(f"{name} averted" in scenario_text(result) for name in ("cases", "cases[60+]"))
+    totals = result.outcomes.query("measure == 'total' and scenario == 'shield'")
     totals = totals.set_index(["quantity", "envelope"])[["lower", "upper"]]
     assert (
         totals.loc["infection[60+]", "upper"].max() < 1e-3 < totals.loc["infection", "lower"].min()

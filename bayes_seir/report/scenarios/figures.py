@@ -45,7 +45,7 @@ def overlay(result: Scenarios, quantity: str) -> Figure:
         fill(ax, x, lower, upper, colour, 0.18)
         label = style.plain(str(name), 26)
         handles.append(ax.add_line(Line2D(x, middle, color=colour, ls=line, lw=1.6, label=label)))
-    handles.append(Line2D([], [], label="reports", **_REPORTS))
+    handles += _reports_handle(result, quantity)
     return _headed(fig, result, handles, result.capacities.get(quantity), rows)
 
 
@@ -64,7 +64,7 @@ def courses(result: Scenarios, quantity: str) -> Figure:
             horizon = result.horizon
             mark_lockdowns(ax, horizon.setup.lockdowns(scenario.schedule, horizon.last_day))
     handles: list[Artist] = [
-        Line2D([], [], label="reports", **_REPORTS),
+        *_reports_handle(result, quantity),
         Patch(color=_BAND.colour, alpha=_BAND.fill, linewidth=0, label="median and 95% band"),
         *(
             Line2D([], [], label=f"bounds, {label(result, name)}", **edge(name))
@@ -100,8 +100,9 @@ def trade_off(result: Lockdowns) -> Figure:
 def _frame(ax: Axes, result: Scenarios, quantity: str, curves: pd.DataFrame) -> float:
     """The axes, the reports and the capacity. Gives the height below which nothing shows."""
     horizon, capacity = result.horizon, result.capacities.get(quantity)
-    first = max(horizon.start - horizon.days, 0)
-    seen = _reports(result, quantity).loc[horizon.setup.counts.dates[first] :]
+    seen = _reports(result, quantity)
+    first = max(horizon.start - (horizon.days if len(seen) else horizon.days // 20), 0)
+    seen = seen.loc[horizon.setup.counts.dates[first] :]
     bottom, top, log = _range(curves, seen.loc[: pd.Timestamp(horizon.today)], capacity)
     style.count_axis(ax, log=log)
     ends = date2num([horizon.setup.counts.dates[first].date(), horizon.end])
@@ -125,6 +126,10 @@ def _reports(result: Scenarios, quantity: str) -> pd.Series:
         if own.series == output.source:
             return pd.Series(own.observed / (own.last - own.first), setup.counts.dates[own.last])
     return pd.Series(np.nan, setup.counts.dates[:0])
+
+
+def _reports_handle(result: Scenarios, quantity: str) -> list[Line2D]:
+    return [Line2D([], [], label="reports", **_REPORTS)] * bool(len(_reports(result, quantity)))
 
 
 def _curves(rows: pd.DataFrame, floor: float) -> tuple[Any, Any]:

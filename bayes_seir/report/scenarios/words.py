@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_seir.bounds.draws import box_probability, unopened
+from bayes_seir.dynamics.equations import stem
 from bayes_seir.dynamics.schedule import NORMAL, PHASES
 from bayes_seir.evaluation.comparison.envelopes import quantities_of, reported
 from bayes_seir.evaluation.scenarios.lockdowns import ALWAYS, NONE
@@ -82,8 +83,10 @@ def headline(result: Scenarios) -> str:
         told = [f"{estimate(measures[each]['peak'])} under {_spoken(each)}" for each in others]
         return text + f" It is {listed(told, 4)}." * bool(others)
 
+    what = "the number in " * (stem(name) in horizon.model.written.compartments)
+    what += quantity(name)
     text = (
-        f"{opening}, the probability that {quantity(name)} will pass {number(capacity)} is "
+        f"{opening}, the probability that {what} will pass {number(capacity)} is "
         f"{chance(own['p_over_capacity'][1])}"
     )
     if own["p_over_capacity"][1] >= 0.5:

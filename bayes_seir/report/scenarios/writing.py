@@ -11,6 +11,7 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from bayes_seir.disk import write_atomic
+from bayes_seir.dynamics.equations import stem
 from bayes_seir.evaluation.scenarios.study import CREDIBLE, Lockdowns, Scenarios
 from bayes_seir.report import page, wording
 from bayes_seir.report.page import MISSING, day
@@ -21,7 +22,7 @@ from bayes_seir.runs.resume import begin, manifest_of
 from bayes_seir.runs.store import StoredRun, json_text
 
 _TEXT_WIDTH = 100
-_MOST_COUNTS = 2
+_MOST_COUNTS = 6
 _AT_EDGE = "*"
 _EDGE_NOTE = f" {_AT_EDGE} May be highest on the last day, and higher still after it."
 
@@ -158,21 +159,25 @@ def _averted(result: Scenarios) -> Iterator[Table]:
     rows = result.outcomes[result.outcomes["envelope"] == CREDIBLE]
     counts = list(rows.loc[rows["measure"] == "averted", "quantity"].unique())
     counts = [name for name in counts if result.horizon.quantities[name].observed] or counts
-    table = []
-    for name in result.scenarios if counts else ():
-        cells = {"scenario": name}
-        for quantity in counts[:_MOST_COUNTS]:
-            measures = result.found[name, CREDIBLE, quantity].measures
-            cells[wording.quantity(quantity)] = words.estimate(measures["total"])
-            cells[f"{wording.quantity(quantity)} averted"] = words.estimate(measures["averted"])
-        for share in rows.query("scenario == @name and measure == 'p_extinct'")["middle"]:
-            cells["P(nobody is infected at the end)"] = words.chance(share)
-        table.append(cells)
-    if table:
-        caption = (
-            "Totals over the same days, and how many fewer they are than with nothing changed."
-        )
-        yield f"{words.subject(result)}. {caption}", pd.DataFrame(table)
+    caption = "Totals over the same days, and how many fewer they are than with nothing changed."
+    sums = [name for name in counts if stem(name) == name]
+    shown = list(dict.fromkeys([*sums, *counts])) if len(counts) <= _MOST_COUNTS else sums
+    if len(shown := shown[:_MOST_COUNTS]) < len(counts):
+        caption += f" outcomes.csv has {len(counts) - len(shown)} more counts."
+    for first in range(0, len(shown), 2):
+        table = []
+        for name in result.scenarios:
+            cells = {"scenario": name}
+            for count in shown[first : first + 2]:
+                measures = result.found[name, CREDIBLE, count].measures
+                cells[wording.quantity(count)] = words.estimate(measures["total"])
+                cells[f"{wording.quantity(count)} averted"] = words.estimate(measures["averted"])
+            extinct = rows.query("scenario == @name and measure == 'p_extinct'")["middle"]
+            for share in extinct if first == 0 else ():
+                cells["P(nobody is infected at the end)"] = words.chance(share)
+            table.append(cells)
+        said = "More totals over the same days." if first else caption
+        yield f"{words.subject(result)}. {said}", pd.DataFrame(table)
 
 
 def _bounds(result: Scenarios) -> Iterator[Table]:
