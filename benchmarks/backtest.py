@@ -1,6 +1,6 @@
 """The real-time backtests of docs/forecasts.md, beside the forecast hubs' own scores.
 
-python -m benchmarks.backtest flu|europe DATA OUT [--tuning] [--every 3] [--model FILE]
+python -m benchmarks.backtest flu|europe|covid DATA OUT [--tuning] [--every 3] [--model FILE]
 
 DATA has the folders `hubs` and `jhu`. This writes a study file, runs `bayes-seir backtest` on it,
 which resumes, and prints the figures. Regions are sorted by name, without US: the first, third and
@@ -22,6 +22,8 @@ from bayes_seir.runs.store import ForecastRun
 HUBS = {
     "flu": {
         "model": "seasonal",
+        "data": "hubs/flu-vintages.csv.gz",
+        "locations": "hubs/flu-locations.csv",
         "truth": "hubs/flu-final.csv",
         "tables": ["[columns]", 'confirmed = "admissions"', "[settings]", 'counts = "daily"'],
         "baseline": "FluSight-baseline",
@@ -30,25 +32,39 @@ HUBS = {
     },
     "europe": {
         "model": "adaptive",
+        "data": "hubs/europe-vintages.csv.gz",
+        "locations": "hubs/europe-locations.csv",
         "truth": "jhu",
         "tables": [],
         "baseline": "EuroCOVIDhub-baseline",
         "rivals": ["EuroCOVIDhub-ensemble"],
         "periods": {"2021-22": ("2021-01", "2023-01")},
     },
+    "covid": {
+        "model": "adaptive",
+        "data": "hubs/covid-hub",
+        "locations": "hubs/covid-hub/auxiliary-data/locations.csv",
+        "truth": "hubs/covid-final.csv",
+        "tables": ["[settings]", 'counts = "daily"'],
+        "baseline": "CovidHub-baseline",
+        "rivals": ["CovidHub-ensemble"],
+        "periods": {"2024-25": ("2024-11", "2025-10")},
+    },
 }
 
 
 def study(arguments: argparse.Namespace, rivals: Rivals) -> str:
     hub, data = HUBS[arguments.hub], arguments.data.resolve()
-    places = pd.read_csv(
-        data / "hubs" / f"{arguments.hub}-locations.csv", index_col="location_name"
-    )
+    places = pd.read_csv(data / hub["locations"], index_col="location_name")
     regions = sorted(set(rivals.scores["location"]) - {"US"})[not arguments.tuning :: 2]
     origins = sorted(set(rivals.scores["reference_date"].dt.date))[:: arguments.every]
+    truth = data / hub["truth"]
+    if arguments.hub == "covid":  # The truth is read as the hub's data are, so by the same name.
+        table = pd.read_csv(truth).rename(columns={"admissions": "observation"})
+        table.to_csv(truth := arguments.out.resolve() / "truth.csv", index=False)
     values = {
-        "data": data / "hubs" / f"{arguments.hub}-vintages.csv.gz",
-        "truth": data / hub["truth"],
+        "data": data / hub["data"],
+        "truth": truth,
         "models": [arguments.model or hub["model"]],
         "regions": regions,
         "origins": origins,

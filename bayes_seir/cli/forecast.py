@@ -118,6 +118,9 @@ def forecast(
     """Forecast the next weeks' cases and deaths, and write a report."""
     run = _run("forecast", given, calibration_run=calibrate, team=team, round=round_date)
     if 0 < len(run.regions) <= _SHOWN_REGIONS:
+        from bayes_seir.report.wording import hindsight
+
+        opt.note(f"{', '.join(key)}: {hindsight(found)}" for key, found in run.hindsight().items())
         for (region, model), latest in run.reproduction().items():
             print(f"{region}, {model}: {latest}", end="\n\n")
         for _, rows in run.headlines(dated=True).groupby("reference_date"):

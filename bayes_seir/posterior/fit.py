@@ -19,6 +19,7 @@ from bayes_seir.dynamics.schedule import Schedule
 from bayes_seir.errors import InputError
 from bayes_seir.limits import MAX_HORIZON
 from bayes_seir.posterior.adaptive.model import Adaptive
+from bayes_seir.posterior.adaptive.window import Recent
 from bayes_seir.posterior.diagnostics import (
     Diagnostics,
     against_prior,
@@ -115,6 +116,12 @@ class Fit(Sampled):
                 notes += (f"Only adaptive and seasonal use {name}, and {self.spec.name} does not.",)
         return notes
 
+    @property
+    def hindsight(self) -> dict[str, float]:
+        """What `adaptive` learned from the past about the weeks to come. Empty for other models."""
+        found = self.setup.hindsight if isinstance(self.setup, Recent) else None
+        return found.learned if found else {}
+
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """Each reason to doubt the model, the data or the draws, whatever the `status`."""
@@ -170,7 +177,7 @@ class Fit(Sampled):
             "seconds": self.seconds,
             "modes": self._sample.modes,
             "predictive_coverage": predictive_coverage(self.trace),
-        }
+        } | ({"hindsight": self.hindsight} if self.hindsight else {})
 
     @property
     def steps(self) -> int:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_seir.arrays import Floats
 from bayes_seir.dynamics.densities import POISSON
-from bayes_seir.posterior.adaptive.season import WEEK
+from bayes_seir.posterior.adaptive.hindsight import WEEK
 from bayes_seir.posterior.fit import Fit
 from bayes_seir.posterior.predict import Predictor
 from bayes_seir.study.revisions import AGES, Revisions

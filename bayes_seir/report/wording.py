@@ -1,6 +1,6 @@
 """What the report calls things, for a reader who has not met the papers."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from markupsafe import Markup
 
@@ -139,3 +139,14 @@ def listed_regions(labels: Iterable[str]) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def hindsight(learned: Mapping[str, float]) -> str:
+    """`Fit.hindsight` in a sentence."""
+    others = f" and that of {counted(int(learned['peers']), 'other region')}"
+    return (
+        f"Going by its own past{others if learned['peers'] else ' alone'}, growth keeps "
+        f"{learned['memory']:.0%} of itself from week to week, a week of high counts takes up to "
+        f"{learned['reversion']:.3f} off the daily growth, and surprises are "
+        f"{learned['surprise']:.2f} times as large as in pandemic waves."
+    )

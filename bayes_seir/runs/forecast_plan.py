@@ -177,14 +177,14 @@ class ForecastPlan:
     def _needs(self, model: Forecaster) -> tuple[int | None, bool, str | None]:
         """A model's `train`, whether it pools regions, and its name if it has its own columns."""
         spec = spec_of(model)
-        pools = spec is not None and spec.options.get("pooling", 0) > 0
+        pools = spec is not None and spec.reads_peers
         own = spec.name if spec and (spec.equations.observe or spec.equations.inputs) else None
         return self.study.train if takes_train(model) else None, pools, own
 
     def _setup(self, region: str, counts: Counts, origin: date, model: Forecaster) -> Setup:
         known, (train, pools, _) = self.known(counts, origin), self._needs(model)
         if pools:
-            known = replace(known, peers=self.selection.peers(region, as_of(known)))
+            known = self.selection.with_peers(known)
         given = self.selection.overrides(region)
         backtest = self.study.command == "backtest"
         return setup_at(known, origin, self.study.preset, given, train, spec_of(model), backtest)

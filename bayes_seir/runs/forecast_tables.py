@@ -86,6 +86,7 @@ class _Stored:
             | {"notes": " ".join([*self.plan.notes.get(entry, ()), *record.get("notes", ())])}
             | {"warnings": " ".join(record.get("warnings", ()))}
             | {"reproduction": record.get("reproduction")}
+            | record.get("hindsight", {})
             for entry, record in self.records.items()
         ]
         types = dict.fromkeys([*DIAGNOSTICS, "seconds"], "float64")

@@ -399,6 +399,12 @@ class ForecastRun(StoredRun):
         table = self.summary().reindex(columns=["region", "model", "reproduction"]).dropna()
         return table.set_index(["region", "model"])["reproduction"]
 
+    def hindsight(self) -> dict[tuple[str, str], dict[str, float]]:
+        """By region and model, the `Fit.hindsight` of the last forecast that has one."""
+        names = ["peers", "memory", "reversion", "surprise"]
+        table = self.summary().set_index(["region", "model"]).reindex(columns=names)
+        return {key: row.to_dict() for key, row in table.dropna().iterrows()}
+
     def headlines(self, dated: bool = False) -> pd.DataFrame:
         """Each forecast's weeks side by side, as text: the median and 95% interval, or bounds.
 

@@ -35,6 +35,7 @@ def load(
     *,
     population: int | None = None,
     columns: Mapping[str, str] | None = None,
+    peers: bool = False,
     **reading: Any,
 ) -> Counts:
     """One region's running totals, as they were reported.
@@ -48,6 +49,7 @@ def load(
         columns: Columns whose names are not recognised, as `{"confirmed": "totale_casi"}`. A key
             that is not a role names a column for a model file, as `{"beds": "ricoverati"}`.
             With `{"group": "age"}`, each value of that column has series of its own.
+        peers: Also read the source's other regions, which `adaptive` and `seasonal` learn from.
         **reading: Any of `ReadOptions`, as `date_order="dmy"` or `where={"sex": "female"}`.
 
     Raises:
@@ -63,6 +65,7 @@ def load(
             f"Name one region of {opened.label}: it has {opened.listing()}.{opened.whole}"
         )
     counts = opened.get(region or opened.names[0])
+    counts = opened.with_peers(counts) if peers else counts
     return counts if population is None else amended(counts, population=int(population))
 
 

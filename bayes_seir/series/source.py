@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from datetime import date
+from datetime import date, timedelta
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,6 +17,8 @@ from bayes_seir.series.text import fold
 
 Found = tuple[str, Callable[[], Counts]]
 """A region's name, and the function that reads it."""
+
+_PEER_VINTAGES = 8
 
 # Common names that no measure of spelling would connect with JHU's. They are only suggested.
 _ALIASES = {
@@ -102,7 +104,22 @@ class Source:
             counts = replace(counts, notes=(*counts.notes, note))
         return amended(counts, region=name)
 
-    def peers(self, name: str, as_of: date | None = None) -> pd.DataFrame:
+    def with_peers(self, counts: Counts) -> Counts:
+        """One region's counts, or a vintage of them, with all other regions' of the same day.
+
+        Its vintages of the last weeks get theirs too, one a week, which show how they are revised.
+        """
+        peers = partial(self._peers, counts.region)
+        if not (old := counts.vintages):
+            return replace(counts, peers=peers(None))
+        dues = (max(old) - timedelta(weeks=weeks) for weeks in range(1, _PEER_VINTAGES + 1))
+        days = {min(old, key=lambda day: abs(day - due)) for due in dues}
+        new = Vintages(
+            old, lambda day: replace(old[day], peers=peers(day)) if day in days else old[day]
+        )
+        return replace(counts, peers=peers(max(old)), vintages=new)
+
+    def _peers(self, name: str, as_of: date | None) -> pd.DataFrame:
         """The other regions' confirmed totals, in one vintage or else the newest.
 
         A region that cannot be read is left out.

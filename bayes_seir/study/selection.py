@@ -15,10 +15,6 @@ from bayes_seir.study.presets import SIMULATED, load_preset
 from bayes_seir.study.settings import Settings, validate, with_dates
 
 if TYPE_CHECKING:
-    from datetime import date
-
-    import pandas as pd
-
     from bayes_seir.dynamics.equations import Equations
     from bayes_seir.series.counts import Counts
     from bayes_seir.series.source import Source
@@ -142,15 +138,18 @@ class Selection:
         counts = self._source.get(name, self.populations.get(fold(name)))
         return reduce(gathered, self.grouped, counts)
 
-    def peers(self, name: str, as_of: date | None = None) -> pd.DataFrame:
-        """What `Counts.peers` should be for one of `names`, whichever regions were asked for."""
-        return self._source.peers(name, as_of)
+    def with_peers(self, counts: Counts) -> Counts:
+        """`Source.with_peers`. The shipped examples have none, as all but one are simulated."""
+        return counts if self.data is None else self._source.with_peers(counts)
 
-    def setup(self, name: str, spec: ModelSpec | None = None, whole: bool = False) -> Setup:
+    def setup(
+        self, name: str, spec: ModelSpec | None = None, whole: bool = False, peers: bool = False
+    ) -> Setup:
         """One of `names`, prepared for `spec`; by default as the papers' models take it."""
         from bayes_seir.study.setup import prepare
 
         counts, preset = self.read(name), self.preset_of(name)
+        counts = self.with_peers(counts) if peers else counts
         return prepare(counts, preset, self.overrides(name), spec=spec, whole=whole)
 
     def preset_of(self, name: str) -> str | None:
@@ -173,7 +172,8 @@ class Selection:
             raise InputError(
                 f"This command takes one region. Choose --region from {self._source.listing()}."
             )
-        return self.setup(self.names[0], spec, whole=bool(self.data and Path(self.data).is_file()))
+        whole = bool(self.data and Path(self.data).is_file())
+        return self.setup(self.names[0], spec, whole, peers=bool(spec and spec.reads_peers))
 
     @cached_property
     def _source(self) -> Source:

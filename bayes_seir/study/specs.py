@@ -33,6 +33,9 @@ _FOR_WALKS = {"draws": 2000}
 _EQUATIONS = [key for key in KEYS if key not in ("name", "kind")]
 _CURVES = "the drifting curves of {} need its own equations, unchanged, and all of its options."
 
+_LATER_OPTIONS = dict.fromkeys(("hindsight", "reversion", "pooling"), 0.0)
+"""Copies and stored fits of an earlier `adaptive` lack these, and with 0 predict as they did."""
+
 # Any option of `adaptive` that is not listed lies from 0 to 1.
 _ADAPTIVE_OPTIONS: dict[str, tuple[float, float]] = {
     "weeks": (2, 104),
@@ -98,6 +101,11 @@ class ModelSpec(Frozen):
         return "season_width" in self.options
 
     @property
+    def reads_peers(self) -> bool:
+        """Whether it learns from the other regions of the data."""
+        return self.options.get("pooling", 0) > 0
+
+    @property
     def contact_floor(self) -> float:
         """The share of `r_normal` that stands in for a contact number set to 0."""
         return self.options.get("contact_floor", 0.002)
@@ -147,6 +155,7 @@ class ModelSpec(Frozen):
                 )
         self.__dict__["equations"] = expanded(self.equations, self.by_group)
         if self.family == "curves":
+            self.__dict__["options"] = _LATER_OPTIONS | self.options
             _check_adaptive(self)
         elif unknown := self.options.keys() - {"contact_floor"}:
             raise ValueError(
@@ -255,7 +264,8 @@ def _with_family(content: dict[str, Any], path: Path) -> dict[str, Any]:
             reports = shipped["reports"] | reports if isinstance(reports, dict) else reports
             kept = {"family": shipped["family"], "reports": reports}
             changed = [key for key in _EQUATIONS if (content | kept).get(key) != shipped.get(key)]
-            if not changed and content.get("options", {}).keys() >= shipped["options"].keys():
+            needed = shipped["options"].keys() - _LATER_OPTIONS.keys()
+            if not changed and content.get("options", {}).keys() >= needed:
                 return content | kept
             if content.get("family") == shipped["family"]:
                 raise InputError(f"{path}: {[*changed, 'options'][0]}: {_CURVES.format(name)}")

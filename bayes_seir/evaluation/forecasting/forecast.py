@@ -66,7 +66,7 @@ class Forecast:
             interval predictor's `lower` and `upper` bound.
         rates: R(t), growth and doubling time up to the origin; empty if the model has none.
         details: What each target counts, the diagnostics, the seconds spent sampling, and as
-            `reproduction` the latest informed R in words.
+            `reproduction` the latest informed R in words. `hindsight` is that of the `Fit`.
         ladder: `target, horizon, delta, lower, upper`: bounds for further δ, if any were asked for.
         nowcast: Quantiles of the last weeks' final counts, where their reports are incomplete.
     """
@@ -176,6 +176,7 @@ def _from_posterior(fit: Fit, origin: date, wanted: list[Weeks]) -> Forecast:
         setup.region, model, origin, list(targets), values.astype(int) if whole else values
     )
     drift, record["reproduction"] = rates(fit)
+    record["hindsight"] = fit.hindsight
     now = nowcast(fit, {each.name: (each.series, each.target.column) for each in wanted}, LEVELS)
     return Forecast(setup.region, model.name, origin, fit.status, table, drift, record, nowcast=now)
 

@@ -81,9 +81,11 @@ def setup_at(
 
 
 def vintages_digest(counts: Counts) -> str:
-    """A hash of every vintage's day, dates and totals."""
+    """A hash of every vintage's day, dates and totals, and those of its peers."""
     digest = hashlib.sha256()
     for day, known in (counts.vintages or {}).items():
         digest.update(f"{day} {known.dates[:1].to_numpy()} {len(known)}".encode())
         digest.update(known.table.to_numpy(float).tobytes())
+        if known.peers is not None:
+            digest.update(known.peers.fillna(-1).to_numpy(float).tobytes())
     return digest.hexdigest()

@@ -3,6 +3,7 @@
 A curve's daily slope is linear between weekly knots, counted back from the last training day. From
 knot to knot, slope' = memory × slope + step. With a memory below 1, a trend fades away. With a
 `Season`, that holds for the departure of the growth of cases from what the season would give.
+Without one, `Hindsight` gives the future's memory and the size of its steps.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from scipy.special import gammainc
 
 from bayes_seir.arrays import Floats
 from bayes_seir.dynamics.adaptive.coordinates import COMPLETENESS, KNOTS, LEVEL, STEADY, WEEKDAYS
+from bayes_seir.posterior.adaptive.hindsight import WEEK, Hindsight, carried, height
 from bayes_seir.posterior.adaptive.season import Season, burnout, waning
 from bayes_seir.study.revisions import Revisions
 from bayes_seir.study.specs import ModelSpec
@@ -30,8 +32,6 @@ LEVELS = ("exposed_ratio", "case_fatality", "recovery")
 _UPSET_FREEDOM = 3
 _VAST = 1e6
 
-WEEK = 7
-
 
 @dataclass(frozen=True)
 class Drift:
@@ -41,6 +41,7 @@ class Drift:
     origin: int
     revisions: Revisions
     season: Season | None = None
+    hindsight: Hindsight | None = None
 
     @property
     def weeks(self) -> int:
@@ -93,26 +94,57 @@ class Drift:
         return slopes.cumsum(axis=1) - slopes
 
     def continued(
-        self, trend: Floats, drift: Floats, days: int, rng: np.random.Generator
+        self, trend: Floats, drift: Floats, first: Floats, days: int, rng: np.random.Generator
     ) -> Floats:
-        """The knots `trend` (draws, 3, weeks + 1), with future ones drawn to cover `days` days."""
+        """The knots `trend` (draws, 3, weeks + 1), with future ones drawn to cover `days` days.
+
+        `first` is each draw's weekly rate of cases on day 0.
+        """
         options, memory, ahead = self.spec.options, self.setting("memory"), self._weeks_ahead(days)
         if not ahead:
             return trend
         steps = rng.standard_t(options["future_freedom"], (ahead, *drift.shape))
         steps[..., 0] *= np.where(steps[..., 0] > 0, options["future_rise"], options["future_fall"])
         knots = np.pad(trend, [(0, 0), (0, 0), (0, ahead)])
-        expected = self._expected(knots[:, 0], rng)
-        own = trend[..., -1].copy()
+        growth = knots[:, 0]
+        expected = self._expected(growth, rng)
+        pulls: Iterator[Floats | float] = repeat(0.0)
+        if past := self.hindsight:
+            # The surprise and the drift both say how fast growth changes, so the drift counts half.
+            steps[..., 0] *= past.surprise / drift[:, 0] ** (options["hindsight"] / 2)
+            memory[0] = past.memory
+            pulls = self._pulls(past, growth, self._pool(past, growth, first, rng))
+        own = knots[..., self.weeks].copy()
         own[:, 0] -= next(expected)
         lagged = self.delays(knots.shape[-1], WEEK)[0]
         for k, step in enumerate(steps * self.setting("step") * drift, self.weeks + 1):
-            lasting = own / np.hypot(1, own / max(options["lasting_slope"], 1e-100))
-            knots[..., k] = own = np.clip(memory * lasting + step, -1, 1)
-            knots[:, 0, k] += next(expected)
-            surge = np.maximum(knots[:, 0, : k + 1] @ lagged[k::-1], 0)
+            step[:, 0] -= next(pulls)
+            knots[..., k] = own = np.clip(carried(own, memory, options) + step, -1, 1)
+            growth[:, k] += next(expected)
+            surge = np.maximum(growth[:, : k + 1] @ lagged[k::-1], 0)
             knots[:, 1, k] -= options["surge_mildness"] * surge
         return knots
+
+    def _pool(
+        self, past: Hindsight, growth: Floats, first: Floats, rng: np.random.Generator
+    ) -> Floats:
+        """Move the rate and the growth at the origin towards the other regions', by two knots.
+
+        Returns the log of that rate over the usual one.
+        """
+        fitted, reach = growth[:, : self.weeks + 1], self.interpolation().sum(axis=1)
+        excess = np.log(first / past.usual) + fitted @ reach
+        shifts = past.shifts(fitted, np.column_stack([excess, fitted[:, -1]]), rng)
+        level, slope = self.spec.options["pooling"] * shifts.T
+        fitted[:, -1] += slope
+        fitted[:, -2] += (level - slope * reach[-1]) / reach[-2]
+        return excess + level
+
+    def _pulls(self, past: Hindsight, growth: Floats, excess: Floats) -> Iterator[Floats]:
+        """What the height at the origin and each later knot takes off, as `growth` is filled in."""
+        for k in range(self.weeks, growth.shape[1] - 1):
+            yield past.reversion * height(excess)
+            excess = excess + WEEK * (growth[:, k] + growth[:, k + 1]) / 2
 
     def _expected(self, growth: Floats, rng: np.random.Generator) -> Iterator[Floats | float]:
         """What the season gives at the origin and each later knot, as `growth` is filled in."""
@@ -136,6 +168,7 @@ class Drift:
         week = np.maximum(-((self.origin - first_day - 1 - np.arange(days)) // WEEK), 0)
         shape = draws, len(CURVES), week.max(initial=0) + 1
         logs = rng.standard_t(_UPSET_FREEDOM, shape) * self.spec.options["weekly_upset"]
+        logs *= self.hindsight.surprise if self.hindsight else 1
         logs[..., 0] = 0
         return np.exp(logs.clip(-3, 3))[..., week]
 

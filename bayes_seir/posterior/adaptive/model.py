@@ -20,7 +20,8 @@ from bayes_seir.dynamics.adaptive.coordinates import (
 )
 from bayes_seir.dynamics.expectation import Block, Expectation
 from bayes_seir.dynamics.observables import WEEKDAYS as DAY_NAMES
-from bayes_seir.posterior.adaptive.curves import CURVES, LEVELS, WEEK, Drift
+from bayes_seir.posterior.adaptive.curves import CURVES, LEVELS, Drift
+from bayes_seir.posterior.adaptive.hindsight import WEEK
 from bayes_seir.posterior.adaptive.window import Recent, recent
 from bayes_seir.posterior.data import Observations
 from bayes_seir.posterior.models import ops
@@ -130,7 +131,9 @@ class Adaptive(Family):
     ) -> Draws:
         trend = draws["trend"]
         if rng is not None:
-            trend = self.drift(observations).continued(trend, draws["drift"], days, rng)
+            active = observations.initial_state[2] / observations.setup.settings.alpha1
+            first = WEEK * draws["sigma"] * draws["exposed_ratio"] * active
+            trend = self.drift(observations).continued(trend, draws["drift"], first, days, rng)
         beta, death, recovery = inversion.rates_many(
             _curves({**draws, "trend": trend}),
             np.array(draws["sigma"][:, None], order="C"),
@@ -171,7 +174,7 @@ class Adaptive(Family):
         """The prior of the curves. The observations must be those of `window`."""
         setup = observations.setup
         assert isinstance(setup, Recent)
-        return Drift(self.spec, setup.origin, observations.revisions, setup.season)
+        return Drift(self.spec, setup.origin, observations.revisions, setup.season, setup.hindsight)
 
     def _calendar(self, seen: Observations, days: int) -> Floats:
         """The `calendar` of the kernels, for `days` days from day 0."""

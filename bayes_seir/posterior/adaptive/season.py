@@ -17,9 +17,10 @@ from scipy.signal import lfilter
 from scipy.special import ndtri
 
 from bayes_seir.arrays import Floats
+from bayes_seir.posterior.adaptive.hindsight import WEEK, weekly_cases
 from bayes_seir.series.counts import Counts
 
-WEEK, YEAR = 7, 365.25 / 7
+YEAR = 365.25 / WEEK
 
 SHIFTS = ndtri((np.arange(15) + 0.5) / 15)
 """Equally likely timings of the season, in units of `season_timing`."""
@@ -101,8 +102,7 @@ def learn_season(counts: Counts, options: Mapping[str, float], shares: Floats) -
     totals = counts.bridged[["confirmed"]]
     if options["pooling"] and counts.peers is not None:
         totals = pd.concat([totals, counts.peers.reindex(totals.index)], axis=1)
-    weekly = np.diff(totals.ffill(limit=WEEK - 1).to_numpy(float)[::-WEEK][::-1], axis=0)
-    weekly[~(weekly >= 0)] = np.nan
+    weekly = weekly_cases(totals)
     known = np.isfinite(weekly)
     if len(weekly) < int(YEAR) or known[:, 0].sum() < YEAR / 2:
         return None

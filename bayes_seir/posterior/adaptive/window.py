@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from bayes_seir.posterior.adaptive.season import WEEK, Season, learn_season
+from bayes_seir.posterior.adaptive.hindsight import WEEK, Hindsight, learn_hindsight
+from bayes_seir.posterior.adaptive.season import Season, learn_season
 from bayes_seir.series.cleaning.quality import reports
 from bayes_seir.study.revisions import revisions_of
 from bayes_seir.study.setup import Setup
@@ -15,9 +16,10 @@ _MAX_SHARE_INFECTED = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Recent(Setup):
-    """`season` is None for a model without one, and with under a year of counts."""
+    """It has a `season` if the model has one and there is a year of counts, else `hindsight`."""
 
     season: Season | None = None
+    hindsight: Hindsight | None = None
 
 
 def recent(setup: Setup, spec: ModelSpec) -> Recent:
@@ -33,14 +35,15 @@ def recent(setup: Setup, spec: ModelSpec) -> Recent:
     update = dict.fromkeys(("alpha1", "alpha2", "alpha3"), alpha)
     update |= {"start": counts.dates[0].date(), "eta": 0.0}
 
-    season, notes = None, setup.notes
-    if spec.has_season:
-        season = learn_season(training, options, revisions_of(setup, spec.equations).weekly_shares)
-        if season is None:
-            notes += (
-                f"There is under a year of weekly counts, so {spec.name} learns no yearly rhythm "
-                "and behaves as adaptive.",
-            )
+    notes, shares = setup.notes, revisions_of(setup, spec.equations).weekly_shares
+    season = learn_season(training, options, shares) if spec.has_season else None
+    if spec.has_season and season is None:
+        notes += (
+            f"There is under a year of weekly counts, so {spec.name} learns no yearly rhythm "
+            "and behaves as adaptive.",
+        )
+    vintages = None if setup.settings.completeness else setup.counts.vintages
+    hindsight = None if season else learn_hindsight(training, vintages or {}, options, shares)
     settings = setup.settings.model_copy(update=update)
     counts = replace(counts, vintages=setup.counts.vintages)  # They show how complete reports are.
-    return Recent(counts, settings, setup.preset, notes, season, warnings=setup.warnings)
+    return Recent(counts, settings, setup.preset, notes, season, hindsight, warnings=setup.warnings)

@@ -96,6 +96,7 @@ def _forecast(run: ForecastRun) -> dict[str, Any]:
         "weeks": weeks,
         "notes": notes,
         "reproduction": run.reproduction(),
+        "hindsight": run.hindsight(),
         "learned": verdict.calibration_table(latest) if len(latest) else None,
     }
 
