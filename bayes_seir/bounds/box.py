@@ -25,6 +25,7 @@ from bayes_seir.bounds.boxes.intervals import (
     nearest_turn,
 )
 from bayes_seir.bounds.rounding import TOTAL_TOLERANCE
+from bayes_seir.bounds.tube import Tube
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.expressions import evaluate
 from bayes_seir.dynamics.schedule import PHASES
@@ -53,6 +54,7 @@ class Box:
             0, the angle on a nearby day is known much better than frequency and offset are apart.
         past: For an observation with a delay or of a total, if `first_day` is above 0: its level or
             new count on each day from 0 to `first_day`, before the share and the delay.
+        tube: With one, the box holds only those trajectories that are in it too.
     """
 
     system: System
@@ -62,6 +64,7 @@ class Box:
     phase_day: int = 0
     past: Mapping[str, Interval] = field(default_factory=dict)
     constant: bool = False
+    tube: Tube | None = None
 
     def __post_init__(self) -> None:
         system, equations, form = self.system, self.system.equations, self.form
@@ -107,7 +110,7 @@ class Box:
     def __reduce__(self) -> tuple[Any, ...]:
         days = self.first_day, self.phase_day
         intervals = dict(self.parameters), dict(self.initial)
-        return Box, (self.system, *intervals, *days, dict(self.past), self.constant)
+        return Box, (self.system, *intervals, *days, dict(self.past), self.constant, self.tube)
 
     @property
     def form(self) -> Form:
@@ -186,6 +189,8 @@ class Box:
             kept = (ends[0] <= value) & (value <= ends[1])
             kept &= (value == value[:, :1]) | (not self.constant)
             found &= kept.all(axis=1) | (name in untested)
+        if self.tube:
+            found &= self.tube.holds(self.system, self.first_day, values, states)
         return found if np.ndim(initial) == 2 else found[0]
 
     def to_json(self) -> dict[str, Any]:
@@ -214,6 +219,7 @@ class Box:
             "parameters": listed(self.parameters),
             "initial": listed(self.initial),
             **({"past": listed(self.past)} if self.past else {}),
+            **({"tube_through": int(self.first_day + self.tube.days)} if self.tube else {}),
         }
 
 

@@ -7,15 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from bayes_seir.arrays import Floats
+from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds.analysis import width_shares
 from bayes_seir.bounds.box import Box, by_draw, frequency_of
 from bayes_seir.bounds.boxes.forms import form_of
 from bayes_seir.bounds.boxes.intervals import Interval, daily_product, nearest_turn, remainders
+from bayes_seir.bounds.proof.quantities import FINAL_SIZE, INFECTIOUS, readings, total_of
 from bayes_seir.bounds.rounding import TOTAL_TOLERANCE
+from bayes_seir.bounds.tube import sum_of, tube_around
 from bayes_seir.dynamics.courses import Courses, daily_values
+from bayes_seir.dynamics.expressions import evaluate
 from bayes_seir.dynamics.system import System
 from bayes_seir.errors import InputError
+
+_SHORT_TUBE = 28
+
+_RESERVE = 50
+"""How many draws more than its level asks a tube keeps. Its many faces each fit a draw or two."""
 
 
 def posterior_box(
@@ -69,15 +77,64 @@ def posterior_box(
     return around(_peel(faces * np.repeat(costs, 2)[:, None], spare))
 
 
-def restarted_box(courses: Courses, day: int, level: float, days: int) -> Box:
-    """`posterior_box` from the draws' states on `day`, with what later reports owe to earlier days.
+def restarted_box(courses: Courses, day: int, level: float, tube: bool = True) -> Box:
+    """A box from `day` to the end of `courses` that holds `level` of them, in a `tube` if it can.
 
-    `courses` start on that day, or else on day 0.
+    `courses` start on that day, or else on day 0. A tube that does not last is made again for
+    fewer days, and the intervals, which must serve alone after those, are then made narrower.
     """
-    system, done = courses.system, day - courses.first_day
-    values, states = from_restart(courses, day), courses.states[:, done]
-    box = posterior_box(system, values, states, day, level, days)
-    return with_past(box, courses.columns[box.contains(values, states), : done + 1])
+    done = day - courses.first_day
+    values, states, days = from_restart(courses, day), courses.states[:, done], courses.days - done
+
+    def made(share: float, span: int) -> Box:
+        """The intervals leave out this `share` of the spare draws, and a tube the rest."""
+        held = min(level + _RESERVE / len(states), 1) if span else level
+        box = posterior_box(courses.system, values, states, day, 1 - (1 - held) * share, days)
+        inside = np.flatnonzero(box.contains(values, states))
+        box = with_past(box, courses.columns[inside, : done + 1])
+        if not span:
+            return box
+        infectious = [*map(courses.system.compartments.index, box.form.infectious)]
+        curves = [*map(courses.noise_free, courses.quantities)]
+        curves = curves or [courses.states[..., infectious].sum(axis=2)]
+        heights = np.vstack([x[inside, done + d] for x in curves for d in (span // 2, span)])
+        heights /= np.ptp(np.quantile(heights, [0.025, 0.975], axis=1), axis=0)[:, None] + 1e-300
+        spare = len(inside) - math.ceil(held * len(states) - 1e-9)
+        return with_tube(box, courses, inside[_peel(np.vstack([heights, -heights]), spare)], span)
+
+    if not tube:
+        return made(1, 0)
+    box = made(0.2, days)
+    if days > _SHORT_TUBE and (reached := box.tube.days if box.tube else 0) < days:
+        box = made(0.5, max(reached, _SHORT_TUBE))
+    return box if box.tube else made(1, 0)
+
+
+def with_tube(box: Box, courses: Courses, kept: Ints, days: int) -> Box:
+    """With a tube of `days` days around the `kept` draws, if there is one for them."""
+    system, done, box = box.system, box.first_day - courses.first_day, replace(box, tube=None)
+    equations, values = system.equations, from_restart(courses, box.first_day)
+    names = [*equations.compartments, *map(total_of, equations.flows), INFECTIOUS, FINAL_SIZE]
+    names += [total_of(name) for name in equations.written.flows]
+    wanted = readings(box, courses.mapping) | readings(box, None, names)
+    observed = {n: x for n in equations.observe if not (x := equations.observables[n]).parts}
+    sums = {sum_of(reading.weights) for reading in wanted.values()}
+    sums |= {sum_of(seen.weights, name) for name, seen in observed.items()}  # type: ignore[arg-type]
+    every = by_draw(system, values)
+    own = {name: x[kept] if len(x) > 1 else x for name, x in every.items()}
+    tube = tube_around(
+        system, box.first_day, own, courses.states[kept, done : done + days + 1], sums
+    )
+    if tube is None:
+        return box
+    # The past is no face of the tube, so it must serve whichever of the draws that holds.
+    inside, past = box.contains(values, courses.states[:, done]), {}
+    inside[kept] = True
+    for name in (name for _, name in tube.ends if name in box.past):
+        [share] = evaluate([observed[name].share], every | system.known)
+        daily = (share * _before(system, name, courses.columns[:, : done + 1]))[inside]
+        past[name] = daily.min(axis=0), daily.max(axis=0)
+    return replace(box, tube=replace(tube, past=past))
 
 
 def from_restart(courses: Courses, day: int) -> dict[str, Any]:
@@ -94,13 +151,17 @@ def with_past(box: Box, earlier: Floats) -> Box:
     """With the `past` of these courses (draws, days + 1, `Equations.columns`) from day 0."""
     equations, past = box.system.equations, {}
     for name in equations.observe if box.first_day else ():
-        seen = equations.observables[name]
-        if seen.parts:  # Each has a past of its own.
-            continue
-        plain = replace(seen, kind="level" if seen.kind == "level" else "flow", share=1, delay=None)
-        daily = np.maximum(daily_values(box.system, plain, earlier, {}), 0)
-        past[name] = daily.min(axis=0), daily.max(axis=0)
+        if not equations.observables[name].parts:  # Each of those has a past of its own.
+            daily = _before(box.system, name, earlier)
+            past[name] = daily.min(axis=0), daily.max(axis=0)
     return replace(box, past=past)
+
+
+def _before(system: System, series: str, columns: Floats) -> Floats:
+    """(draws, days + 1): an observation's level or new count, before its share and delay."""
+    seen = system.equations.observables[series]
+    plain = replace(seen, kind="level" if seen.kind == "level" else "flow", share=1, delay=None)
+    return np.maximum(daily_values(system, plain, columns, {}), 0)
 
 
 def box_probability(

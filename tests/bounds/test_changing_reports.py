@@ -62,7 +62,7 @@ def reported(courses):
 
 @pytest.mark.parametrize("day", [0, 6, 16])
 def test_the_reports_of_draws_in_a_restarted_box_are_inside(courses, day):
-    box = restarted_box(courses, day, 0.95, DAYS - day)
+    box = restarted_box(courses, day, 0.95)
     inside = box.contains(from_restart(courses, day), courses.states[:, day])
     assert inside.mean() >= 0.95
     cases, bounds = reported(courses)[inside], enclose(box, DAYS - day, "tight", None, ["cases"])

@@ -13,12 +13,15 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+from bayes_seir.bounds import emulator, tube
 from bayes_seir.bounds.analysis import peaks
 from bayes_seir.bounds.box import Box
 from bayes_seir.bounds.boxes.intervals import remainder
+from bayes_seir.bounds.draws import with_tube
 from bayes_seir.bounds.enclose import enclose, enclose_reports, enclose_rises
 from bayes_seir.bounds.inner import inner_hull, slack
 from bayes_seir.bounds.rounding import Outward
+from bayes_seir.dynamics.courses import Courses
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.expressions import evaluate, parse
 from bayes_seir.dynamics.schedule import PHASES, Schedule
@@ -120,7 +123,7 @@ def changes(box, values, state):
         if flow.people:
             others = [n for n in amounts if equations.flows[n].source == flow.source]
             left = state[flow.source] - sum(amounts[n] for n in others)
-            amounts[name] = min(eval(flow.people, known), left)
+            amounts[name] = np.minimum(eval(flow.people, known), left)
             continue
         amount = eval(flow.rate, known) * state.get(flow.source, 1)
         crowd = 1 + values["eta"] * state[box.system.feedback] * flow.feedback
@@ -382,3 +385,118 @@ def test_interval_arithmetic_holds_the_exact_result(text):
         exact = eval(text, {"a": Fraction(x), "b": Fraction(y)})
         assert Fraction(lower) <= exact <= Fraction(upper)
     np.testing.assert_allclose(found.lower, found.upper, rtol=1e-11, atol=1e-300)
+
+
+def followed(box, values, initial):
+    """(draws, DAYS × PIECES + 1, compartments and flows); in discrete time only the whole days."""
+    system, count = box.system, len(initial)
+    rows = [np.vstack([initial.T, np.zeros((len(system.equations.flows), count))])]
+
+    def slope(t, flat):
+        state = dict(zip(system.compartments, flat.reshape(-1, count), strict=False))
+        moment = {"t": min(t, np.nextafter(day + 1, 0))}
+        return np.concatenate([x + np.zeros(count) for x in changes(box, now | moment, state)])
+
+    for day in range(DAYS):
+        now = {name: x[:, min(day, x.shape[1] - 1)] for name, x in values.items()}
+        now = scheduled(box, day, now | {"N": system.population, "eta": system.eta})
+        flat = rows[-1].ravel()
+        if system.continuous:
+            times, least = day + np.arange(1, PIECES + 1) / PIECES, 1e-13 * system.population
+            ends = solve_ivp(
+                slope, (day, day + 1), flat, "DOP853", times, rtol=1e-11, atol=least
+            ).y.T
+        else:
+            ends = [flat + slope(day, flat)]
+        rows += [end.reshape(-1, count) for end in ends]
+    return np.array(rows).transpose(2, 0, 1)
+
+
+def tubed(seed, time, kept, count=24):
+    """A random model's box with a tube around the first `kept` draws; those in it; their paths."""
+    rng = np.random.default_rng([7, seed])
+    box = random_box(rng, time, rng.choice([0.003, 0.05, 0.3]), timed=seed % 2)
+    system, values = box.system, {}
+    # A compartment that fills many times over in a day would end the tube at once.
+    start = {n: np.add(x, system.population / 12) for n, x in [*box.initial.items()][1:]}
+    start = {n: x / 2 for n, x in start.items()}
+    box = replace(box, initial={"S": remainder(system.population, start.values())} | start)
+    for name, ends in box.parameters.items():
+        daily = name in ("k0", "c1") and name in system.equations.parameters and seed % 3
+        places = rng.uniform(size=(count, 1)) + rng.normal(0, 0.1, (count, DAYS)).cumsum(axis=1)
+        if name in ("lag", "length"):  # The solver must find each draw's own steps in time.
+            places[:] = places[0]
+        values[name] = np.interp(places[:, : DAYS if daily else 1], [0, 1], ends)
+    rest = np.column_stack([rng.uniform(*x, count) for x in start.values()])
+    initial = np.column_stack([system.population - rest.sum(axis=1), rest])
+    paths = followed(box, values, initial)
+    whole = paths[:, :: PIECES if system.continuous else 1]
+    draws = {name: x if x.shape[1] > 1 else x[:, 0] for name, x in values.items()}
+    for size in kept:
+        found = with_tube(box, Courses(system, 0, draws, whole), np.arange(size), DAYS)
+        if found.tube:
+            inside = found.contains(draws, initial)
+            assert inside[:size].all()
+            yield found, draws["seen"][inside], paths[inside]
+
+
+def tube_escapes(box, seen, paths):
+    """The sums whose paths leave the tube's ends, on a whole day or between two."""
+    equations, steps = box.system.equations, PIECES if box.system.continuous else 1
+    names, shares = [*equations.compartments, *equations.flows], {"flow": seen, "total": seen / 3}
+    # In discrete time the promise ends with the certificate's conditions.
+    proven = enclose(box, DAYS).certificate["guaranteed_through"] if steps == 1 else DAYS
+    days, broken = min(box.tube.days, proven), []
+    for key, ends in box.tube.ends.items():
+        weights = dict(key[0])
+        path = paths[:, : days * steps + 1] @ [weights.get(name, 0) for name in names]
+        daily = np.c_[shares.get(key[1], 1)] * path[:, ::steps]
+        if weights.keys() & equations.flows.keys():
+            daily = np.diff(daily, prepend=0)
+        pairs = [(ends[:, : days + 1], daily)]
+        if key in box.tube.within and steps > 1:
+            pairs += [(box.tube.within[key], path[:, k::steps]) for k in range(1, steps)]
+        broken += [key for (low, high), x in pairs if ((x < low) | (x > high)).any()]
+    return broken
+
+
+@pytest.fixture
+def bare_tube(monkeypatch):
+    """With no padding, so that around one draw nothing but the proof keeps its course inside."""
+    for name in ("tube._FACTORS_PAD", "tube._ENDS_PAD", "emulator._DRAWS_A_REGRESSOR"):
+        monkeypatch.setattr(f"bayes_seir.bounds.{name}", 0)
+
+
+@pytest.mark.parametrize("time", ["discrete", "continuous"])
+@pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 12), marks=pytest.mark.slow)])
+def test_no_course_leaves_a_tube_whatever_its_emulator(bare_tube, monkeypatch, time, seeds):
+    fitted, noise, days = emulator._regression, np.random.default_rng(0), []
+
+    def often_crude(features, targets):
+        halved = (targets + targets.mean(axis=0)) / 2 + noise.normal(0, 0.003, targets.shape[1])
+        return fitted(features, halved if len(days) % 2 else targets)
+
+    monkeypatch.setattr(emulator, "_regression", often_crude)
+    for seed in seeds:
+        for box, seen, paths in tubed(seed, time, kept=(1, 1, 3, 12)):
+            assert not tube_escapes(box, seen, paths), seed
+            days.append(box.tube.days)
+    assert sum(days) > 0.5 * 4 * DAYS * len(seeds)
+
+
+@pytest.mark.parametrize("time", ["discrete", pytest.param("continuous", marks=pytest.mark.slow)])
+def test_reports_and_changes_that_are_read_from_a_tube_hold(bare_tube, time):
+    for box, seen, paths in tubed(0, time, kept=(1, 6)):
+        claims, plain = Claims(box, "tight"), enclose(replace(box, tube=None), DAYS, "tight")
+        assert (claims.daily.upper["I"] < plain.upper["I"]).any()
+        for share, path in zip(
+            seen, paths[:, :: PIECES if time == "continuous" else 1], strict=True
+        ):
+            assert not claims.broken_by(curves(box, path, float(share)))
+
+
+@pytest.mark.parametrize("part", ["_chords", "_range"])
+def test_a_tube_that_is_a_little_too_narrow_is_caught(bare_tube, monkeypatch, part):
+    true, inward = getattr(tube, part), np.array([1.02, 0.98])[:, None, None]
+    monkeypatch.setattr(tube, part, lambda logs, bend: true(logs, bend) * inward)
+    assert tube_escapes(*next(tubed(0, "continuous", kept=[1])))

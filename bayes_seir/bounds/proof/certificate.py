@@ -27,6 +27,12 @@ CONSTANT_PROMISE = (
     "move, reporting noise or a wrong model."
 )
 
+TUBE_PROMISE = (
+    "The bounds hold every trajectory of the model whose parameters and initial state are in the "
+    "box and in its tube, which follows the posterior's correlations. They promise nothing about "
+    "other combinations of the intervals, reporting noise or a wrong model."
+)
+
 Checks = dict[str, tuple[Floats, np.ndarray]]
 """For each condition, its value on each day and whether it holds."""
 
@@ -89,7 +95,7 @@ def certify(
         conditions.append(_condition(papers.DOUBLED, doubled, (doubled <= 1).all(), required=False))
     return {
         "method": method,
-        "promise": CONSTANT_PROMISE if box.constant else PROMISE,
+        "promise": TUBE_PROMISE if box.tube else CONSTANT_PROMISE if box.constant else PROMISE,
         "constant": box.constant,
         "box": box.to_json(),
         "constant_in_time": list(box.parameters if box.constant else box.form.constants),
@@ -106,6 +112,8 @@ def describe(certificate: dict[str, Any]) -> list[str]:
     """The certificate in a few sentences."""
     span = f"from day {certificate['first_day']} through day {certificate['guaranteed_through']}"
     lines = [f"Guaranteed {span}. {certificate['promise']}"]
+    if (through := certificate["box"].get("tube_through", np.inf)) < certificate["last_day"]:
+        lines.append(f"The tube ends on day {through}. Later bounds rest on the intervals alone.")
     if certificate["ends"]:
         lines.append(f"The guarantee ends there: {certificate['ends']['reason']}.")
     if steps := certificate.get("steps_per_day"):

@@ -11,7 +11,7 @@ import numpy as np
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds.box import Box
 from bayes_seir.bounds.boxes.forms import reporting
-from bayes_seir.bounds.boxes.intervals import by_day
+from bayes_seir.bounds.boxes.intervals import Interval, by_day
 from bayes_seir.bounds.rounding import Outward
 from bayes_seir.dynamics.equations import Equations, stem
 from bayes_seir.dynamics.expressions import Formula, evaluate, names_in
@@ -63,11 +63,14 @@ class Reading:
         own = [part for _, part in self.parts] or [self]
         return not self.rises or not box.first_day or all(x.observed in box.past for x in own)
 
-    def spread(self, box: Box, first: Ints, last: Ints, days: int) -> tuple[Floats, Floats]:
+    def spread(
+        self, box: Box, first: Ints, last: Ints, days: int, past: Interval | None = None
+    ) -> tuple[Floats, Floats]:
         """What each day's value counts for in the sum over each span (`first`, `last`].
 
         The first array, (spans, days + 1), is for the box's own days. The second, (2, spans), is
-        the range of what the days before them add. Neither has the share in it.
+        the range of what the days before them add. Neither has the share in it, unless a
+        `past` that has it replaces the box's.
         """
         start, reach = box.first_day, len(self.lags) - 1
         counts = np.zeros((len(first), start + days + 1))
@@ -91,8 +94,8 @@ class Reading:
                 f"{self.observed or 'That span'} depends on the days before day {start}, on which "
                 "the box starts. Start it on day 0, or give it their `past`."
             )
-        past = np.array([by_day(end, start + 1) for end in box.past[self.observed]])
-        return own, past @ before.T
+        earlier = np.array([by_day(end, start + 1) for end in past or box.past[self.observed]])
+        return own, earlier @ before.T
 
     def shares_over(self, first: Ints, last: Ints) -> Floats:
         """(2, spans): the least and the greatest share on any day of each span."""

@@ -19,6 +19,7 @@ from bayes_seir.bounds.proof.pieces import cut_into_pieces
 from bayes_seir.bounds.proof.quantities import Reading, counted_in
 from bayes_seir.bounds.proof.steps import Survey, season_slices, steps_per_day
 from bayes_seir.bounds.rounding import SLACK, TINY, TOTAL_TOLERANCE, Outward, meet, union, weighted
+from bayes_seir.bounds.tube import sum_of
 from bayes_seir.errors import InputError
 from bayes_seir.limits import MAX_HORIZON
 
@@ -53,7 +54,7 @@ class Proof:
         finer: dict[int, int] | None = None,
     ) -> None:
         _check_request(box, days, method)
-        self.box, self.days, self.method = box, days, method
+        self.box, self.days, self.method, self._daily = box, days, method, daily
         network = self.network = network_for(box, counted_in(box.equations, [*daily, *later]))
         self._details: dict[str, Any] = {}
         steps, slices = 1, {}
@@ -86,12 +87,18 @@ class Proof:
     def on_each_day(self) -> Floats:
         """(2, daily, days + 1)."""
         bounds = union([pipe.at(self.edges) for pipe in self._pipes])
+        for k, reading in enumerate(self._daily if self.box.tube else ()):
+            bounds[:, k] = meet(bounds[:, k], self._in_tube(reading, np.eye(self.days + 1)))
         return self._cut(bounds, np.arange(self.days + 1))
 
     def within_each_day(self) -> Floats:
         """(2, daily, days): at every moment from one whole day to the next."""
         sides = zip((np.minimum, np.maximum), union([x.during() for x in self._pipes]), strict=True)
         days = np.array([f.reduceat(side, self.edges[:-1], axis=1) for f, side in sides])
+        for k, reading in enumerate(self._daily):
+            if self.box.tube and (key := sum_of(reading.weights)) in self.box.tube.within:
+                known = min(self.days, self.box.tube.days)
+                days[:, k, :known] = meet(days[:, k, :known], self.box.tube.within[key][:, :known])
         return self._cut(days, np.arange(self.days) + 1)
 
     def least_peaks(self) -> Floats:
@@ -113,10 +120,15 @@ class Proof:
         vector = self.network.vector(reading.weights)
         with np.errstate(all="ignore"):
             bounds = union([self._over(pipe, reading, vector, counts) for pipe in self._pipes])
-        if reading.observed:
+        if tube := self.box.tube:
+            bounds = meet(bounds, self._in_tube(reading, counts))
+        if series := reading.observed:
             # None of this is negative, so rounding in the lags and the past is a share of it.
             error = SLACK + 2.0**-51 * (len(reading.lags) + counts.shape[1] + self.box.first_day)
             bounds = (np.maximum(bounds, 0) + before) * reading.shares_over(first, last)
+            if tube and (series in tube.past or not before.any()):
+                before = reading.spread(self.box, first, last, self.days, tube.past.get(series))[1]
+                bounds = meet(bounds, self._in_tube(reading, counts, series) + before)
             bounds = np.maximum(
                 bounds * [[1 - error], [1 + error]] + (bounds > 0) * [[-TINY], [TINY]], 0
             )
@@ -205,6 +217,15 @@ class Proof:
                 direct = pipe.bound(on_states[part, days, None] * vector, self.edges[days])
                 bounds[:, part] = meet(bounds[:, part], direct)
         return bounds
+
+    def _in_tube(self, reading: Reading, counts: Floats, series: str | None = None) -> Floats:
+        """Bounds on `counts` times a quantity's daily values, and times the share of `series`."""
+        assert self.box.tube
+        if reading.weights.keys() <= self.box.initial.keys():
+            counts = reading.on_states(counts)
+        elif not reading.rises:
+            counts = np.cumsum(counts[:, ::-1], axis=1)[:, ::-1]
+        return self.box.tube.over(sum_of(reading.weights, series), counts)
 
     def _cut(self, bounds: Floats, days: Ints) -> Floats:
         return np.where(days <= self.proven, bounds, np.nan)

@@ -15,9 +15,9 @@ from bayes_seir.bounds.analysis import smallest_delta, width_shares
 from bayes_seir.bounds.box import Box, delta_box
 from bayes_seir.bounds.boxes.estimates import Fitted
 from bayes_seir.bounds.boxes.intervals import from_day
-from bayes_seir.bounds.draws import restarted_box
+from bayes_seir.bounds.draws import from_restart, restarted_box
 from bayes_seir.bounds.enclose import Enclosure, Method, enclose, enclose_reports, enclose_rises
-from bayes_seir.bounds.inner import inner_hull, slack
+from bayes_seir.bounds.inner import Hull, inner_hull, slack
 from bayes_seir.bounds.proof.certificate import describe
 from bayes_seir.bounds.proof.quantities import reports_of
 from bayes_seir.classical.least_squares import KINDS, Identification, identify
@@ -105,9 +105,13 @@ class Guarantees:
 
     @cached_property
     def details(self) -> dict[str, dict[str, Any]]:
-        """By envelope: the certificate, and the last day's slack and sources of width."""
+        """By envelope: the certificate, and the last day's slack and sources of width.
+
+        The width of a tube is owed to no single interval, so it has no such sources.
+        """
         wanted = self.box, self.days, self.mapping, list(self.quantities)
-        hull, shares = inner_hull(*wanted, checkpoints=1), width_shares(*wanted).to_dict()
+        hull = self._among_draws() if self.box.tube else inner_hull(*wanted, checkpoints=1)
+        shares = {} if self.box.tube else width_shares(*wanted).to_dict()
         names = {key: own.name for key, own in self.quantities.items()}
         return {
             name: {
@@ -118,6 +122,15 @@ class Guarantees:
             }
             for name, enclosure in self.enclosures.items()
         }
+
+    def _among_draws(self) -> Hull:
+        """A search of the intervals would leave a tube, so its slack is against the draws in it."""
+        courses, done = self.middles, self.box.first_day - self.middles.first_day
+        inside = self.box.contains(
+            from_restart(courses, self.box.first_day), courses.states[:, done]
+        )
+        paths = {n: courses.noise_free(x.series)[inside, done:] for n, x in self.quantities.items()}
+        return Hull(*({n: end(x, axis=0) for n, x in paths.items()} for end in (np.min, np.max)))
 
     @cached_property
     def delta_for_data(self) -> dict[str, float | None]:
@@ -146,7 +159,7 @@ class Guarantees:
 def posterior_bounds(setup: Setup, courses: Courses, late: int) -> Guarantees:
     """From the last fitted day."""
     day = courses.first_day if courses.mapping else setup.origin - late
-    box = restarted_box(courses, day, LEVEL, courses.first_day + courses.days - day)
+    box = restarted_box(courses, day, LEVEL)
     return Guarantees(setup, box, {"posterior-box": "tight"}, courses.mapping, courses, late)
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from bayes_seir.arrays import Floats, Ints
 from bayes_seir.bounds.box import Box
 from bayes_seir.bounds.boxes.intervals import by_day
-from bayes_seir.bounds.draws import from_restart, posterior_box, with_past
+from bayes_seir.bounds.draws import from_restart, restarted_box, with_tube
 from bayes_seir.bounds.proof.quantities import reports_of, total_of
 from bayes_seir.dynamics import stochastic
 from bayes_seir.dynamics.courses import Courses
@@ -98,12 +98,14 @@ class Guarantee:
     """A box, which serves every scenario, and the mapping from its states to reports.
 
     A posterior's box may hold only the products of one parameter and the contacts. `apart` then
-    holds the same draws with an interval for each, for a scenario that sets one of them.
+    holds the same draws with an interval for each, for a scenario that sets one of them. Each
+    scenario gets a tube of its own, around the `draws` that the box holds.
     """
 
     box: Box
     mapping: ReportMapping | None
     apart: Box | None = None
+    draws: Ints | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,6 +212,11 @@ class Horizon:
         return Simulated(self, system, values | {name: rows[name] for name in edited}, columns)
 
     @cached_property
+    def _steady(self) -> Horizon:
+        """Without chance, as bounds are."""
+        return self if self.seed is None else replace(self, seed=None)
+
+    @cached_property
     def _unchanged(self) -> Floats:
         """(draws, days from the draws' first on, compartments and each flow's total)."""
         first, rows = self.draws.states[:, :1], self._rows(Scenario(""), slice(None))
@@ -248,24 +255,21 @@ class Horizon:
     def posterior_guarantee(self, schedule: Schedule | None = None) -> Guarantee:
         """One box from day `start` on, so that all scenarios' bounds rest on the same draws.
 
-        It holds every parameter of those draws. A `schedule` only decides which 5% of them are
-        best left out.
+        It holds every parameter of those draws. A `schedule` is for a search of lockdown cycles,
+        which cannot afford a tube for each. It only decides which 5% of the draws are left out.
         """
-        system, done = self.draws.system, self.start - self.draws.first_day
-        values = from_restart(self.draws, self.start)
-        states = self._unchanged[:, done, : len(system.compartments)]
-        chosen = replace(system, schedule=schedule or system.schedule)
-        box = posterior_box(chosen, values, states, self.start, LEVEL, self.last_day - self.start)
-        box = replace(box, system=system)
-        inside = box.contains(values, states)
-        if self.start and self.model.observe:
-            box = with_past(box, self.run(Scenario("")).observable[inside, : done + 1])
+        courses = self._steady.run(Scenario("")).courses
+        system, done = courses.system, self.start - courses.first_day
+        values, states = from_restart(courses, self.start), courses.states[:, done]
+        chosen = replace(courses, system=replace(system, schedule=schedule or system.schedule))
+        box = replace(restarted_box(chosen, self.start, LEVEL, tube=not schedule), system=system)
+        inside = np.flatnonzero(box.contains(values, states))
         if not box.form.scale:
-            return Guarantee(box, self.draws.mapping)
+            return Guarantee(box, self.draws.mapping, None, inside)
         factors = {name: values[name][inside] for name in (box.form.scale, *box.form.phased)}
         ends = {name: (x.min(axis=0), x.max(axis=0)) for name, x in factors.items()}
         apart = replace(box, parameters={**box.parameters, **ends})
-        return Guarantee(box, self.draws.mapping, apart)
+        return Guarantee(box, self.draws.mapping, apart, inside)
 
     def box_under(self, scenario: Scenario, guarantee: Guarantee) -> Box:
         """The same uncertainty, with this scenario's orders and edits."""
@@ -285,7 +289,11 @@ class Horizon:
             for side, outward in enumerate((-np.inf, np.inf))
         )
         parameters = {name: (lower[name], upper[name]) for name in lower}
-        return replace(box, system=self.system(scenario, box.system), parameters=parameters)
+        box = replace(box, system=self.system(scenario, box.system), parameters=parameters)
+        if not box.tube or scenario.idle or guarantee.draws is None:
+            return box
+        courses = self._steady.run(scenario).courses
+        return with_tube(box, courses, guarantee.draws, box.tube.emulator.days)
 
 
 @dataclass(frozen=True, eq=False)
@@ -298,18 +306,15 @@ class Simulated:
     columns: Floats
 
     @cached_property
-    def observable(self) -> Floats:
-        """Those of the columns that `Courses` has."""
-        return self.columns[..., [self._place(name) for name in self.system.equations.columns]]
+    def courses(self) -> Courses:
+        columns = self.columns[..., [self._place(name) for name in self.system.equations.columns]]
+        return replace(self.horizon.draws, system=self.system, values=self.values, columns=columns)
 
     def path(self, quantity: str) -> Floats:
         """(draws, `Horizon.ahead`), free of reporting noise."""
-        own, draws = self.horizon.quantities[quantity], self.horizon.draws
+        own = self.horizon.quantities[quantity]
         if own.observed:
-            courses = replace(
-                draws, system=self.system, values=self.values, columns=self.observable
-            )
-            curve = courses.noise_free(own.source)
+            curve = self.courses.noise_free(own.source)
         else:
             parts = self.system.equations.sums.get(own.source, [own.source])
             curve = self.columns[..., [*map(self._place, parts)]].sum(axis=-1)
