@@ -2,7 +2,8 @@
 
 Without --data the eight June regions are the shipped, simulated ones. `--flu FILE` adds `seirs` on
 the row `US` of a table of weekly influenza admissions. `--epidemics` measures four whole
-epidemics in their place, with parameters that may switch and with constant ones.
+epidemics in their place, with parameters that may switch and with constant ones. `--posteriors`
+measures `posterior-box` for the models that it names.
 """
 
 import argparse
@@ -24,18 +25,21 @@ from bayes_seir.bounds.analysis import peaks
 from bayes_seir.bounds.box import Box, delta_box
 from bayes_seir.bounds.boxes.estimates import central_estimate
 from bayes_seir.bounds.boxes.intervals import Interval
+from bayes_seir.bounds.draws import from_restart, restarted_box
 from bayes_seir.bounds.enclose import Method, enclose, enclose_rises
 from bayes_seir.bounds.inner import inner_hull, slack
-from bayes_seir.bounds.proof.quantities import FINAL_SIZE, INFECTIOUS
+from bayes_seir.bounds.proof.quantities import FINAL_SIZE, INFECTIOUS, reports_of
 from bayes_seir.dynamics.equations import Equations
 from bayes_seir.dynamics.system import System
+from bayes_seir.evaluation.comparison.envelopes import LEVEL
+from bayes_seir.posterior.fit import Fit, fit_setup
 from bayes_seir.study.presets import SIMULATED, load_preset
 from bayes_seir.study.selection import Selection
 from bayes_seir.study.setup import Setup
 from bayes_seir.study.specs import load_spec
 
 DELTA = 0.075
-DAYS = [40, 80, 120]
+DAYS, AHEAD = [40, 80, 120], 28
 MODELS = ("seird", "continuous", "periodic", "seihr", "seirs")
 EPIDEMICS, YEAR = ("slow", "fast", "three ages", "waning"), 365
 AGE_SHARES = (0.3, 0.45, 0.25)
@@ -152,11 +156,33 @@ def through_the_peak(box: Box) -> dict[str, float]:
     }
 
 
+def around_a_posterior(fit: Fit) -> dict[str, float]:
+    """Each quantity's width four weeks ahead over the credible band's.
+
+    `fresh` is the share of the later chains' draws that a box around the earlier ones holds.
+    """
+    courses = fit.courses(AHEAD)
+    day, half = courses.first_day + courses.days - AHEAD, len(courses.columns) // 2
+    names = {reports_of(courses.system.equations, name): name for name in courses.quantities}
+    bounds = enclose(restarted_box(courses, day, LEVEL), AHEAD, "tight", courses.mapping, names)
+    row = {}
+    for key, name in names.items():
+        band = np.quantile(courses.noise_free(name)[:, -1], [0.025, 0.975])
+        row[name] = (bounds.upper[key] - bounds.lower[key])[-1] / np.ptp(band)
+    values = {name: x[:half] if np.ndim(x) else x for name, x in courses.values.items()}
+    earlier = replace(courses, columns=courses.columns[:half], values=values, upsets={})
+    held = restarted_box(earlier, day, LEVEL).contains(
+        from_restart(courses, day), courses.states[:, -1 - AHEAD]
+    )
+    return row | {"fresh": held[half:].mean()}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", help="efimov-june, or a table of the same regions")
     parser.add_argument("--flu", help="a table with the columns region, date and admissions")
     parser.add_argument("--epidemics", nargs="*", choices=EPIDEMICS, help="all, if none is named")
+    parser.add_argument("--posteriors", nargs="+", metavar="MODEL")
     given = parser.parse_args()
     if given.epidemics is not None:
         for constant, name in product((False, True), given.epidemics or EPIDEMICS):
@@ -166,6 +192,14 @@ def main() -> None:
         return
     suffix = "" if given.data else SIMULATED
     regions = [name + suffix for name in load_preset("efimov-june").regions]
+    for spec in map(load_spec, given.posteriors or ()):
+        chosen = Selection.of(given.data, regions, "efimov-june")
+        rows = {n: around_a_posterior(fit_setup(chosen.setup(n, spec), spec, 0)) for n in regions}
+        table = pd.DataFrame.from_dict(rows, orient="index")
+        median = np.median(table.drop(columns="fresh"))
+        print(f"{table.round(3).to_string()}\nThe median for {spec.name} is {median:.2f}.\n")
+    if given.posteriors:
+        return
     june = Selection.of(given.data, regions, "efimov-june", settings={"holdout": 0})
     boxes = {name: {model: box_of(june, name, model) for model in MODELS} for name in regions}
 

@@ -22,6 +22,9 @@ from bayes_seir.errors import InputError
 
 _SHORT_TUBE = 28
 
+_LEFT_TO_INTERVALS = 0.2
+"""Of the draws that a box with a tube may leave out, the share that its intervals choose."""
+
 _RESERVE = 50
 """How many draws more than its level asks a tube keeps. Its many faces each fit a draw or two."""
 
@@ -81,33 +84,35 @@ def restarted_box(courses: Courses, day: int, level: float, tube: bool = True) -
     """A box from `day` to the end of `courses` that holds `level` of them, in a `tube` if it can.
 
     `courses` start on that day, or else on day 0. A tube that does not last is made again for
-    fewer days, and the intervals, which must serve alone after those, are then made narrower.
+    fewer days, for which its emulator is better.
     """
     done = day - courses.first_day
     values, states, days = from_restart(courses, day), courses.states[:, done], courses.days - done
 
-    def made(share: float, span: int) -> Box:
-        """The intervals leave out this `share` of the spare draws, and a tube the rest."""
-        held = min(level + _RESERVE / len(states), 1) if span else level
-        box = posterior_box(courses.system, values, states, day, 1 - (1 - held) * share, days)
+    def intervals(held: float) -> tuple[Box, Ints]:
+        box = posterior_box(courses.system, values, states, day, held, days)
         inside = np.flatnonzero(box.contains(values, states))
-        box = with_past(box, courses.columns[inside, : done + 1])
-        if not span:
-            return box
-        infectious = [*map(courses.system.compartments.index, box.form.infectious)]
-        curves = [*map(courses.noise_free, courses.quantities)]
-        curves = curves or [courses.states[..., infectious].sum(axis=2)]
-        heights = np.vstack([x[inside, done + d] for x in curves for d in (span // 2, span)])
-        heights /= np.ptp(np.quantile(heights, [0.025, 0.975], axis=1), axis=0)[:, None] + 1e-300
-        spare = len(inside) - math.ceil(held * len(states) - 1e-9)
-        return with_tube(box, courses, inside[_peel(np.vstack([heights, -heights]), spare)], span)
+        return with_past(box, courses.columns[inside, : done + 1]), inside
 
     if not tube:
-        return made(1, 0)
-    box = made(0.2, days)
-    if days > _SHORT_TUBE and (reached := box.tube.days if box.tube else 0) < days:
-        box = made(0.5, max(reached, _SHORT_TUBE))
-    return box if box.tube else made(1, 0)
+        return intervals(level)[0]
+    held = min(level + _RESERVE / len(states), 1)
+    box, inside = intervals(1 - (1 - held) * _LEFT_TO_INTERVALS)
+    spare = len(inside) - math.ceil(held * len(states) - 1e-9)
+    infectious = [*map(courses.system.compartments.index, box.form.infectious)]
+    curves = [*map(courses.noise_free, courses.quantities)]
+    curves = curves or [courses.states[..., infectious].sum(axis=2)]
+
+    def around_the_least_extreme(span: int) -> Box:
+        # On the counts' own scale only high courses would go, and a lower bound would say little.
+        roots = np.abs([x[inside, done + d] for x in curves for d in (span // 2, span)]) ** 0.5
+        roots /= np.ptp(np.quantile(roots, [0.025, 0.975], axis=1), axis=0)[:, None] + 1e-300
+        return with_tube(box, courses, inside[_peel(np.vstack([roots, -roots]), spare)], span)
+
+    found = around_the_least_extreme(days)
+    if days > _SHORT_TUBE and (reached := found.tube.days if found.tube else 0) < days:
+        found = around_the_least_extreme(max(reached, _SHORT_TUBE))
+    return found if found.tube else intervals(level)[0]
 
 
 def with_tube(box: Box, courses: Courses, kept: Ints, days: int) -> Box:

@@ -33,7 +33,7 @@ _ROUNDS, _MOST_WORK = 40, 4e7
 _ROOM = 1e-9
 """What an inequality must have to spare, as a share of its size, before a draw counts as inside."""
 
-_WIDEST = 5.0
+_WIDEST = 10.0
 """The tube ends once log u − log l passes this in some compartment."""
 
 _FACTORS_PAD, _ENDS_PAD = 0.2, 0.04
