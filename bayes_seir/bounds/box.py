@@ -54,7 +54,8 @@ class Box:
             0, the angle on a nearby day is known much better than frequency and offset are apart.
         past: For an observation with a delay or of a total, if `first_day` is above 0: its level or
             new count on each day from 0 to `first_day`, before the share and the delay.
-        tube: With one, the box holds only those trajectories that are in it too.
+        tube: With one, the box holds only those trajectories that are in it too. It is cut to the
+            draws of this very box, and might hold none of another, so `replace` leaves it out.
     """
 
     system: System
@@ -64,7 +65,7 @@ class Box:
     phase_day: int = 0
     past: Mapping[str, Interval] = field(default_factory=dict)
     constant: bool = False
-    tube: Tube | None = None
+    tube: Tube | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         system, equations, form = self.system, self.system.equations, self.form
@@ -110,7 +111,13 @@ class Box:
     def __reduce__(self) -> tuple[Any, ...]:
         days = self.first_day, self.phase_day
         intervals = dict(self.parameters), dict(self.initial)
-        return Box, (self.system, *intervals, *days, dict(self.past), self.constant, self.tube)
+        given = self.system, *intervals, *days, dict(self.past), self.constant
+        return Box, given, {"tube": self.tube}
+
+    def cut_to(self, tube: Tube) -> Box:
+        box = replace(self)
+        object.__setattr__(box, "tube", tube)
+        return box
 
     @property
     def form(self) -> Form:
@@ -200,6 +207,10 @@ class Box:
         def listed(intervals: Mapping[str, Interval]) -> dict[str, Any]:
             return {n: [np.asarray(end).tolist() for end in ends] for n, ends in intervals.items()}
 
+        tube = self.tube and {
+            "through": int(self.first_day + self.tube.days),
+            "note": "The bounds are those of a part of these intervals, and not of all of them.",
+        }
         own = {"time", "flows", "schedule", "derived"} | ({"groups"} if equations.groups else set())
         declared = equations.written.model_dump(mode="json", by_alias=True, include=own)
         return {
@@ -219,7 +230,7 @@ class Box:
             "parameters": listed(self.parameters),
             "initial": listed(self.initial),
             **({"past": listed(self.past)} if self.past else {}),
-            **({"tube_through": int(self.first_day + self.tube.days)} if self.tube else {}),
+            **({"tube": tube} if tube else {}),
         }
 
 

@@ -117,7 +117,7 @@ def restarted_box(courses: Courses, day: int, level: float, tube: bool = True) -
 
 def with_tube(box: Box, courses: Courses, kept: Ints, days: int) -> Box:
     """With a tube of `days` days around the `kept` draws, if there is one for them."""
-    system, done, box = box.system, box.first_day - courses.first_day, replace(box, tube=None)
+    system, done, box = box.system, box.first_day - courses.first_day, replace(box)
     equations, values = system.equations, from_restart(courses, box.first_day)
     names = [*equations.compartments, *map(total_of, equations.flows), INFECTIOUS, FINAL_SIZE]
     names += [total_of(name) for name in equations.written.flows]
@@ -132,14 +132,14 @@ def with_tube(box: Box, courses: Courses, kept: Ints, days: int) -> Box:
     )
     if tube is None:
         return box
-    # The past is no face of the tube, so it must serve whichever of the draws that holds.
+    # `contains` is not given a past, so this one must serve every draw that the intervals hold.
     inside, past = box.contains(values, courses.states[:, done]), {}
     inside[kept] = True
-    for name in (name for _, name in tube.ends if name in box.past):
+    for name in (name for _, name in tube.ends if name and name in box.past):
         [share] = evaluate([observed[name].share], every | system.known)
         daily = (share * _before(system, name, courses.columns[:, : done + 1]))[inside]
         past[name] = daily.min(axis=0), daily.max(axis=0)
-    return replace(box, tube=replace(tube, past=past))
+    return box.cut_to(replace(tube, past=past))
 
 
 def from_restart(courses: Courses, day: int) -> dict[str, Any]:

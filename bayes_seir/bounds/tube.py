@@ -122,7 +122,7 @@ def tube_around(
             if not (np.where(np.isneginf(lower), upper, upper - lower) < _WIDEST).all():
                 break
             found.append(after)
-        factors, ends, within = np.stack(found, axis=1), {}, {}
+        factors, ends, within = np.stack(found, axis=1), {}, dict[Sum, Floats]()
         for key, daily, during in solutions.sums(factors, steady):
             ends[key] = _padded(daily)
             within |= {} if during is None else {key: _padded(during)}
@@ -300,7 +300,7 @@ class _Solutions:
         losses = rates * _chords(outflows, bend[draws.columns] - bend[heads])
         lost = units[:, draws.sources] @ losses
         # Nothing is known once the source of such a flow may run out.
-        rationed = units[:, heads].any(axis=1)[:, None]
+        rationed = units[:, heads].sum(axis=1, keepdims=True) > 0
         lasts = lost[:, 1:] < (np.inf if self.continuous else 1 - _ROOM)
         return np.where(lasts | ~rationed, units[:, draws.targets] @ gains - lost[:, ::-1], np.nan)
 

@@ -18,8 +18,9 @@ PROMISES = {
     "tight": "Proven for that same ±δ box, and never wider than the published bounds.",
     "own-box": "Proven to hold every course of the model's own equations whose parameters and "
     "state stay within ±δ of its own MAP estimate.",
-    "posterior-box": "Proven to hold, on all days at once, every course whose parameters and "
-    "state are in a set that follows the posterior's correlations and holds at least 95% of it.",
+    "posterior-box": "Proven to hold, on all days at once, every course of a set that holds "
+    "at least 95% of the posterior. Where that set is cut to the draws' own courses, it tells "
+    "about as much as a simultaneous 95% band.",
 }
 CAVEAT = (
     "Bounds hold every trajectory of the model whose parameters are in the box. "

@@ -487,7 +487,7 @@ def test_no_course_leaves_a_tube_whatever_its_emulator(bare_tube, monkeypatch, t
 @pytest.mark.parametrize("time", ["discrete", pytest.param("continuous", marks=pytest.mark.slow)])
 def test_reports_and_changes_that_are_read_from_a_tube_hold(bare_tube, time):
     for box, seen, paths in tubed(0, time, kept=(1, 6)):
-        claims, plain = Claims(box, "tight"), enclose(replace(box, tube=None), DAYS, "tight")
+        claims, plain = Claims(box, "tight"), enclose(replace(box), DAYS, "tight")
         assert (claims.daily.upper["I"] < plain.upper["I"]).any()
         for share, path in zip(
             seen, paths[:, :: PIECES if time == "continuous" else 1], strict=True

@@ -1,5 +1,6 @@
 """A tube follows a posterior's ridges. `test_declared_enclosures` attacks its proof."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -55,9 +56,7 @@ def test_a_tube_follows_a_ridge_and_holds_fresh_draws():
     inside = held(box, fresh)
     assert inside.mean() > 0.925
     names = ["cases", "ever", "I"]
-    bounds, plain = (
-        enclose(b, END - START, "tight", None, names) for b in (box, replace(box, tube=None))
-    )
+    bounds, plain = (enclose(b, END - START, "tight", None, names) for b in (box, replace(box)))
     for name in names[:2]:
         paths = courses.noise_free(name)[:, START + 1 :]
         lower, upper, own = bounds.lower[name][1:], bounds.upper[name][1:], held(box, courses)
@@ -68,7 +67,7 @@ def test_a_tube_follows_a_ridge_and_holds_fresh_draws():
     weekly = fresh.noise_free("cases")[inside, -7:].sum(axis=1)
     assert least <= weekly.min() < weekly.max() <= most < least + 1.5 * np.ptp(weekly)
     assert fresh.states[inside, START:, 1].max() <= peaks(bounds, "I").pessimistic
-    assert bounds.certificate["box"]["tube_through"] == END
+    assert bounds.certificate["box"]["tube"]["through"] == END
 
 
 @pytest.mark.parametrize(("doses", "lasts"), [("1e6", True), ("4e6", False)])
@@ -81,6 +80,14 @@ def test_a_tube_follows_a_flow_in_people_until_its_source_may_run_out(doses, las
         # The simulator's own error is allowed for.
         assert (bounds.lower[name] * (1 - 1e-6) - 1 <= states[..., k]).all()
         assert (states[..., k] <= bounds.upper[name] * (1 + 1e-6) + 1).all()
+
+
+def test_a_tube_is_stored_with_its_box_and_passed_on_to_no_other():
+    courses = on_a_ridge(1, 1500)
+    box = restarted_box(courses, START, 0.95)
+    assert (held(pickle.loads(pickle.dumps(box)), courses) == held(box, courses)).all()
+    assert held(box, courses).sum() < held(replace(box), courses).sum()
+    assert replace(box, first_day=START + 1).tube is None
 
 
 def test_too_few_draws_leave_the_intervals_alone():

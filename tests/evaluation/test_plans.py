@@ -179,6 +179,56 @@ def test_the_bounds_hold_every_draw_of_their_box(result):
     assert verdicts[["unchanged", "both"]].tolist() == ["undecided", "stays under"]
 
 
+@pytest.fixture(scope="module")
+def many(folder):
+    """Enough draws for a tube, of a model with two groups and an input."""
+    text = re.sub("priors.doses.*", 'inputs.doses = { column = "given" }', MODEL)
+    text = text.replace("I / N", "contact(I)").replace("0.3 }", "0.3, by_group = true }", 1)
+    text += '[groups]\nnames = ["a", "b"]\npopulation = [5e4, 5e4]\n'
+    text += "contacts = [[0.7, 0.3], [0.3, 0.7]]"
+    (folder / "two.toml").write_text(text)
+    spec, rng = load_spec(folder / "two.toml"), np.random.default_rng(1)
+    setup = prepare(bs.load(folder / "counts.csv"), None, {"holdout": 0}, spec=spec)
+    system, gamma = setup.system(spec.equations), 0.2 * rng.lognormal(0, 0.15, 1500)
+    values = {f"beta[{n}]": gamma + rng.normal(0.1, 0.005, 1500) for n in "ab"} | {"gamma": gamma}
+    sick, people = rng.uniform(9, 11, 1500), {"S": (N / 2, -1), "I": (0, 1)}
+    parts = [people.get(name.split("[")[0], (0, 0)) for name in system.equations.columns]
+    first = np.column_stack([a + b * sick for a, b in parts])[:, None]
+    return Horizon(setup, Courses(system, 0, values, first), 14)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["ahead", "past", "chance"])
+def test_each_scenario_has_a_tube_that_holds_its_own_draws(many, kind):
+    changes = {
+        "cut": {"parameter": "beta", "times": 0.6},
+        "set": {"parameter": "gamma", "value": 0.3},
+        "input": {"parameter": "doses", "times": 20},
+        "group": {"parameter": "beta", "times": 0.3, "group": "a"},
+    }
+    plans = {"days": 14, "capacity": {"I": 150}, "search": {"parameter": "beta"}}
+    if kind != "ahead":
+        changes, plans = {"cut": changes["cut"]}, {"days": 14}
+    if kind == "past":
+        many, changes["cut"]["from"] = replace(many, back=7), date(2021, 1, 4)
+    shown = many
+    if kind == "chance":
+        few = {name: x[:20] for name, x in many.draws.values.items()}
+        draws = replace(many.draws, values=few, columns=many.draws.columns[:20])
+        shown = replace(many, draws=draws, seed=1)
+    plans = read_plans(plans | {"scenario": {name: [x] for name, x in changes.items()}})
+    found = compare_plans(shown, plans, {"posterior-box": many.posterior_guarantee})
+    assert len(found.scenarios) > len(changes) + (kind == "ahead")
+    for name, scenario in found.scenarios.items():
+        assert many.box_under(scenario, found.guarantees["posterior-box"]).tube
+        held = np.ones(1500, dtype=bool)
+        for (own, envelope, quantity), outcome in found.found.items():
+            if (own, envelope) == (name, "posterior-box"):
+                paths, curve = many.run(scenario).path(quantity)[:, 1:], outcome.curve[:, 1:]
+                held &= ((curve[0] <= paths) & (paths <= curve[2])).all(axis=1)
+        assert 0.95 <= held.mean() < 1, name
+
+
 def test_an_input_is_changed_as_a_parameter_is(folder, horizon):
     text = re.sub("priors.doses.*", 'inputs.doses = { column = "given" }', MODEL)
     (folder / "input.toml").write_text(text)

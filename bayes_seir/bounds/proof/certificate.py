@@ -112,8 +112,8 @@ def describe(certificate: dict[str, Any]) -> list[str]:
     """The certificate in a few sentences."""
     span = f"from day {certificate['first_day']} through day {certificate['guaranteed_through']}"
     lines = [f"Guaranteed {span}. {certificate['promise']}"]
-    if (through := certificate["box"].get("tube_through", np.inf)) < certificate["last_day"]:
-        lines.append(f"The tube ends on day {through}. Later bounds rest on the intervals alone.")
+    if (tube := certificate["box"].get("tube")) and tube["through"] < certificate["last_day"]:
+        lines.append(f"After day {tube['through']} the bounds are those of the intervals alone.")
     if certificate["ends"]:
         lines.append(f"The guarantee ends there: {certificate['ends']['reason']}.")
     if steps := certificate.get("steps_per_day"):

@@ -163,6 +163,9 @@ class Proof:
         share = (0.4 if self.box.constant else 1) / len(self._pipes)
         if not len(self._quantities) and self.days < _SHORT_FORECAST:
             share = 0
+        # Cases add nothing within a tube. Past it, rates that drift leave any bounds too wide.
+        if (tube := self.box.tube) and (tube.days >= self.days or self.box.equations.drift):
+            share = 0
         self._details["cases"] = max(narrow_by_cases(x, edges, share) for x in self._pipes)
         if self.box.constant:
             self._pipes, self._details["split"] = cut_into_pieces(

@@ -99,13 +99,13 @@ class Guarantee:
 
     A posterior's box may hold only the products of one parameter and the contacts. `apart` then
     holds the same draws with an interval for each, for a scenario that sets one of them. Each
-    scenario gets a tube of its own, around the `draws` that the box holds.
+    scenario gets a tube of its own, around those `draws` of a horizon that the box's tube holds.
     """
 
     box: Box
     mapping: ReportMapping | None
     apart: Box | None = None
-    draws: Ints | None = None
+    draws: tuple[Horizon, Ints] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,11 +212,6 @@ class Horizon:
         return Simulated(self, system, values | {name: rows[name] for name in edited}, columns)
 
     @cached_property
-    def _steady(self) -> Horizon:
-        """Without chance, as bounds are."""
-        return self if self.seed is None else replace(self, seed=None)
-
-    @cached_property
     def _unchanged(self) -> Floats:
         """(draws, days from the draws' first on, compartments and each flow's total)."""
         first, rows = self.draws.states[:, :1], self._rows(Scenario(""), slice(None))
@@ -258,22 +253,29 @@ class Horizon:
         It holds every parameter of those draws. A `schedule` is for a search of lockdown cycles,
         which cannot afford a tube for each. It only decides which 5% of the draws are left out.
         """
-        courses = self._steady.run(Scenario("")).courses
+        assert self.seed is None, "Bounds have no chance."
+        courses = self.run(Scenario("")).courses
         system, done = courses.system, self.start - courses.first_day
         values, states = from_restart(courses, self.start), courses.states[:, done]
-        chosen = replace(courses, system=replace(system, schedule=schedule or system.schedule))
-        box = replace(restarted_box(chosen, self.start, LEVEL, tube=not schedule), system=system)
+        if schedule:
+            chosen = replace(courses, system=replace(system, schedule=schedule))
+            box = replace(restarted_box(chosen, self.start, LEVEL, tube=False), system=system)
+        else:
+            box = restarted_box(courses, self.start, LEVEL)
         inside = np.flatnonzero(box.contains(values, states))
+        draws = (self, inside) if box.tube else None
         if not box.form.scale:
-            return Guarantee(box, self.draws.mapping, None, inside)
+            return Guarantee(box, self.draws.mapping, None, draws)
         factors = {name: values[name][inside] for name in (box.form.scale, *box.form.phased)}
         ends = {name: (x.min(axis=0), x.max(axis=0)) for name, x in factors.items()}
         apart = replace(box, parameters={**box.parameters, **ends})
-        return Guarantee(box, self.draws.mapping, apart, inside)
+        return Guarantee(box, self.draws.mapping, apart, draws)
 
     def box_under(self, scenario: Scenario, guarantee: Guarantee) -> Box:
         """The same uncertainty, with this scenario's orders and edits."""
-        box = guarantee.box
+        box, tube = guarantee.box, guarantee.box.tube
+        if tube and scenario.idle:
+            return box
         factors = box.form.scale, *box.form.phased
         if any(edit.value and edit.parameter in factors for edit in scenario.edits):
             box = guarantee.apart or box
@@ -290,10 +292,10 @@ class Horizon:
         )
         parameters = {name: (lower[name], upper[name]) for name in lower}
         box = replace(box, system=self.system(scenario, box.system), parameters=parameters)
-        if not box.tube or scenario.idle or guarantee.draws is None:
+        if not (tube and guarantee.draws):
             return box
-        courses = self._steady.run(scenario).courses
-        return with_tube(box, courses, guarantee.draws, box.tube.emulator.days)
+        horizon, kept = guarantee.draws
+        return with_tube(box, horizon.run(scenario).courses, kept, tube.emulator.days)
 
 
 @dataclass(frozen=True, eq=False)

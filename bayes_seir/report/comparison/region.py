@@ -124,7 +124,7 @@ def _trend_in_words(fit: StoredFit) -> str:
 def _certificate(fit: StoredFit, name: str) -> dict[str, Any]:
     details = fit.record["bounds"]["envelopes"][name]
     certificate = details["certificate"]
-    box, tube = certificate["box"], certificate["box"].get("tube_through")
+    box, tube = certificate["box"], certificate["box"].get("tube")
     # The posterior's box counts days from the start of that model's own window.
     own = name == "posterior-box"
     start = pd.Timestamp(
@@ -136,7 +136,7 @@ def _certificate(fit: StoredFit, name: str) -> dict[str, Any]:
         "until": start + pd.Timedelta(days=certificate["guaranteed_through"]),
         "slack": " / ".join(map(tables.ratio, details["slack"].values())),
         "quantities": [wording.quantity(name) for name in details["slack"]],
-        "tube_until": start + pd.Timedelta(days=tube) if tube else None,
+        "tube_until": start + pd.Timedelta(days=tube["through"]) if tube else None,
         "widest": tables.widest(details, 3),
         "intervals": "; ".join(f"{key} {_span(*ends)}" for key, ends in intervals.items()),
     }
