@@ -229,7 +229,7 @@ def _between_days(enclosure: Enclosure, quantity: str, days: np.ndarray, top: fl
     """The most that a quantity can be from each of `days` to the next; −∞ where it has no value.
 
     The days on which that could pass `top` are gone through again, in finer steps; but not
-    for many groups, where that would triple the time.
+    for many groups, where that would triple the time, or for a tube, which has no steps.
     """
     box, reading = enclosure.box, enclosure.readings[quantity]
     if not box.system.continuous or reading.observed or len(days) < 2:
@@ -237,7 +237,8 @@ def _between_days(enclosure: Enclosure, quantity: str, days: np.ndarray, top: fl
     start, end = int(days[0] - box.first_day), int(days[-1] - box.first_day)
     rough = enclosure.within[quantity][:end].copy()
     doubtful = [day for day in np.argsort(-rough).tolist() if day >= start and rough[day] > top]
-    if (doubtful := doubtful[: _FINER_WORK // 2]) and len(box.initial) <= MAX_COMPARTMENTS:
+    worthwhile = len(box.initial) <= MAX_COMPARTMENTS and not box.tube
+    if (doubtful := doubtful[: _FINER_WORK // 2]) and worthwhile:
         steps = min(2 ** int(np.log2(_FINER_WORK / len(doubtful))), _MAX_FINER_STEPS)
         finer = Proof(
             box, max(doubtful) + 1, "tight", [reading], finer=dict.fromkeys(doubtful, steps)

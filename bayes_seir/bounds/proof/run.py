@@ -25,7 +25,7 @@ from bayes_seir.limits import MAX_HORIZON
 
 Method = Literal["published", "tight"]
 
-_SPANS_AT_ONCE = 16
+_SPANS_AT_ONCE, _SPARSE_STOPS = 16, 7
 
 # A backtest bounds a few weeks' counts for thousands of boxes, and cannot afford cases.
 _SHORT_FORECAST = 60
@@ -57,6 +57,8 @@ class Proof:
         self.box, self.days, self.method, self._daily = box, days, method, daily
         network = self.network = network_for(box, counted_in(box.equations, [*daily, *later]))
         self._details: dict[str, Any] = {}
+        # Past its tube, a posterior's drift leaves bounds so wide that no effort on them pays.
+        self._hopeless = bool(box.tube and box.tube.days < days and box.equations.drift)
         steps, slices = 1, {}
         if box.system.continuous or (box.form.constants and method == "tight"):
             survey = Survey(box, network, days)
@@ -73,9 +75,9 @@ class Proof:
         quantities = np.array([network.vector(x.weights) for x in daily])
         self._quantities = quantities.reshape(-1, len(network.columns))
         self._pipes = self._flowpipes(box, slices)
-        stops = np.unique(
-            np.concatenate([self.edges, *(np.arange(*self.edges[d : d + 2]) for d in finer or ())])
-        )
+        daily_stops = self.edges[:: _SPARSE_STOPS if self._hopeless else 1]
+        more = (np.arange(*self.edges[d : d + 2]) for d in finer or ())
+        stops = np.unique(np.concatenate([daily_stops, self.edges[-1:], *more]))
         with np.errstate(all="ignore"):
             for pipe in self._pipes:
                 pipe.predict() if method == "published" else pipe.tighten(stops)
@@ -163,8 +165,7 @@ class Proof:
         share = (0.4 if self.box.constant else 1) / len(self._pipes)
         if not len(self._quantities) and self.days < _SHORT_FORECAST:
             share = 0
-        # Cases add nothing within a tube. Past it, rates that drift leave any bounds too wide.
-        if (tube := self.box.tube) and (tube.days >= self.days or self.box.equations.drift):
+        if self._hopeless or (self.box.tube and self.box.tube.days >= self.days):
             share = 0
         self._details["cases"] = max(narrow_by_cases(x, edges, share) for x in self._pipes)
         if self.box.constant:
@@ -213,7 +214,8 @@ class Proof:
         known = self.edges[self.proven] if reading.rises else self.proven + 1
         bounds = weighted(weights[:, :known], values[:, 0, :known, None])[..., 0]
         on_states = reading.on_states(counts)
-        for k in range(0, len(counts) if self.method == "tight" else 0, _SPANS_AT_ONCE):
+        whole = self.method == "tight" and not self._hopeless
+        for k in range(0, len(counts) if whole else 0, _SPANS_AT_ONCE):
             part = slice(k, k + _SPANS_AT_ONCE)
             days = np.flatnonzero(on_states[part, : self.proven + 1].any(axis=0))
             if days.size:
