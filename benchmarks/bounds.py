@@ -183,6 +183,7 @@ def main() -> None:
     parser.add_argument("--flu", help="a table with the columns region, date and admissions")
     parser.add_argument("--epidemics", nargs="*", choices=EPIDEMICS, help="all, if none is named")
     parser.add_argument("--posteriors", nargs="+", metavar="MODEL")
+    parser.add_argument("--regions", nargs="+", help="some of the eight")
     given = parser.parse_args()
     if given.epidemics is not None:
         for constant, name in product((False, True), given.epidemics or EPIDEMICS):
@@ -191,10 +192,16 @@ def main() -> None:
             print(f"{name}, {'constant' if constant else 'switching'}: {figures}", flush=True)
         return
     suffix = "" if given.data else SIMULATED
-    regions = [name + suffix for name in load_preset("efimov-june").regions]
+    regions = [name + suffix for name in given.regions or load_preset("efimov-june").regions]
     for spec in map(load_spec, given.posteriors or ()):
-        chosen = Selection.of(given.data, regions, "efimov-june")
-        rows = {n: around_a_posterior(fit_setup(chosen.setup(n, spec), spec, 0)) for n in regions}
+        chosen, rows = (
+            Selection.of(given.data, regions, "efimov-june", settings={"holdout": AHEAD}),
+            {},
+        )
+        for name in regions:
+            fit = fit_setup(chosen.setup(name, spec), spec, 1)
+            print(f"{name}: {fit.status}", flush=True)
+            rows[name] = around_a_posterior(fit)
         table = pd.DataFrame.from_dict(rows, orient="index")
         median = np.median(table.drop(columns="fresh"))
         print(f"{table.round(3).to_string()}\nThe median for {spec.name} is {median:.2f}.\n")
