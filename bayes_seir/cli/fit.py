@@ -160,6 +160,10 @@ def _sample(
         # Where rates are fixed, the summary's r0 says more than the last day's R.
         summary, latest = sampled.summary(), rates(sampled).latest if spec.drifts else ""
     options.note(sampled.notes)
+    if sampled.hindsight:
+        from bayes_seir.report.wording import hindsight
+
+        options.note([hindsight(sampled.hindsight)])
     if as_json:
         print(json.dumps(sampled.to_dict() | ({"reproduction": latest} if latest else {})))
     else:

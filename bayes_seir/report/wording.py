@@ -145,8 +145,11 @@ def counted(number: int, noun: str) -> str:
 def hindsight(learned: Mapping[str, float]) -> str:
     """`Fit.hindsight` in a sentence."""
     others = f" and that of {counted(int(learned['peers']), 'other region')}"
+    source = f"its own past{others if learned['peers'] else ' alone'}"
+    if learned["surprise"] == 1:  # Any week to learn from would have moved it.
+        source = "the model file, with nothing learned from the past"
     return (
-        f"Going by its own past{others if learned['peers'] else ' alone'}, growth keeps "
+        f"Going by {source}, growth keeps "
         f"{learned['memory']:.0%} of itself from week to week, a week of high counts takes up to "
         f"{learned['reversion']:.3f} off the daily growth, and surprises are "
         f"{learned['surprise']:.2f} times as large as in pandemic waves."

@@ -12,6 +12,7 @@ from bayes_seir.evaluation.forecasting.origin import setup_at
 from bayes_seir.posterior.adaptive.window import recent
 from bayes_seir.posterior.fit import family_of
 from bayes_seir.posterior.predict import Predictor
+from bayes_seir.report import wording
 from bayes_seir.runs.forecast_plan import ForecastPlan
 from bayes_seir.runs.study import ForecastStudy
 from bayes_seir.series.counts import Counts
@@ -194,6 +195,7 @@ def test_python_and_the_commands_learn_alike(tmp_path):
     fitting = recent(Selection.of(path, ["A"], settings={"holdout": 0}).single(SPEC), SPEC)
     assert forecasting.peers == fitting.hindsight.peers == 2
     assert load(path, "A").peers is None
+    assert "its own past and that of 2 other regions" in wording.hindsight(forecasting.learned)
 
 
 def test_a_stated_completeness_holds_for_the_peers_too(tmp_path):

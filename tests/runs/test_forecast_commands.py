@@ -85,7 +85,7 @@ def test_forecast_writes_the_hubs_file(tmp_path):
     learned = pd.read_csv(tmp_path / "summary.csv").iloc[0]
     assert learned[["peers", "memory", "reversion", "surprise"]].tolist() == [0, 0.72, 0.025, 1]
     for text in (result.stderr, (tmp_path / "report.html").read_text(encoding="utf-8")):
-        assert "Going by its own past alone, growth keeps 72% of itself" in text
+        assert "with nothing learned from the past, growth keeps 72% of itself" in text
 
 
 def test_all_regions_end_forecast_or_skipped_and_the_run_resumes(tmp_path, monkeypatch):
