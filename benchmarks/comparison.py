@@ -1,4 +1,4 @@
-"""Every figure that docs/comparison.md and the README quote, from the files of three runs.
+"""Every figure that docs/comparison.md and the README quote, from the files of their runs.
 
 python -m benchmarks.comparison COUNTRIES JUNE JUNE_COMMON [--jhu FOLDER] [--pictures docs]
 
@@ -10,14 +10,21 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from bayes_seir.evaluation.forecasting.equal_coverage import shared, standing, trend
+from bayes_seir.evaluation.forecasting.conformal import choose
+from bayes_seir.evaluation.forecasting.equal_coverage import shared, standing, trend, width_ratios
 from bayes_seir.report.comparison.evidence import Evidence, coverages
 from bayes_seir.report.forecasting import verdict
 from bayes_seir.runs.store import ForecastRun, Run, open_run
 from bayes_seir.study.forecasters import CALIBRATED
 from bayes_seir.study.selection import Selection
+
+SCALES: dict[str, tuple[Any, Any]] = {
+    "log": (np.log1p, np.expm1),
+    "square root": (np.sqrt, np.square),
+}
 
 
 def show(title: str, table: Any) -> None:
@@ -34,39 +41,58 @@ def chosen_by_rule(jhu: str, origin: pd.Timestamp, count: int) -> list[str]:
     return list(pd.Series(deaths).nlargest(count).index)
 
 
-def countries(run: ForecastRun) -> None:
-    summary, scores = run.summary(), run.table("scores")
-    print({key: run.settings[key] for key in ("models", "train", "preset", "settings", "seed")})
+def stretched(scores: pd.DataFrame, scale: str) -> pd.DataFrame:
+    """With each band calibrated another way: stretched about its median, on one of `SCALES`."""
+    there, back = SCALES[scale]
+    issued = scores[~scores["model_id"].str.endswith(CALIBRATED)].dropna(subset="median")
+    issued = issued[issued["observed"] >= 0]
+    lower, middle, upper, seen = (
+        there(issued[name]) for name in ("lower_95", "median", "upper_95", "observed")
+    )
+    # A band with no width on one side is given half a count there.
+    least = there(issued["median"] + 0.5) - middle
+    below, above = np.maximum(middle - lower, least), np.maximum(upper - middle, least)
+    issued = issued.assign(needed=np.maximum((middle - seen) / below, (seen - middle) / above))
+    factor = pd.Series(np.nan, issued.index)
+    for _, own in issued.groupby(["model_id", "target", "horizon"]):
+        for origin, now in own.groupby("reference_date"):
+            factor[now.index] = choose(own[own["target_end_date"] <= origin])[0]
+    bands = issued.assign(
+        model_id=issued["model_id"] + CALIBRATED,
+        lower_95=back((middle - factor * below).clip(lower=0)).round(),
+        upper_95=back(middle + factor * above).round(),
+    )[factor.notna()]
+    bands["coverage_95"] = bands["observed"].between(bands["lower_95"], bands["upper_95"])
+    return pd.concat([scores[scores["median"].isna()], bands])
+
+
+def countries(runs: list[ForecastRun]) -> None:
+    """Each forecaster is calibrated on its own, so they may come from several runs."""
+    summary, scores = (
+        pd.concat([run.table(name) for run in runs], ignore_index=True)
+        for name in ("summary", "scores")
+    )
+    for run in runs:
+        print({key: run.settings[key] for key in ("models", "train", "seed", "timeout")})
     show("Forecasts", pd.crosstab(summary["model"], summary["status"]))
-    skipped = summary[summary["status"].isin(["skipped", "failed"])]
-    show("Not made", skipped.groupby(["model", "region"]).size())
-    held = scores.pivot_table("coverage_95", "model_id", "target", ["mean", "size"], sort=False)
-    show("Coverage, each on all of its own weeks", held)
-    rows = shared(scores)
-    show("Shared", rows[["location", "reference_date"]].nunique())
-    show("On the weeks that all have", standing(rows).sort_values("target", kind="stable"))
+    show("Retried", (summary["attempts"].fillna(1) > 1).groupby(summary["model"]).sum())
+    lacking = summary[summary["status"] != "ok"]
+    show("Not ok", lacking.groupby(["model", "status", "region"]).size())
+    rows = pd.concat([shared(own) for _, own in scores.groupby("model_id", sort=False)])
+    show("Each on all of its own weeks", standing(rows).sort_values("target", kind="stable"))
     calibrated = rows[rows["model_id"].str.endswith(CALIBRATED)]
     for by in (trend(calibrated).rename("trend"), "horizon", "reference_date", "location"):
         table = calibrated.pivot_table("coverage_95", by, ["target", "model_id"], observed=True)
         show(
             "Calibrated coverage", table.rename(columns=lambda name: name.removesuffix(CALIBRATED))
         )
-    show(
-        "Weeks by trend", pd.crosstab(trend(calibrated), calibrated["target"], normalize="columns")
-    )
-    pairs = run.table("equal_coverage")
-    show("Ratios of width", pairs[pairs["horizon"] == "all"].drop(columns="horizon"))
-    ratios = pairs.pivot_table("width_ratio", ["target", "model_id", "against"], "horizon")
-    show("By horizon", ratios)
-    curves = run.table("coverage_by_width")
-    enough = curves[curves["coverage"] >= 0.95].drop_duplicates(["model_id", "target"])
-    show("The one setting that holds 95%, with hindsight", enough)
-    learned = verdict.next_calibration(scores)
+    ways = {"a margin on the log scale": scores}
+    ways |= {f"a stretch of the {scale}": stretched(scores, scale) for scale in SCALES}
+    for way, own in ways.items():
+        pairs = width_ratios(own).replace(CALIBRATED, "", regex=True)
+        show(f"Ratios of width, with bands widened by {way}", pairs[pairs["horizon"] == "all"])
+    learned = pd.concat(verdict.next_calibration(run.table("scores")) for run in runs)
     show("Learned", learned.pivot_table(["value", "held"], ["model_id", "target"], "horizon"))
-    needed = scores.dropna(subset="needed").groupby(["target", "model_id", "reference_date"])
-    show("The setting that each origin needed", needed["needed"].quantile(0.95).unstack())
-    show("Relative scores", run.table("scores_overall"))
-    print(*verdict.answers(rows, pairs), *verdict.shortfalls(run.table("calibration")), sep="\n")
 
 
 def june(run: Run) -> None:
@@ -112,22 +138,20 @@ def main() -> None:
     parser.add_argument("--jhu")
     parser.add_argument("--pictures", type=Path)
     arguments = parser.parse_args()
-    pictures: dict[str, Path] = {}
-    for run in map(open_run, arguments.runs):
-        if isinstance(run, Run):
-            june(run)
-            pictures.setdefault("regions.png", run.directory / "figures" / "regions.png")
-            continue
-        countries(run)
-        pictures["coverage.png"] = run.directory / "figures" / "coverage.png"
-        if arguments.jhu:
-            regions, first = run.settings["regions"], pd.Timestamp(run.settings["origins"][0])
-            print(
-                "By the rule:",
-                set(chosen_by_rule(arguments.jhu, first, len(regions))) == set(regions),
-            )
-    for name, path in pictures.items() if arguments.pictures else ():
-        shutil.copyfile(path, arguments.pictures / name)
+    runs = [*map(open_run, arguments.runs)]
+    comparisons = [run for run in runs if isinstance(run, Run)]
+    if backtests := [run for run in runs if isinstance(run, ForecastRun)]:
+        countries(backtests)
+    if backtests and arguments.jhu:
+        settings = backtests[0].settings
+        regions, first = settings["regions"], pd.Timestamp(settings["origins"][0])
+        chosen = chosen_by_rule(arguments.jhu, first, len(regions))
+        print("By the rule:", set(chosen) == set(regions))
+    for run in comparisons:
+        june(run)
+    if comparisons and arguments.pictures:
+        picture = comparisons[0].directory / "figures" / "regions.png"
+        shutil.copyfile(picture, arguments.pictures / picture.name)
 
 
 if __name__ == "__main__":
