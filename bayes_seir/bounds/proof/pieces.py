@@ -27,7 +27,7 @@ TOLERANCE = 0.09
 """How far a bound may lie beyond the courses found, as a share of their highest peak."""
 
 # The budget: so many pieces, or so many operations on blocks of bounds, whichever comes first.
-_MOST_PIECES, _MOST_WORK = 256, 5e8
+_MOST_PIECES, _MOST_WORK = 256, 4e8
 _CHECKPOINTS, _HALVINGS = 24, 2
 
 _SPARSE_STOPS, _FEW_DAYS = 6, 60
@@ -42,12 +42,15 @@ class _Piece:
     excess: Floats
 
     def stops(self, edges: Ints, last: int) -> Ints:
-        """The steps at which to narrow its parts: every other day that is far off, and a few."""
+        """The steps at which to narrow its parts: every other day that is far off, and a few.
+
+        They include the worst day, which is often one that its own stops passed over.
+        """
         days, far_off = np.arange(len(edges)), self.excess > TOLERANCE
-        due = days % np.where(far_off, 2, _SPARSE_STOPS) == 0
+        due = (days - self.excess.argmax()) % np.where(far_off, 2, _SPARSE_STOPS) == 0
         # No later stop can narrow an earlier day, so after the last such day its own ranges do.
         due &= days <= days[far_off][-1] + 1
-        return np.unique([*edges[due | (len(edges) <= _FEW_DAYS)], edges[-1], last])
+        return np.unique([0, *edges[due | (len(edges) <= _FEW_DAYS)], edges[-1], last])
 
 
 def cut_into_pieces(

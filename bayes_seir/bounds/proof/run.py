@@ -158,7 +158,9 @@ class Proof:
         normals = np.outer(signs, np.arange(len(ranges)) < network.one)
         start = States(ranges, normals, total * (signs + TOTAL_TOLERANCE))
         models = interval_models(box, network, self.steps, slices, held)
-        return [Flowpipe(x, start, total, self._quantities, self._narrowed(x)) for x in models]
+        return [
+            Flowpipe(x, start, total, self._quantities, self._narrowed(x, not held)) for x in models
+        ]
 
     def _refine(self, edges: Ints) -> None:
         """Go through the guaranteed days again: in cases, and if the box is constant in pieces."""
@@ -173,12 +175,16 @@ class Proof:
                 self.box, self._pipes, edges, lambda box, held: self._flowpipes(box, {}, held)[0]
             )
 
-    def _narrowed(self, model: IntervalModel) -> Ints:
-        """The columns that are asked for, those that the planes need, and others in spare lanes."""
+    def _narrowed(self, model: IntervalModel, asked: bool) -> Ints:
+        """The columns that the planes need, those that are `asked` for, and others in spare lanes.
+
+        A piece narrows, in place of those asked for, all the columns that any flow depends on.
+        """
         network, is_sum = self.network, (self._quantities != 0).sum(axis=1) > 1
         carriers = network.channels[:, CARRIER]
         needed = {
-            *np.flatnonzero(self._quantities[~is_sum].any(axis=0)),
+            *np.flatnonzero(self._quantities[~is_sum].any(axis=0) & asked),
+            *(() if asked else network.terms[:, COLUMN]),
             *carriers,
             model.crowding,
         }

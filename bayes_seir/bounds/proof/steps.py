@@ -19,6 +19,7 @@ _MAX_SLICES = 12
 _MAX_FINE_STEPS = 16
 _MAX_WORK = 48  # Steps a day times slices, unless the rates demand more.
 _PROBE = 1 / 64
+_LONG = 180
 
 
 class Survey:
@@ -35,7 +36,8 @@ class Survey:
     """
 
     def __init__(self, box: Box, network: Network, days: int) -> None:
-        self.box, days = box, max(days, 1)
+        days = max(days, 1)
+        self.box, self.days = box, days
         constants, values = box.form.constants, values_over(box, np.ones(days, dtype=int))
         # The trials are: the whole box; constants and time as points; then each opened alone.
         timed = "t" in names_in(box.system.equations.rates.values())
@@ -59,6 +61,8 @@ class Survey:
 def steps_per_day(survey: Survey, slices: int) -> int:
     """A power of 2 that keeps each step's rates below ½, and its errors small."""
     fine = max(3 * survey.typical / math.sqrt(survey.spread), 10 * survey.swing / survey.spread)
+    if survey.box.constant and survey.days > _LONG:
+        fine /= 2  # Over a whole epidemic, the work is better spent on more pieces.
     affordable = min(_MAX_FINE_STEPS, _MAX_WORK // slices)
     return 2 ** math.ceil(math.log2(max(1, min(fine, affordable), 2.001 * survey.fastest)))
 
@@ -94,8 +98,8 @@ def _fastest(box: Box, network: Network, upper: Floats) -> tuple[float, float]:
         return 0.0, 0.0
     sets = communities(network.channels, network.one, len(network.columns))
     sizes = sets[:, : network.one] @ box.initial_ends[1] @ sets / box.system.population
-    grouped = len(box.equations.communities) > 1
-    # No group's compartment can hold everyone.
+    # No group's compartment can hold everyone, whether the groups are declared or written out.
+    grouped = len(box.equations.communities) > 1 or (box.form.conserved and len(sets) > 1)
     most = np.where((people == 2) & grouped, np.minimum(sizes[network.terms[:, COLUMN]], 1), 1)
     pressing = rates * most
     term = int(pressing.max(axis=0).argmax())
