@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 from bayes_seir.arrays import Floats
 from bayes_seir.bounds.box import Box, Estimate, delta_box, start_of
 from bayes_seir.bounds.boxes.intervals import by_day, remainders
-from bayes_seir.bounds.enclose import Enclosure, Method, enclose
+from bayes_seir.bounds.enclose import Enclosure, Method, enclose_with_rises
 from bayes_seir.bounds.inner import inner_hull
 from bayes_seir.bounds.proof.quantities import FINAL_SIZE, reports_of
 from bayes_seir.bounds.proof.run import Proof
@@ -121,13 +122,28 @@ def smallest_delta(
     days = int(np.flatnonzero(np.isfinite(curves).any(axis=(0, 1)))[-1])
     low, high = curves[..., : days + 1]
 
-    found, too_small, enough = None, -1, _DELTA_GRID
+    def bounds_at(trial: int, cases: bool) -> Enclosure:
+        box = delta_box(setup, identification, origin, trial / _DELTA_GRID)
+        given = box, days, method, mapping or setup.mapping, list(lower)
+        return enclose_with_rises(*given, {}, cases)[0]
+
+    # Cases cost the most, and only narrow the bounds: a δ too small without them stays so.
+    found, too_small = _search(partial(bounds_at, cases=False), low, high, -1, _FIRST_TRIAL)
+    if method == "tight" and too_small + 1 < _DELTA_GRID:
+        found, _ = _search(partial(bounds_at, cases=True), low, high, too_small, too_small + 1)
+    return found
+
+
+def _search(
+    bounds_at: Callable[[int], Enclosure], low: Floats, high: Floats, too_small: int, first: int
+) -> tuple[float | None, int]:
+    """The least δ above `too_small` thousandths that holds the curves, and the most that fails."""
+    found, enough = None, _DELTA_GRID
     tried: list[tuple[int, Floats]] = []
     while enough - too_small > 1:
-        trial = _next_trial(tried, too_small, enough)
+        trial = _next_trial(tried, too_small, enough) if tried else first
         try:
-            box = delta_box(setup, identification, origin, trial / _DELTA_GRID)
-            bounds = enclose(box, days, method, mapping or setup.mapping, list(lower))
+            bounds = bounds_at(trial)
         except InputError:
             if not trial:
                 raise
@@ -143,7 +159,7 @@ def smallest_delta(
             # Where the guarantee ends too early, only a smaller δ can help.
             enough = trial
             found = trial / _DELTA_GRID if bounds.guaranteed.all() else found
-    return found
+    return found, too_small
 
 
 def _next_trial(tried: list[tuple[int, Floats]], too_small: int, enough: int) -> int:
@@ -153,7 +169,7 @@ def _next_trial(tried: list[tuple[int, Floats]], too_small: int, enough: int) ->
     """
     guess = np.inf
     if len(tried) < 2:
-        guess = 2 * too_small if tried else _FIRST_TRIAL
+        guess = 2 * too_small
     elif len(tried) < _GUESSES:
         (before, earlier), (last, misses) = tried[-2:]
         with np.errstate(all="ignore"):

@@ -70,6 +70,7 @@ def enclose_with_rises(
     mapping: ReportMapping | None,
     quantities: Collection[str] | None,
     spans: Mapping[str, tuple[Ints, Ints]],
+    cases: bool = True,
 ) -> tuple[Enclosure, dict[str, Floats]]:
     """From one proof, `enclose` and the change (2, spans) of others over the days (first, last]."""
     wanted = readings(box, mapping, quantities)
@@ -77,7 +78,8 @@ def enclose_with_rises(
         name: x.changes(box) for name, x in (readings(box, mapping, spans) if spans else {}).items()
     }
     plain = {name: reading for name, reading in wanted.items() if not reading.observed}
-    proof = Proof(box, days, method, plain.values(), [*wanted.values(), *rising.values()])
+    later = [*wanted.values(), *rising.values()]
+    proof = Proof(box, days, method, plain.values(), later, cases=cases)
     bounds = dict(zip(plain, proof.on_each_day().swapaxes(0, 1), strict=True))
     for name in wanted.keys() - plain.keys():
         skipped = int(not wanted[name].has_first_day(box))

@@ -38,7 +38,7 @@ class Proof:
         daily: Plain sums of columns that are wanted on every day, for `on_each_day`.
         later: Whatever else will be asked for.
         finer: Days of a continuous model to cut into more steps, and to narrow after each.
-            The courses are then not sorted into cases or pieces.
+        cases: Whether courses may be sorted into cases and pieces. With `finer` they are not.
 
     Attributes:
         proven: For how many days the guarantee holds.
@@ -52,6 +52,7 @@ class Proof:
         daily: Collection[Reading] = (),
         later: Collection[Reading] = (),
         finer: dict[int, int] | None = None,
+        cases: bool = True,
     ) -> None:
         _check_request(box, days, method)
         self.box, self.days, self.method, self._daily = box, days, method, daily
@@ -83,7 +84,7 @@ class Proof:
                 pipe.predict() if method == "published" else pipe.tighten(stops)
             self._checks = self._conditions()
             self.proven = first_failure(self._checks, days)[0]
-            if method == "tight" and not finer:
+            if method == "tight" and cases and not finer:
                 self._refine(self.edges[: self.proven + 1])
 
     def on_each_day(self) -> Floats:
